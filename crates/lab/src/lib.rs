@@ -1,0 +1,5 @@
+//! The laboratory: traces to play, and simulators that play them on the production state machines.
+//!
+//! This crate is internal to the `tallyline` binary and makes no promise of stability.
+
+pub mod trace;

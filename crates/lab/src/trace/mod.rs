@@ -1,0 +1,51 @@
+//! A sequence of events, each at a named player.
+
+/// One event of a trace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// An index into [`Trace::players`].
+    pub player: u32,
+    /// What the event counts.
+    pub amount: u64,
+}
+
+/// Events in the order in which they happened.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Trace {
+    players: Vec<String>,
+    order: Vec<u32>,
+    /// Empty when every amount is 1, which keeps an event at four bytes.
+    amounts: Vec<u64>,
+}
+
+impl Trace {
+    /// Builds a trace in which every amount is 1.
+    ///
+    /// # Panics
+    /// If `order` holds an index past `players`.
+    pub fn of_units(players: Vec<String>, order: Vec<u32>) -> Self {
+        assert!(order.iter().all(|&player| (player as usize) < players.len()));
+        Self { players, order, amounts: Vec::new() }
+    }
+
+    /// The names of the players.
+    pub fn players(&self) -> &[String] {
+        &self.players
+    }
+
+    /// The events, first to last.
+    pub fn events(&self) -> impl ExactSizeIterator<Item = Event> + '_ {
+        let amount = |index| self.amounts.get(index).copied().unwrap_or(1);
+        self.order.iter().enumerate().map(move |(index, &player)| Event { player, amount: amount(index) })
+    }
+
+    /// What each player counts over the whole trace, saturating.
+    pub fn totals(&self) -> Vec<u64> {
+        let mut totals = vec![0_u64; self.players.len()];
+        for event in self.events() {
+            let total = &mut totals[event.player as usize];
+            *total = total.saturating_add(event.amount);
+        }
+        totals
+    }
+}
