@@ -1,4 +1,31 @@
-//! A sequence of events, each at a named player.
+//! A sequence of events, each at a named player, and the reader that makes one from files.
+//!
+//! [`read`] opens each file (`source`), cuts it into rows (`delimited`, `json_lines`, `world_cup`), checks their values
+//! (`collector`, `number`, `time`) and puts the events in order (`timeline`).
+
+mod calendar;
+mod collector;
+mod columns;
+mod decoding;
+mod delimited;
+mod error;
+mod header;
+mod json_lines;
+mod lines;
+mod number;
+mod options;
+mod packed;
+mod reader;
+mod record;
+mod sort_key;
+mod source;
+mod time;
+mod timeline;
+mod world_cup;
+
+pub use error::ReadError;
+pub use options::{DateOrder, DecimalMark, Format, ReadOptions};
+pub use reader::read;
 
 /// One event of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,73 @@
+//! Reads CSV and TSV.
+
+use super::collector::Collector;
+use super::columns::Wanted;
+use super::decoding::Decoding;
+use super::error::{Position, Problem, Quoted, ReadError};
+use super::header::Header;
+use super::lines::{Line, Lines};
+use super::number::Notation;
+use super::options::{Format, ReadOptions};
+use super::record::{Progress, Record};
+
+pub(super) fn read(
+    mut lines: Lines,
+    options: &ReadOptions,
+    wanted: &Wanted,
+    collector: &mut Collector,
+) -> Result<(), ReadError> {
+    let delimiters: &[u8] = match (&options.delimiter, options.format) {
+        (Some(delimiter), _) => std::slice::from_ref(delimiter),
+        (None, Some(Format::Tsv)) => b"\t",
+        (None, _) => b",;\t|",
+    };
+    let header = Header::read(&mut lines, delimiters, wanted)?;
+    collector
+        .declare(header.columns, Position::Line(header.line))
+        .map_err(|problem| lines.place.line(header.line).error(problem))?;
+
+    let mut record = Record::new(header.delimiter);
+    let (mut line, mut continuation) = (Line::default(), Line::default());
+    while lines.advance(&mut line)? {
+        let mut progress = record.start(&line.bytes);
+        while progress == Progress::Open && lines.advance(&mut continuation)? {
+            progress = record.extend(&continuation.bytes);
+        }
+        let outcome = match progress {
+            Progress::Complete => collect(&record, &line, &header, &mut lines.decoding, options, collector),
+            Progress::Open | Progress::Runaway => Err(Problem::UnclosedQuote(Quoted::new(&line.bytes))),
+        };
+        outcome.map_err(|problem| lines.place.line(line.number).error(problem))?;
+    }
+    Ok(())
+}
+
+fn collect(
+    record: &Record,
+    line: &Line,
+    header: &Header,
+    decoding: &mut Decoding,
+    options: &ReadOptions,
+    collector: &mut Collector,
+) -> Result<(), Problem> {
+    let row = || Quoted::new(&line.bytes);
+    let (found, expected) = (record.width(), header.names.len());
+    if found == 0 {
+        return Ok(());
+    }
+    if found > expected {
+        return Err(Problem::ExtraValues { row: row(), found, expected });
+    }
+    // Files joined end to end repeat their header. With one column, nothing tells that from an event.
+    if header.names.iter().enumerate().all(|(index, name)| decoding.lossy_text(record.value(index)) == *name) {
+        return if found > 1 { Ok(()) } else { Err(Problem::RepeatedHeader(row())) };
+    }
+    let values = header.columns.try_map(|index, what| match record.value(index) {
+        b"" => Err(Problem::MissingValue { what, row: row() }),
+        value => decoding.text(value),
+    })?;
+    // Programs that write decimal commas put something else between columns.
+    let commas_group = header.delimiter == b',' && expected > 1;
+    let notation = options.decimal_mark.map_or(Notation::Unknown { commas_group }, Notation::Known);
+    collector.push(&values, notation, Position::Line(line.number))
+}

@@ -1,0 +1,185 @@
+//! Why a trace cannot be read, as one line that gives the place, the value and the fix.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::path::Path;
+
+/// Why a trace cannot be read. It displays as one line, which is safe to print on a terminal.
+#[derive(Debug, thiserror::Error)]
+#[error("{}{problem}", place.as_ref().map(|place| format!("{place}: ")).unwrap_or_default())]
+pub struct ReadError {
+    place: Option<Place>,
+    problem: Box<Problem>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Place {
+    file: String,
+    position: Position,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Position {
+    WholeFile,
+    Line(u64),
+    Record(u64),
+}
+
+impl Place {
+    pub fn file(path: &Path) -> Self {
+        const SHOWN_CHARACTERS: usize = 160;
+        let name = if path == Path::new("-") { "standard input".into() } else { path.to_string_lossy() };
+        // The end of a path is what tells it from its neighbours.
+        let hidden = name.chars().count().saturating_sub(SHOWN_CHARACTERS);
+        let shown = escape(name.chars().skip(hidden));
+        Self { file: if hidden > 0 { format!("…{shown}") } else { shown }, position: Position::WholeFile }
+    }
+
+    pub fn at(&self, position: Position) -> Self {
+        Self { file: self.file.clone(), position }
+    }
+
+    pub fn line(&self, line: u64) -> Self {
+        self.at(Position::Line(line))
+    }
+
+    pub fn error(&self, problem: Problem) -> ReadError {
+        ReadError { place: Some(self.clone()), problem: Box::new(problem) }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.file)?;
+        match self.position {
+            Position::WholeFile => Ok(()),
+            Position::Line(line) => write!(formatter, ", line {line}"),
+            Position::Record(record) => write!(formatter, ", record {record}"),
+        }
+    }
+}
+
+impl From<Problem> for ReadError {
+    fn from(problem: Problem) -> Self {
+        Self { place: None, problem: Box::new(problem) }
+    }
+}
+
+/// A user's text, quoted, escaped and shortened.
+#[derive(Clone, Debug)]
+pub(super) struct Quoted(String);
+
+impl Quoted {
+    pub fn new(text: impl AsRef<[u8]>) -> Self {
+        const SHOWN_CHARACTERS: usize = 48;
+        let text = String::from_utf8_lossy(text.as_ref());
+        let mut characters = text.chars();
+        let shown = escape(characters.by_ref().take(SHOWN_CHARACTERS));
+        Self(format!("\"{shown}{}\"", if characters.next().is_some() { "…" } else { "" }))
+    }
+
+    pub fn list(texts: &[impl AsRef<str>]) -> Self {
+        const SHOWN_TEXTS: usize = 16;
+        let shown: Vec<_> = texts.iter().take(SHOWN_TEXTS).map(|text| Self::new(text.as_ref()).0).collect();
+        let mut list = if shown.is_empty() { "no columns".to_owned() } else { shown.join(", ") };
+        if texts.len() > SHOWN_TEXTS {
+            let _ = write!(list, " and {} more", texts.len() - SHOWN_TEXTS);
+        }
+        Self(list)
+    }
+}
+
+impl fmt::Display for Quoted {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+fn escape(characters: impl Iterator<Item = char>) -> String {
+    let mut escaped = String::new();
+    for character in characters {
+        match character {
+            // Left alone so that JSON and Windows paths stay legible.
+            '"' | '\'' | '\\' => escaped.push(character),
+            _ => escaped.extend(character.escape_debug()),
+        }
+    }
+    escaped
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("no trace was given; name a file, or - for standard input")]
+    NoFiles,
+    #[error("cannot be read: {0}; check the path and its permissions")]
+    Unreadable(io::Error),
+    #[error("the gzip data is cut short or damaged ({0}); copy or compress the file again")]
+    DamagedGzip(io::Error),
+    #[error("this is {0}; give CSV, TSV, JSON Lines or World Cup records, plain or gzipped")]
+    OtherFormat(&'static str),
+    #[error("this is binary data; export it as CSV, or give --format worldcup or --encoding if one applies")]
+    Binary,
+    #[error("the text is UTF-32; save it as UTF-8")]
+    Utf32,
+    #[error("{0} is not {1} like the rest of the file; correct it, or name the file's encoding with --encoding")]
+    Undecodable(Quoted, &'static str),
+    #[error("there are no events; give a trace with at least one row")]
+    NoEvents,
+    #[error("the trace has more than {} events; split it", u32::MAX)]
+    TooManyEvents,
+
+    #[error("the line that starts {0} is longer than 1 MiB; put each event on a line of its own")]
+    LongLine(Quoted),
+    #[error("a quote in {0} is not closed at the end of its value or within 1 MiB; close it or remove it")]
+    UnclosedQuote(Quoted),
+    #[error("{row} has {found} values and the header has {expected}; quote values that contain the delimiter")]
+    ExtraValues { row: Quoted, found: usize, expected: usize },
+    #[error("{0} is not a JSON object ({1}); write one whole object a line")]
+    NotAnObject(Quoted, String),
+    #[error("this is a JSON array; write one object a line, for example with jq -c '.[]'")]
+    JsonArray,
+    #[error("the last record has {0} of its 20 bytes; copy the file again")]
+    ShortRecord(usize),
+    #[error("this is text, not World Cup records; leave out --format")]
+    NotWorldCup,
+    #[error("World Cup records have no column {0}; leave out {1}")]
+    FixedColumns(Quoted, &'static str),
+
+    #[error("there is no column {name} among {found}; name the right one with {flag}")]
+    MissingColumn { name: Quoted, found: Quoted, flag: &'static str },
+    #[error("more than one column is called {0}; rename all but one")]
+    DuplicateColumn(Quoted),
+    #[error("{0} looks like an event, and no header comes before it; put the columns' names on the first line")]
+    EventBeforeHeader(Quoted),
+    #[error("{0} may be a player or the header again; remove the line, or rename the column")]
+    RepeatedHeader(Quoted),
+    #[error("the column {0} is either here or at {1}, but not at both; give it to every event or to none")]
+    UnevenColumn(Quoted, Place),
+    #[error("an earlier file also gives the player {0}; rename one of them, or add a player column")]
+    DuplicateStem(Quoted),
+
+    #[error("{row} has no {what}; fill it in or remove the row")]
+    MissingValue { what: &'static str, row: Quoted },
+    #[error("the {0} {1} is an object or an array; give a string or a number")]
+    NestedValue(&'static str, Quoted),
+    #[error("the player {0} is not 1 to 256 bytes without control characters; rename it, or check --encoding")]
+    BadName(Quoted),
+    #[error("the amount {0} is not a whole number from 0 to {max}; correct it or remove the row", max = i64::MAX)]
+    BadAmount(Quoted),
+    #[error("the amount {0} has either a fraction or thousands; give --decimal-mark point or --decimal-mark comma")]
+    AmbiguousAmount(Quoted),
+    #[error("the time {0} is not understood; write it like 2024-01-31T09:30:00Z, or in seconds since the epoch")]
+    BadTime(Quoted),
+    #[error("the time {0} is not on the calendar from 1678 to 2261; correct it, or check --date-order")]
+    ImpossibleTime(Quoted),
+    #[error("the year of {0} may come first or last; give --date-order ymd, dmy or mdy")]
+    AmbiguousYear(Quoted),
+    #[error("the order of events depends on whether {0} has its month or its day first; give --date-order mdy or dmy")]
+    AmbiguousDate(Quoted),
+    #[error("{0} and {1} at {2} disagree on whether the day or the month comes first; write all dates one way")]
+    MixedDateOrders(Quoted, Quoted, Place),
+    #[error("the time {0} cannot be compared with {1} at {2}; give every event a date, or write all times one way")]
+    MixedTimes(Quoted, Quoted, Place),
+    #[error("the time {0} states no zone, unlike {1} at {2}; give its zone with --time-zone")]
+    MissingZone(Quoted, Quoted, Place),
+}
