@@ -1,0 +1,208 @@
+//! What operators can do: define, change and delete trackers, read them exactly, and retire players.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::roster::{MemberId, Presence};
+use super::stored::DefinitionRecord;
+use super::tracker::Tracker;
+use super::{Coordinator, Effect, Status};
+use crate::definition::{Change, Definition, DefinitionError};
+use crate::message::Down;
+use crate::name::resolve;
+use crate::{Name, Now};
+
+/// Names a call whose answer comes later, as [`Effect::Done`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// Why a player cannot be retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RetireError {
+    /// No such player has joined, or it is already retired.
+    #[error("there is no such player, or it is already retired")]
+    Unknown,
+    /// It is not lost.
+    #[error("the player is connected: stop it first, and it gives its credit back")]
+    Connected,
+}
+
+/// A call that waits for players.
+#[derive(Debug)]
+pub(super) struct Call {
+    name: Name,
+    /// The trackers whose sweep has not ended.
+    sweeps: usize,
+    /// The message that each player must have handled.
+    acks: Vec<(MemberId, u64)>,
+    /// The tracker as its sweep left it, before any credit went out again.
+    status: Option<Status>,
+}
+
+impl Coordinator {
+    /// Creates or changes a tracker or a template.
+    pub fn set(&mut self, now: Now, ticket: Ticket, name: &Name, change: Change) -> Result<(), DefinitionError> {
+        self.shared.set_time(now);
+        let current = match name.is_template() {
+            true => self.definitions.get(name),
+            false => resolve(name, |name| self.definitions.get(name)),
+        };
+        let definition = change.apply(current.map(|record| &*record.definition))?;
+        self.check([(name, &definition)])?;
+        let configured = self.definitions.get(name).and_then(|record| record.configured.clone());
+        self.define(name, DefinitionRecord { definition: Arc::new(definition), configured }, Some(ticket));
+        Ok(())
+    }
+
+    /// Takes the definitions of a configuration, all or none. One that says what it said last time is skipped, so a
+    /// change made through the API stands until the configuration itself changes.
+    pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
+        self.shared.set_time(now);
+        self.check(definitions.iter().map(|(name, definition)| (name, definition)))?;
+        for (name, definition) in definitions {
+            if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
+                let configured = Some(Box::new(definition.clone()));
+                self.define(name, DefinitionRecord { definition: Arc::new(definition.clone()), configured }, None);
+            }
+        }
+        Ok(())
+    }
+
+    fn check<'a>(&self, all: impl IntoIterator<Item = (&'a Name, &'a Definition)>) -> Result<(), DefinitionError> {
+        let settings = &self.shared.settings;
+        let (mut trackers, mut definitions) = (self.trackers.len(), self.definitions.len());
+        for (name, definition) in all {
+            settings.tuning.check_strategy(definition.strategy.unwrap_or(settings.strategy))?;
+            if !self.definitions.contains_key(name) {
+                trackers += usize::from(!name.is_template() && !self.trackers.contains_key(name));
+                definitions += 1;
+                if trackers.max(definitions) > settings.max_trackers {
+                    return Err(DefinitionError::TooManyTrackers(settings.max_trackers));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn define(&mut self, name: &Name, record: DefinitionRecord, ticket: Option<Ticket>) {
+        let definition = record.definition.clone();
+        self.dirty_definitions.insert(name.clone());
+        let is_new = self.definitions.insert(name.clone(), record).is_none();
+        if is_new {
+            self.broadcast(&Down::Defined(vec![name.clone()]));
+        }
+        let mut governed = self.governed_by(name);
+        if !name.is_template() && governed.is_empty() {
+            let mut tracker = Tracker::new(name.clone(), definition.clone(), &mut self.shared);
+            // Declaring a threshold of 0 is the change that reaches it.
+            tracker.book.arm();
+            self.trackers.insert(name.clone(), Box::new(tracker));
+            self.touch(name, |_, _| ());
+        }
+        // Setting what is already set sweeps too, so that a retry waits for the players as the first call did.
+        governed.retain(|name| ticket.is_some() || self.trackers[name].definition != definition);
+        self.open_call(ticket, name, governed.len(), is_new);
+        for name in governed {
+            self.touch(&name, |tracker, shared| {
+                tracker.redefine(definition.clone(), shared);
+                tracker.tickets.extend(ticket.map(|ticket| (ticket, false)));
+            });
+        }
+    }
+
+    /// The trackers that take their definition from `name`.
+    fn governed_by(&self, name: &Name) -> Vec<Name> {
+        let Some(prefix) = name.strip_suffix('*') else {
+            return self.trackers.contains_key(name).then(|| name.clone()).into_iter().collect();
+        };
+        let candidates = self.trackers.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
+        let candidates = candidates.map(|(tracker, _)| tracker).take_while(|tracker| name.matches(tracker));
+        let source = |tracker| resolve(tracker, |name| self.definitions.get_key_value(name)).map(|(name, _)| name);
+        candidates.filter(|tracker| source(tracker) == Some(name)).cloned().collect()
+    }
+
+    /// Deletes a tracker, or a template and the trackers made from it. Returns whether there was one.
+    pub fn delete(&mut self, now: Now, ticket: Ticket, name: &Name) -> bool {
+        self.shared.set_time(now);
+        let governed = self.governed_by(name);
+        if self.definitions.remove(name).is_none() && governed.is_empty() {
+            return false;
+        }
+        self.dirty_definitions.insert(name.clone());
+        governed.iter().for_each(|name| self.remove_tracker(name));
+        self.broadcast(&Down::Deleted(name.clone()));
+        self.open_call(Some(ticket), name, 0, true);
+        true
+    }
+
+    pub(super) fn remove_tracker(&mut self, name: &Name) {
+        let tickets = self.trackers.remove(name).into_iter().flat_map(|tracker| tracker.tickets);
+        self.shared.settled.extend(tickets.map(|(ticket, _)| (ticket, None)));
+        self.waiting.remove(name);
+        self.dirty_trackers.insert(name.clone());
+    }
+
+    /// Asks every player for its count of the tracker. Returns whether there is such a tracker or template.
+    pub fn read_exactly(&mut self, now: Now, ticket: Ticket, name: &Name) -> bool {
+        self.shared.set_time(now);
+        let is_tracker = self.trackers.contains_key(name);
+        if !is_tracker && !self.definitions.contains_key(name) {
+            return false;
+        }
+        self.open_call(Some(ticket), name, is_tracker.into(), false);
+        self.touch(name, |tracker, shared| {
+            tracker.seat_everyone(shared);
+            tracker.sweep_due = true;
+            tracker.tickets.push((ticket, false));
+        });
+        true
+    }
+
+    /// Writes a lost player off: whatever credit it holds counts as spent. Returns how much that is.
+    pub fn retire(&mut self, now: Now, name: &Name) -> Result<u64, RetireError> {
+        self.shared.set_time(now);
+        let members = self.shared.roster.current(name);
+        if members.is_empty() {
+            return Err(RetireError::Unknown);
+        }
+        if members.iter().any(|&member| self.shared.roster[member].link.is_some()) {
+            return Err(RetireError::Connected);
+        }
+        let players = self.cluster_status().players.into_iter();
+        let retired = players.filter(|player| player.name == *name && player.presence != Presence::Retired);
+        let credit = retired.map(|player| player.credit).fold(0, u64::saturating_add);
+        members.into_iter().for_each(|member| self.set_presence(member, Presence::Retired));
+        Ok(credit)
+    }
+
+    fn open_call(&mut self, ticket: Option<Ticket>, name: &Name, sweeps: usize, after_broadcast: bool) {
+        let Some(ticket) = ticket else { return };
+        let roster = &self.shared.roster;
+        let members = if after_broadcast { roster.linked() } else { Vec::new() };
+        let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
+        self.calls.insert(ticket, Call { name: name.clone(), sweeps, acks, status: None });
+    }
+
+    /// Answers the calls that have nothing more to wait for.
+    pub(super) fn finish_calls(&mut self) {
+        for (ticket, status) in std::mem::take(&mut self.shared.settled) {
+            let call = self.calls.get_mut(&ticket).expect("a call outlives its sweeps");
+            call.sweeps -= 1;
+            call.status = status.filter(|status| status.name == call.name);
+        }
+        let mut calls = std::mem::take(&mut self.calls);
+        calls.retain(|&ticket, call| {
+            call.acks.retain(|&(member, seq)| !self.shared.has_handled_or_ping(member, seq));
+            let waits = call.sweeps > 0 || !call.acks.is_empty();
+            if !waits {
+                let away = |presence| matches!(presence, Presence::Lapsed | Presence::Unreachable);
+                let unreached = self.shared.roster.iter().filter(|(_, member)| away(member.presence));
+                let unreached = unreached.map(|(_, member)| member.record.name.clone()).collect();
+                let status = call.status.take().or_else(|| self.status(&call.name)).map(Box::new);
+                self.shared.effects.push(Effect::Done { ticket, status, unreached });
+            }
+            waits
+        });
+        self.calls = calls;
+    }
+}

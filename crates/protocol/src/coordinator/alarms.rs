@@ -1,0 +1,180 @@
+//! Finding the event that crossed a mark or the threshold.
+//!
+//! Events from different players have no order of their own, so the coordinator gives them one: first whatever credit
+//! has covered, in the order of its reports, then each player's queued records in turn.
+
+use serde::{Deserialize, Serialize};
+
+use super::Shared;
+use super::book::{Book, Seat, Target};
+use super::roster::Presence;
+use super::rounds::Step;
+use super::tracker::Tracker;
+use crate::message::{Counted, OrderKind};
+use crate::{MAX_COUNT, Name};
+
+/// What an alarm is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AlarmKind {
+    /// The threshold.
+    Threshold,
+    /// A mark.
+    Mark,
+}
+
+/// A count has reached its threshold or a mark. The store keeps it as JSON.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Alarm {
+    /// Its place among the cluster's alarms, from 1.
+    pub seq: u64,
+    /// What was reached.
+    pub kind: AlarmKind,
+    /// The tracker.
+    pub tracker: Name,
+    /// The number of the window, if the tracker has windows.
+    pub window: Option<u64>,
+    /// The threshold, or the mark's value.
+    pub threshold: u64,
+    /// The count just after the crossing event, with any credit that was written off.
+    pub total: u64,
+    /// Where the crossing event happened. `None` if a change or a write-off fired the alarm.
+    pub player: Option<Name>,
+    /// The crossing event's id, if it had one.
+    pub event_id: Option<Name>,
+    /// False if the alarm rests on credit whose use is unknown, or came after its event.
+    pub exact: bool,
+    /// When it fired, in milliseconds since the Unix epoch.
+    pub time_ms: u64,
+}
+
+/// A place in one player's cumulative count.
+type Crossing = (Seat, u64);
+
+/// Where the events that already have their place crossed `target`, if they did and an event was the cause.
+fn placed_crossing(book: &Book, target: Target) -> Option<Crossing> {
+    let seat = book.latest.filter(|_| book.gap(target) <= 0)?;
+    Some((seat, (i128::from(book.accounts()[seat].used) + book.gap(target)).max(0) as u64))
+}
+
+fn ring(
+    tracker: &Name,
+    book: &mut Book,
+    target: Target,
+    crossing: Option<Crossing>,
+    event: Option<&Counted>,
+    shared: &mut Shared,
+) {
+    let named = crossing.zip(event).filter(|&((_, position), event)| event.spans(position));
+    let total = match named {
+        Some(((seat, position), event)) => {
+            book.place(seat, event.end);
+            target.value.saturating_add(event.end - position)
+        }
+        None => {
+            book.place_all();
+            book.at_least().saturating_add(book.written_off())
+        }
+    };
+    let certain = book.at_most() == book.at_least();
+    book.mark_fired(target);
+    shared.cluster.last_alarm += 1;
+    shared.alarms.push(Alarm {
+        seq: shared.cluster.last_alarm,
+        kind: if target.mark.is_some() { AlarmKind::Mark } else { AlarmKind::Threshold },
+        tracker: tracker.clone(),
+        window: book.span.map(|span| span.number),
+        threshold: target.value,
+        total: total.min(MAX_COUNT),
+        player: crossing.map(|(seat, _)| shared.roster[book.accounts()[seat].member].record.name.clone()),
+        event_id: named.and_then(|(_, event)| event.id.clone()),
+        exact: certain && (named.is_some() || crossing.is_none()),
+        time_ms: shared.now.wall_ms,
+    });
+}
+
+impl Tracker {
+    fn ring(&mut self, target: Target, crossing: Option<Crossing>, shared: &mut Shared) {
+        let event = crossing.and_then(|(seat, _)| self.exchanges[seat].event.as_deref());
+        ring(&self.name, &mut self.book, target, crossing, event, shared);
+        self.disturbed |= target.mark.is_some();
+    }
+
+    fn knows_event(&self, (seat, position): Crossing) -> bool {
+        self.exchanges[seat].event.as_ref().is_some_and(|event| event.spans(position))
+    }
+
+    /// Fires at once if the last report leaves nothing to ask, even while a collection is under way.
+    pub(super) fn ring_if_certain(&mut self, shared: &mut Shared) -> bool {
+        let Some(target) = self.book.reached() else { return false };
+        let certain = !self.changing && self.locating.is_none() && self.book.at_most() == self.book.at_least();
+        let crossing = placed_crossing(&self.book, target).filter(|&crossing| certain && self.knows_event(crossing));
+        if crossing.is_some() {
+            self.ring(target, crossing, shared);
+        }
+        crossing.is_some()
+    }
+
+    /// Fires `target`, or asks which event crossed it. No reachable player holds credit, so the counts stand still.
+    pub(super) fn find_crossing(&mut self, target: Target, shared: &mut Shared) -> Step {
+        let crossing = placed_crossing(&self.book, target).or_else(|| self.place_until(target));
+        match crossing.filter(|&crossing| !self.knows_event(crossing)) {
+            Some((seat, position)) if self.book.accounts()[seat].is_live() => {
+                self.locating = crossing;
+                self.order(seat, OrderKind::Locate { position }, shared);
+            }
+            Some((seat, _)) if self.book.accounts()[seat].presence == Presence::Lapsed => return Step::Wait,
+            _ => self.ring(target, crossing, shared),
+        }
+        Step::Again
+    }
+
+    /// Places whole queues of records until one would cross `target`.
+    fn place_until(&mut self, target: Target) -> Option<Crossing> {
+        // The oldest request goes first, so that with events one at a time the latest is the one that crosses.
+        let seats: Vec<Seat> = self.line.iter().copied().chain(0..self.exchanges.len()).collect();
+        seats.into_iter().find_map(|seat| {
+            let (account, gap) = (self.book.accounts()[seat], self.book.gap(target));
+            if gap > i128::from(account.total - account.used) {
+                self.book.place(seat, account.total);
+                return None;
+            }
+            (gap > 0).then(|| (seat, account.used + gap as u64))
+        })
+    }
+
+    /// Fires on the answer to `Locate`. If the player was lost before it answered, the search starts again.
+    pub(super) fn ring_located(&mut self, shared: &mut Shared) -> Step {
+        let crossing = self.locating.take().filter(|&(seat, _)| self.book.accounts()[seat].is_live());
+        if let Some(target) = self.book.reached().filter(|_| crossing.is_some() && !self.changing) {
+            self.ring(target, crossing, shared);
+        }
+        Step::Again
+    }
+
+    /// Fires what a report on the past window shows to have been reached. Nobody can be asked any more.
+    pub(super) fn ring_past(&mut self, event: Option<&Counted>, shared: &mut Shared) {
+        let Some(book) = self.previous.as_deref_mut() else { return };
+        book.place_all();
+        while let Some(target) = book.reached() {
+            ring(&self.name, book, target, placed_crossing(book, target), event, shared);
+        }
+    }
+
+    /// With every count in, arms the alarms that now lie ahead and fires those that the change has passed.
+    pub(super) fn finish_change(&mut self, shared: &mut Shared) {
+        self.changing = false;
+        self.book.place_all();
+        self.book.rearm();
+        while let Some(target) = self.book.reached() {
+            self.ring(target, None, shared);
+        }
+    }
+
+    /// Drops the last reporter's event, which can cross nothing while the pool has room.
+    pub(super) fn forget_event(&mut self) {
+        if let Some(seat) = self.book.latest {
+            self.exchanges[seat].event = None;
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! The life of a link: greeting, resynchronisation, reports, pings, and its end.
+
+use super::roster::{Link, LinkId, MemberId, Presence};
+use super::stored::PlayerRecord;
+use super::tracker::{Phase, Tracker};
+use super::{Coordinator, Effect, Ending};
+use crate::message::{Down, Envelope, Hello, Rejection, Report, ReportKind, Sequence, Up, Violation};
+use crate::name::resolve;
+use crate::{MAX_COUNT, Now};
+
+/// Keeps a page of the longest names far below the transport's limit on a message.
+const NAMES_PER_PAGE: usize = 1024;
+
+impl Coordinator {
+    /// A player has opened `link`. It is answered with `Welcome`, or the link is ended with the reason.
+    pub fn connect(&mut self, now: Now, link: LinkId, hello: &Hello) {
+        self.shared.set_time(now);
+        self.shared.cluster.connection_messages += 1;
+        let id = match self.admit(hello) {
+            Ok(id) => id,
+            Err(rejection) => {
+                let (player, ending) = (hello.name.clone(), Ending::Rejected(rejection));
+                return self.shared.effects.push(Effect::End { link, player, ending });
+            }
+        };
+        self.shared.roster.by_link.insert(link, id);
+        let member = &mut self.shared.roster[id];
+        member.sequence = Sequence { received: 0, acked: member.sequence.sent, ..member.sequence };
+        member.link = Some(Link {
+            id: link,
+            process: hello.process,
+            progress_us: now.steady_us,
+            clock_offset_us: 0,
+            last_ping: 0,
+            wants_quiet: false,
+        });
+
+        let settings = &self.shared.settings;
+        let (patience_ms, max_trackers) = (settings.patience_ms, settings.max_trackers as u64);
+        self.shared.send(id, Down::Welcome { cluster: self.shared.cluster.id, patience_ms, max_trackers });
+        let names: Vec<_> = self.definitions.keys().cloned().collect();
+        for page in names.chunks(NAMES_PER_PAGE) {
+            self.shared.send(id, Down::Defined(page.to_vec()));
+        }
+        self.shared.send(id, Down::Listed);
+    }
+
+    fn admit(&mut self, hello: &Hello) -> Result<MemberId, Rejection> {
+        if hello.cluster.is_some_and(|cluster| cluster != self.shared.cluster.id) {
+            return Err(Rejection::OtherCluster);
+        }
+        let known = self.shared.roster.find(&hello.name, hello.generation);
+        let current = self.shared.roster.current(&hello.name);
+        for &id in &current {
+            match &self.shared.roster[id].link {
+                Some(_) if known != Some(id) => return Err(Rejection::NameInUse),
+                Some(link) if link.process != hello.process => return Err(Rejection::Twin),
+                Some(_) => self.end_link(id, Ending::Replaced),
+                None => {}
+            }
+        }
+        let id = known.unwrap_or_else(|| self.enrol(hello));
+        let record = &self.shared.roster[id].record;
+        if record.retired {
+            return Err(Rejection::Retired);
+        }
+        if record.ahead || hello.last_order > record.last_order {
+            self.shared.roster.edit(id).ahead = true;
+            self.shared.roster.ahead.insert(id);
+            return Err(Rejection::Ahead);
+        }
+        if hello.last_order < record.acknowledged_order {
+            // Its folder has gone back in time, so nobody knows what became of its credit.
+            self.set_presence(id, Presence::Retired);
+            return Err(Rejection::Retired);
+        }
+        for other in current.into_iter().filter(|&other| other != id) {
+            self.set_presence(other, Presence::Retired);
+        }
+        Ok(id)
+    }
+
+    fn enrol(&mut self, hello: &Hello) -> MemberId {
+        let record = PlayerRecord {
+            name: hello.name.clone(),
+            generation: hello.generation,
+            last_order: 0,
+            acknowledged_order: 0,
+            left: true,
+            retired: false,
+            ahead: false,
+        };
+        let id = self.shared.roster.add(record, 0);
+        self.shared.roster.dirty.insert(id);
+        id
+    }
+
+    /// A message of `bytes` bytes has arrived on `link`. One that breaks the protocol ends that link.
+    pub fn receive(&mut self, now: Now, link: LinkId, message: Envelope<Up>, bytes: usize) {
+        self.shared.set_time(now);
+        let Some(&id) = self.shared.roster.by_link.get(&link) else { return };
+        if let Err(violation) = self.handle(id, message, bytes) {
+            self.end_link(id, Ending::Violation(violation));
+        }
+    }
+
+    fn handle(&mut self, id: MemberId, message: Envelope<Up>, bytes: usize) -> Result<(), Violation> {
+        let now_us = self.shared.now.steady_us;
+        let member = &mut self.shared.roster[id];
+        let acked = member.sequence.acked;
+        if !member.sequence.accept(&message)? {
+            return Ok(());
+        }
+        let link = member.link.as_mut().expect("found by its link");
+        link.clock_offset_us = i128::from(message.clock_us) - i128::from(now_us);
+        // A long resynchronisation is progress too, though it acknowledges nothing new.
+        if message.ack > acked || member.presence != Presence::Live {
+            link.progress_us = now_us;
+        }
+        link.wants_quiet |= message.body == Up::Barrier;
+        let is_live = member.presence == Presence::Live;
+        let PlayerRecord { last_order, acknowledged_order, .. } = member.record;
+        if (acknowledged_order + 1..=message.ack).contains(&last_order) {
+            self.shared.roster.edit(id).acknowledged_order = last_order;
+        }
+
+        match message.body {
+            Up::Report(report) => return self.handle_report(id, message.ack, report, bytes),
+            Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
+            Up::Resynced => {
+                self.shared.send(id, Down::Synced);
+                self.set_presence(id, Presence::Live);
+                self.start_if_ready();
+            }
+            Up::Goodbye => self.end_link(id, Ending::Goodbye),
+            Up::Pong => {}
+            Up::Barrier => self.barriers += 1,
+        }
+        self.shared.cluster.connection_messages += 1;
+        Ok(())
+    }
+
+    fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
+        self.check_report(id, &report)?;
+        let name = report.tracker.clone();
+        if !self.trackers.contains_key(&name) {
+            // With no definition, the tracker was deleted and the player is about to hear of it.
+            let template = resolve(&name, |name| self.definitions.get(name)).filter(|_| report.awaits_order());
+            let Some(definition) = template.map(|record| record.definition.clone()) else { return Ok(()) };
+            if self.trackers.len() >= self.shared.settings.max_trackers {
+                self.shared.send(id, Down::Full(name));
+                return Ok(());
+            }
+            self.trackers.insert(name.clone(), Box::new(Tracker::new(name.clone(), definition, &mut self.shared)));
+        }
+        let received = self.touch(&name, |tracker, shared| {
+            let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), shared);
+            shared.effects.push(Effect::Received { entry, bytes });
+            tracker.receive(id, ack, report, shared)
+        });
+        received.expect("the tracker exists")
+    }
+
+    fn check_report(&self, id: MemberId, report: &Report) -> Result<(), Violation> {
+        let is_close = matches!(report.kind, ReportKind::Close(_));
+        let is_live = self.shared.roster[id].presence == Presence::Live;
+        let event_fits = report.event.as_ref().is_none_or(|event| event.end <= report.total);
+        Err(Violation(if report.tracker.is_template() {
+            "a report names a template"
+        } else if report.used > report.total.min(report.limit) || report.want > MAX_COUNT || !event_fits {
+            "a report's figures contradict each other"
+        } else if report.epoch > self.shared.cluster.last_epoch && !is_close {
+            "a report names a count that never began"
+        } else if !is_live && !is_close && report.kind != ReportKind::Resync {
+            "a player asked for credit before it had resynchronised"
+        } else {
+            return Ok(());
+        }))
+    }
+
+    /// Starts the first rounds, once enough players have joined.
+    fn start_if_ready(&mut self) {
+        let wanted = self.shared.settings.players;
+        if self.shared.may_start() || self.shared.roster.live().count() < wanted {
+            return;
+        }
+        self.shared.cluster.started = true;
+        for name in self.trackers.keys().cloned().collect::<Vec<_>>() {
+            self.touch(&name, |tracker, shared| {
+                if tracker.phase == Phase::Idle && tracker.strategy_name(shared).is_from_paper() {
+                    tracker.phase = Phase::Due;
+                }
+            });
+        }
+    }
+
+    /// The transport has lost `link`, or found bytes on it that are no message.
+    pub fn disconnect(&mut self, now: Now, link: LinkId) {
+        self.shared.set_time(now);
+        if let Some(&id) = self.shared.roster.by_link.get(&link) {
+            self.end_link(id, Ending::Broken);
+        }
+    }
+
+    pub(super) fn end_link(&mut self, id: MemberId, ending: Ending) {
+        let lapse_ends_us = self.shared.now.steady_us + self.shared.settings.patience_ms * 1000;
+        let member = &mut self.shared.roster[id];
+        let Some(link) = member.link.take() else { return };
+        let presence = match (ending, member.presence) {
+            (Ending::Goodbye, _) => Presence::Left,
+            (Ending::Silent, Presence::Live | Presence::Lapsed) => Presence::Unreachable,
+            (_, Presence::Live) => {
+                member.lapse_ends_us = lapse_ends_us;
+                Presence::Lapsed
+            }
+            (_, presence) => presence,
+        };
+        self.shared.effects.push(Effect::End { link: link.id, player: member.record.name.clone(), ending });
+        self.shared.roster.by_link.remove(&link.id);
+        self.set_presence(id, presence);
+    }
+
+    pub(super) fn set_presence(&mut self, id: MemberId, presence: Presence) {
+        let roster = &mut self.shared.roster;
+        if std::mem::replace(&mut roster[id].presence, presence) == presence {
+            return;
+        }
+        let record = roster.edit(id);
+        (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
+        let resumes = record.retired && std::mem::take(&mut record.ahead) && roster.ahead.remove(&id);
+        let mut affected = Vec::new();
+        for (name, tracker) in &mut self.trackers {
+            if tracker.follow(id, &mut self.shared) || resumes {
+                affected.push(name.clone());
+            }
+        }
+        for name in affected {
+            self.touch(&name, |_, _| ());
+        }
+    }
+
+    pub(super) fn broadcast(&mut self, message: &Down) {
+        for id in self.shared.roster.linked() {
+            self.shared.send(id, message.clone());
+        }
+    }
+
+    /// Pings every link, and ends those that have stopped answering.
+    pub(super) fn check_links(&mut self) {
+        let (now_us, patience_us) = (self.shared.now.steady_us, self.shared.settings.patience_ms * 1000);
+        let waiting = self.waiting.iter().map(|name| &self.trackers[name]);
+        for id in waiting.flat_map(|tracker| tracker.defaulters(&self.shared)).collect::<Vec<_>>() {
+            self.end_link(id, Ending::Violation(Violation("an order went unanswered")));
+        }
+        for id in self.shared.roster.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            let member = &self.shared.roster[id];
+            match &member.link {
+                Some(link) if now_us - link.progress_us >= patience_us => self.end_link(id, Ending::Silent),
+                Some(_) => self.shared.ping(id),
+                None => {}
+            }
+            let member = &self.shared.roster[id];
+            if member.presence == Presence::Lapsed && now_us >= member.lapse_ends_us {
+                self.set_presence(id, Presence::Unreachable);
+            }
+        }
+    }
+
+    /// Answers barriers, once every order has been handled and whatever it caused has come back.
+    pub(super) fn finish_barriers(&mut self) {
+        if self.barriers == 0 {
+            return;
+        }
+        let members = self.shared.roster.linked();
+        let mut quiet = true;
+        for &id in &members {
+            quiet &= self.shared.has_handled_or_ping(id, self.shared.roster[id].record.last_order);
+        }
+        for id in members.into_iter().filter(|_| quiet) {
+            if self.shared.roster[id].link.as_mut().is_some_and(|link| std::mem::take(&mut link.wants_quiet)) {
+                self.shared.send(id, Down::Quiet);
+            }
+        }
+        if quiet {
+            self.barriers = 0;
+        }
+    }
+}

@@ -1,0 +1,292 @@
+//! The coordinator's state machine.
+//!
+//! Feed it with [`Coordinator::connect`], [`Coordinator::receive`], [`Coordinator::disconnect`], [`Coordinator::tick`]
+//! and the operators' calls, in any number. Then call [`Coordinator::flush`], and carry out its effects in order.
+
+mod admin;
+mod alarms;
+pub(crate) mod book;
+mod links;
+pub(crate) mod roster;
+mod rounds;
+mod status;
+pub mod stored;
+mod tracker;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use admin::{RetireError, Ticket};
+pub use alarms::{Alarm, AlarmKind};
+pub use roster::{LinkId, MemberId, Presence};
+pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
+
+use self::admin::Call;
+use self::book::Book;
+use self::roster::Roster;
+use self::stored::{ClusterRecord, DefinitionRecord, Inconsistent, Stored, Writes};
+use self::tracker::Tracker;
+use crate::definition::Definition;
+use crate::ledger::Entry;
+use crate::message::{Down, Envelope, Rejection, Violation};
+use crate::name::resolve;
+use crate::strategies::{StrategyName, Tuning};
+use crate::{Name, Now};
+
+/// How a coordinator behaves. None of it is stored.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// For every tracker that names none.
+    pub strategy: StrategyName,
+    /// The constants of the paper's algorithms.
+    pub tuning: Tuning,
+    /// The first round waits until this many players are connected.
+    pub players: usize,
+    /// How long a player may be silent before the others go on without it.
+    pub patience_ms: u64,
+    /// The cap on trackers.
+    pub max_trackers: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (strategy, tuning) = Default::default();
+        Self { strategy, tuning, players: 0, patience_ms: 3000, max_trackers: 1_000_000 }
+    }
+}
+
+impl Settings {
+    /// How often to call [`Coordinator::tick`]: often enough that a healthy player never looks silent.
+    pub fn tick_ms(&self) -> u64 {
+        (self.patience_ms / 6).max(1)
+    }
+}
+
+/// Why a link ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Ending {
+    /// The greeting was refused.
+    #[error(transparent)]
+    Rejected(Rejection),
+    /// The player broke the protocol.
+    #[error(transparent)]
+    Violation(Violation),
+    /// The player stopped answering.
+    #[error("the player stopped answering")]
+    Silent,
+    /// The same process opened a new link.
+    #[error("the player reconnected")]
+    Replaced,
+    /// The transport lost it.
+    #[error("the connection broke")]
+    Broken,
+    /// The player stopped, and its last counts are stored.
+    #[error("the player stopped")]
+    Goodbye,
+}
+
+/// Something for the caller to do, once it is stored.
+#[derive(Debug)]
+pub enum Effect {
+    /// Write a ledger entry for a message that came in.
+    Received {
+        /// The entry.
+        entry: Entry,
+        /// The message's size, as given to [`Coordinator::receive`].
+        bytes: usize,
+    },
+    /// Send a message.
+    Send {
+        /// Where.
+        link: LinkId,
+        /// What.
+        message: Envelope<Down>,
+        /// Its ledger entry, unless it belongs to the connection.
+        entry: Option<Entry>,
+    },
+    /// Close a link.
+    End {
+        /// Which.
+        link: LinkId,
+        /// Whose.
+        player: Name,
+        /// Why.
+        ending: Ending,
+    },
+    /// Announce an alarm.
+    Alarm(Alarm),
+    /// Answer an operator's call.
+    Done {
+        /// The call.
+        ticket: Ticket,
+        /// The tracker, unless it is deleted.
+        status: Option<Box<Status>>,
+        /// The players that may not know.
+        unreached: Vec<Name>,
+    },
+}
+
+/// What every tracker works with.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    settings: Settings,
+    cluster: ClusterRecord,
+    roster: Roster,
+    now: Now,
+    effects: Vec<Effect>,
+    alarms: Vec<Alarm>,
+    /// Sweeps that have ended, and for which call.
+    settled: Vec<(Ticket, Option<Status>)>,
+    /// The earliest time at which a tracker could be dropped.
+    next_forget_ms: u64,
+}
+
+impl Shared {
+    fn set_time(&mut self, now: Now) {
+        self.now = now;
+        self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
+    }
+
+    fn may_start(&self) -> bool {
+        self.cluster.started || self.settings.players == 0
+    }
+
+    fn may_grant(&self) -> bool {
+        self.may_start() && self.roster.ahead.is_empty()
+    }
+
+    fn new_book(&mut self, definition: &Definition) -> Book {
+        self.cluster.last_epoch.0 += 1;
+        let span = definition.span_at(self.cluster.wall_ms);
+        self.next_forget_ms = span.map_or(self.next_forget_ms, |span| span.forget_ms().min(self.next_forget_ms));
+        Book::new(self.cluster.last_epoch, span, definition)
+    }
+
+    /// Sends a message that belongs to the connection.
+    fn send(&mut self, member: MemberId, body: Down) {
+        if let Some((link, message)) = self.roster[member].wrap(self.now, body) {
+            self.cluster.connection_messages += 1;
+            self.effects.push(Effect::Send { link, message, entry: None });
+        }
+    }
+
+    fn ping(&mut self, member: MemberId) {
+        self.send(member, Down::Ping { wall_ms: self.cluster.wall_ms });
+    }
+
+    /// Whether the member has handled the message `seq`. If not, it will soon say so.
+    fn has_handled_or_ping(&mut self, id: MemberId, seq: u64) -> bool {
+        let member = &self.roster[id];
+        let handled = member.has_handled(seq);
+        if !handled && member.link.as_ref().is_some_and(|link| link.last_ping < seq) {
+            self.ping(id);
+        }
+        handled
+    }
+}
+
+/// Holds the thresholds, and hands out credit against them.
+#[derive(Debug)]
+pub struct Coordinator {
+    shared: Shared,
+    definitions: BTreeMap<Name, DefinitionRecord>,
+    trackers: BTreeMap<Name, Box<Tracker>>,
+    /// The trackers that are owed an answer.
+    waiting: BTreeSet<Name>,
+    calls: BTreeMap<Ticket, Call>,
+    barriers: usize,
+    dirty_definitions: BTreeSet<Name>,
+    dirty_trackers: BTreeSet<Name>,
+}
+
+impl Coordinator {
+    /// Starts from what was stored. Every player is taken to hold its credit until it says otherwise.
+    pub fn restore(now: Now, settings: Settings, stored: Stored) -> Result<Self, Inconsistent> {
+        let Stored { cluster, players, definitions, trackers: records } = stored;
+        let (mut roster, player_count) = (Roster::default(), players.len());
+        for (id, record) in players {
+            if roster.add(record, now.steady_us + settings.patience_ms * 1000) != id {
+                return Err(Inconsistent(format!("a player before number {} is missing", id.0)));
+            }
+        }
+        let (effects, alarms, settled) = Default::default();
+        let mut shared = Shared { settings, cluster, roster, now, effects, alarms, settled, next_forget_ms: 0 };
+        shared.set_time(now);
+
+        if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
+            return Err(Inconsistent(format!("the count of tracker {name:?} is missing")));
+        }
+        let trackers = records.into_iter().map(|(name, record)| {
+            let books = record.previous.iter().chain([&record.current]);
+            let players_known = books.flat_map(|book| &book.accounts).all(|it| (it.player.0 as usize) < player_count);
+            let declared = resolve(&name, |name| definitions.get(name)).filter(|_| players_known);
+            let missing = || Inconsistent(format!("the definition or a player of tracker {name:?} is missing"));
+            let definition = declared.ok_or_else(missing)?.definition.clone();
+            Ok((name.clone(), Box::new(Tracker::restore(name, definition, record, &shared))))
+        });
+        let trackers = trackers.collect::<Result<_, _>>()?;
+        let (waiting, calls, barriers, dirty_definitions, dirty_trackers) = Default::default();
+        Ok(Self { shared, definitions, trackers, waiting, calls, barriers, dirty_definitions, dirty_trackers })
+    }
+
+    /// Lets time pass, with no other effect. Call it before reading a status.
+    pub fn set_time(&mut self, now: Now) {
+        self.shared.set_time(now);
+    }
+
+    /// Does what is due. Call it every [`Settings::tick_ms`].
+    pub fn tick(&mut self, now: Now) {
+        self.shared.set_time(now);
+        self.check_links();
+        if self.shared.cluster.wall_ms >= self.shared.next_forget_ms {
+            self.forget_idle();
+        }
+    }
+
+    /// Drops the trackers that came from a template and have nothing to show for this window or the last.
+    fn forget_idle(&mut self) {
+        let (mut idle, mut next_ms) = (Vec::new(), u64::MAX);
+        for (name, tracker) in &self.trackers {
+            match tracker.book.span.map(|span| span.forget_ms()) {
+                Some(due_ms) if due_ms > self.shared.cluster.wall_ms => next_ms = next_ms.min(due_ms),
+                Some(_) if !self.definitions.contains_key(name) && tracker.line.is_empty() => idle.push(name.clone()),
+                _ => {}
+            }
+        }
+        self.shared.next_forget_ms = next_ms;
+        idle.iter().for_each(|name| self.remove_tracker(name));
+    }
+
+    /// Applies `input` to the tracker's current window, then lets the tracker act on it.
+    fn touch<T>(&mut self, name: &Name, input: impl FnOnce(&mut Tracker, &mut Shared) -> T) -> Option<T> {
+        let tracker = self.trackers.get_mut(name)?;
+        let was_waiting = self.waiting.contains(name);
+        tracker.roll(&mut self.shared);
+        let output = input(tracker, &mut self.shared);
+        tracker.advance(&mut self.shared);
+        match (was_waiting, tracker.is_waiting()) {
+            (false, true) => _ = self.waiting.insert(name.clone()),
+            (true, false) => _ = self.waiting.remove(name),
+            _ => {}
+        }
+        self.dirty_trackers.insert(name.clone());
+        Some(output)
+    }
+
+    /// Has `store` make the changes durable, and only then gives up the effects that rest on them.
+    ///
+    /// `store` is not called when there is nothing to store. If it fails, drop the coordinator.
+    pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
+        self.finish_calls();
+        self.finish_barriers();
+        if !(self.dirty_trackers.is_empty() && self.dirty_definitions.is_empty() && self.shared.roster.dirty.is_empty())
+        {
+            store(Writes(self))?;
+            self.dirty_trackers.clear();
+            self.dirty_definitions.clear();
+            self.shared.roster.dirty.clear();
+        }
+        let mut effects = std::mem::take(&mut self.shared.effects);
+        effects.extend(self.shared.alarms.drain(..).map(Effect::Alarm));
+        Ok(effects)
+    }
+}

@@ -1,0 +1,144 @@
+//! Who the players are, and which of them can be reached.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::stored::PlayerRecord;
+use crate::message::{Down, Envelope, Generation, Sequence};
+use crate::{Name, Now};
+
+/// One generation of one player.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct MemberId(pub u32);
+
+/// One connection. The caller numbers them, and never reuses a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
+
+/// How a player's credit is treated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// Connected and in step.
+    Live,
+    /// Just lost, and worth waiting for before an alarm is called inexact or an amount is called blocked.
+    Lapsed,
+    /// The others go on without it.
+    Unreachable,
+    /// It stopped cleanly, and gave its credit back.
+    Left,
+    /// Its credit counts as spent.
+    Retired,
+}
+
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub id: LinkId,
+    pub process: u64,
+    /// When the player last acknowledged something new.
+    pub progress_us: u64,
+    /// The player's clock less ours, which delay can only make smaller.
+    pub clock_offset_us: i128,
+    /// The number of the last `Ping`.
+    pub last_ping: u64,
+    pub wants_quiet: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Member {
+    pub record: PlayerRecord,
+    pub presence: Presence,
+    /// When a lapsed member becomes unreachable.
+    pub lapse_ends_us: u64,
+    /// Our numbers run on from link to link, so that stored ones can be compared with the player's.
+    pub sequence: Sequence,
+    pub link: Option<Link>,
+}
+
+impl Member {
+    pub fn wrap(&mut self, now: Now, body: Down) -> Option<(LinkId, Envelope<Down>)> {
+        let link = self.link.as_mut()?;
+        let message = self.sequence.wrap(now.steady_us, body);
+        match message.body {
+            Down::Order(_) => self.record.last_order = message.seq,
+            Down::Ping { .. } => link.last_ping = message.seq,
+            _ => {}
+        }
+        Some((link.id, message))
+    }
+
+    pub fn has_handled(&self, seq: u64) -> bool {
+        self.link.is_none() || self.sequence.acked >= seq
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Roster {
+    members: Vec<Member>,
+    by_generation: BTreeMap<(Name, Generation), MemberId>,
+    pub by_link: BTreeMap<LinkId, MemberId>,
+    /// The members that have seen orders which the store has not. Nothing is granted while there are any.
+    pub ahead: BTreeSet<MemberId>,
+    pub dirty: BTreeSet<MemberId>,
+}
+
+impl Roster {
+    /// Adds a member that has no link yet.
+    pub fn add(&mut self, record: PlayerRecord, lapse_ends_us: u64) -> MemberId {
+        let id = MemberId(self.members.len() as u32);
+        let presence = match record {
+            PlayerRecord { retired: true, .. } => Presence::Retired,
+            PlayerRecord { left: true, .. } => Presence::Left,
+            _ => Presence::Lapsed,
+        };
+        if record.ahead {
+            self.ahead.insert(id);
+        }
+        self.by_generation.insert((record.name.clone(), record.generation), id);
+        let sequence = Sequence { sent: record.last_order, ..Sequence::default() };
+        self.members.push(Member { record, presence, lapse_ends_us, sequence, link: None });
+        id
+    }
+
+    pub fn find(&self, name: &Name, generation: Generation) -> Option<MemberId> {
+        self.by_generation.get(&(name.clone(), generation)).copied()
+    }
+
+    /// The generations of `name` that are not retired.
+    pub fn current(&self, name: &Name) -> Vec<MemberId> {
+        let generations = (name.clone(), Generation(0))..=(name.clone(), Generation(u64::MAX));
+        self.by_generation.range(generations).map(|(_, &id)| id).filter(|&id| !self[id].record.retired).collect()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (MemberId, &Member)> {
+        (0..).map(MemberId).zip(&self.members)
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = MemberId> {
+        self.iter().filter(|(_, member)| member.presence == Presence::Live).map(|(id, _)| id)
+    }
+
+    pub fn linked(&self) -> Vec<MemberId> {
+        self.by_link.values().copied().collect()
+    }
+
+    /// The member's record, which will be stored again.
+    pub fn edit(&mut self, id: MemberId) -> &mut PlayerRecord {
+        self.dirty.insert(id);
+        &mut self[id].record
+    }
+}
+
+impl std::ops::Index<MemberId> for Roster {
+    type Output = Member;
+
+    fn index(&self, id: MemberId) -> &Member {
+        &self.members[id.0 as usize]
+    }
+}
+
+impl std::ops::IndexMut<MemberId> for Roster {
+    fn index_mut(&mut self, id: MemberId) -> &mut Member {
+        &mut self.members[id.0 as usize]
+    }
+}

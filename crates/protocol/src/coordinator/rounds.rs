@@ -1,0 +1,251 @@
+//! What a tracker does next: serve a request, collect, or start a round. The strategy proposes, and the book decides.
+
+use super::Shared;
+use super::book::Seat;
+use super::tracker::{Phase, Tracker};
+use crate::message::OrderKind;
+use crate::strategies::{Proposal, Recall, Request, Strategy, View};
+
+/// After this many collections of the strategy's choosing, a request is served by calling all credit back.
+const MAX_ATTEMPTS: u8 = 3;
+
+/// Whether a step has changed anything that the next should look at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    Again,
+    Wait,
+}
+
+impl Tracker {
+    /// Does all that can be done without hearing from a player.
+    pub(super) fn advance(&mut self, shared: &mut Shared) {
+        while self.step(shared) == Step::Again {}
+        if self.book.pool() > 0 && self.locating.is_none() {
+            self.forget_event();
+        }
+    }
+
+    fn step(&mut self, shared: &mut Shared) -> Step {
+        if self.ring_if_certain(shared) {
+            return Step::Again;
+        }
+        if self.counters_owed > 0 || (self.locating.is_some() && self.confirmations_owed > 0) {
+            return Step::Wait;
+        }
+        if self.locating.is_some() {
+            return self.ring_located(shared);
+        }
+        if self.phase == Phase::Collecting {
+            return self.close_round(shared);
+        }
+        if self.sweep_due {
+            return self.sweep(shared);
+        }
+        if let Some(step) = self.settle(shared) {
+            return step;
+        }
+        if !shared.may_grant() {
+            return Step::Wait;
+        }
+        match self.next_request() {
+            Some((seat, request)) => self.serve(seat, request, shared),
+            None if self.phase == Phase::Due => self.open_round(shared),
+            None => Step::Wait,
+        }
+    }
+
+    /// Puts reported records in their place. Close to an alarm, that takes every count first.
+    fn settle(&mut self, shared: &mut Shared) -> Option<Step> {
+        let pool = self.book.pool();
+        let reached = self.book.reached();
+        if pool < 0 || (pool == 0 && (reached.is_some() || self.book.has_unplaced())) {
+            if self.confirmations_owed > 0 {
+                return Some(Step::Wait);
+            }
+            if self.book.live_holders() > 0 {
+                // While the alarm may be far off, the strategy can look for the credit where it is cheapest.
+                let asker = self.next_request().filter(|_| reached.is_none() && !self.book.is_spent());
+                return Some(self.recall(asker.map(|(seat, _)| (seat, (1 - pool) as u64)), shared));
+            }
+            if self.book.has_lapsed_credit() && self.book.target().is_some() {
+                return Some(Step::Wait);
+            }
+            if let Some(target) = reached {
+                return Some(self.find_crossing(target, shared));
+            }
+        }
+        self.book.place_all();
+        None
+    }
+
+    fn next_request(&mut self) -> Option<(Seat, Request)> {
+        while let Some(&seat) = self.line.front() {
+            if let Some(request) = self.exchanges[seat].request {
+                return Some((seat, request));
+            }
+            self.exchanges[seat].in_line = false;
+            self.line.pop_front();
+            self.attempts = 0;
+        }
+        None
+    }
+
+    fn serve(&mut self, seat: Seat, request: Request, shared: &mut Shared) -> Step {
+        let account = self.book.accounts()[seat];
+        let shortfall = i128::from(request.want.saturating_sub(account.credit())) - self.book.pool();
+        let exhausted = request.want > self.book.cap(seat).saturating_sub(account.total);
+        if request.waiting && (exhausted || self.book.is_spent()) {
+            self.order(seat, OrderKind::Refuse { reach: None }, shared);
+        } else if request.waiting && shortfall > 0 {
+            return self.serve_short(seat, request, shortfall as u64, shared);
+        } else if self.phase == Phase::Open {
+            match self.consult(shared, |strategy, view| strategy.request(view, seat, request)) {
+                Proposal::Credit(credit) => self.grant(seat, request, credit, shared),
+                Proposal::Single if request.want > 0 => {
+                    self.book.raise(seat, request.want);
+                    self.order(seat, OrderKind::Single, shared);
+                }
+                Proposal::Single => self.grant(seat, request, 0, shared),
+                Proposal::Collect(recalls) => return self.collect(recalls, shared),
+            }
+        } else if self.book.is_spent() || shortfall > 0 {
+            self.exchanges[seat].request = None;
+        } else {
+            return self.open_round(shared);
+        }
+        Step::Again
+    }
+
+    /// Serves a request that might fit, and that the pool cannot cover.
+    fn serve_short(&mut self, seat: Seat, request: Request, shortfall: u64, shared: &mut Shared) -> Step {
+        let account = self.book.accounts()[seat];
+        if self.confirmations_owed > 0 {
+            return Step::Wait;
+        }
+        if self.book.live_holders() > usize::from(account.is_live_holder()) {
+            return self.recall(Some((seat, shortfall)), shared);
+        }
+        if self.book.has_lapsed_credit() {
+            return Step::Wait;
+        }
+        let reach = self.book.pool_under_threshold() + i128::from(account.credit());
+        if i128::from(request.want) <= reach {
+            self.book.raise_past_mark(seat, request.want);
+            self.order(seat, OrderKind::Single, shared);
+        } else {
+            self.order(seat, OrderKind::Refuse { reach: Some(reach.max(0) as u64) }, shared);
+        }
+        Step::Again
+    }
+
+    /// What a strategy's `credit` comes to, given the request and `max_credit`.
+    fn bounded(&mut self, credit: u64, want: u64) -> u64 {
+        let bounded = credit.min(self.definition.max_credit.unwrap_or(u64::MAX));
+        self.disturbed |= bounded < credit;
+        bounded.max(want)
+    }
+
+    fn grant(&mut self, seat: Seat, request: Request, credit: u64, shared: &mut Shared) {
+        let before = self.book.accounts()[seat].limit;
+        let credit = self.bounded(credit, request.want);
+        self.book.raise(seat, credit);
+        if request.waiting || self.book.accounts()[seat].limit > before {
+            self.order(seat, OrderKind::Grant, shared);
+        } else {
+            self.exchanges[seat].request = None;
+        }
+    }
+
+    fn open_round(&mut self, shared: &mut Shared) -> Step {
+        if self.book.is_spent() || self.book.pool() < 0 || self.book.remainder() == 0 && self.line.is_empty() {
+            self.phase = Phase::Idle;
+            return Step::Wait;
+        }
+        if self.strategy_name(shared).is_from_paper() {
+            self.seat_everyone(shared);
+        }
+        (self.phase, self.disturbed) = (Phase::Open, false);
+        self.round += 1;
+        self.round_remainder = self.book.remainder();
+        let slacks = self.consult(shared, |strategy, view| strategy.open(view));
+
+        // Waiting amounts come first, each whole or not at all, so that every round makes progress.
+        let mut unserved = vec![false; self.exchanges.len()];
+        for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0) {
+            unserved[seat] = self.exchanges[seat].request.is_some_and(|request| request.waiting);
+        }
+        for &seat in &self.line {
+            let want = self.exchanges[seat].request.map_or(0, |request| request.want);
+            if unserved[seat]
+                && i128::from(want.saturating_sub(self.book.accounts()[seat].credit())) <= self.book.pool()
+            {
+                self.book.raise(seat, want);
+                unserved[seat] = false;
+            }
+        }
+        for (seat, slack) in slacks.into_iter().filter(|&(seat, _)| !unserved[seat]) {
+            let slack = self.bounded(slack, 0);
+            self.book.raise(seat, slack);
+            self.order(seat, OrderKind::Slack, shared);
+        }
+        Step::Again
+    }
+
+    /// Calls credit back for a seat that is short by some amount, or with no seat, all of it.
+    fn recall(&mut self, shortage: Option<(Seat, u64)>, shared: &mut Shared) -> Step {
+        let mut recalls = Vec::new();
+        if let Some((seat, shortfall)) = shortage.filter(|_| self.attempts < MAX_ATTEMPTS) {
+            let attempt = self.attempts;
+            recalls = self.consult(shared, |strategy, view| strategy.recall(view, seat, shortfall, attempt));
+        }
+        self.attempts = self.attempts.saturating_add(1);
+        if recalls.is_empty() {
+            self.disturbed = true;
+            let holders = self.book.accounts().iter().enumerate().filter(|(_, account)| account.is_live_holder());
+            recalls.extend(holders.map(|(seat, _)| Recall { seat, keep: 0 }));
+        }
+        self.collect(recalls, shared)
+    }
+
+    /// Collects from everyone, for a change or an exact read.
+    fn sweep(&mut self, shared: &mut Shared) -> Step {
+        (self.sweep_due, self.disturbed) = (false, true);
+        self.tickets.iter_mut().for_each(|(_, begun)| *begun = true);
+        self.collect((0..self.exchanges.len()).map(|seat| Recall { seat, keep: 0 }).collect(), shared)
+    }
+
+    fn collect(&mut self, recalls: Vec<Recall>, shared: &mut Shared) -> Step {
+        self.phase = Phase::Collecting;
+        for Recall { seat, keep } in recalls {
+            if self.book.accounts()[seat].is_live() {
+                self.order(seat, OrderKind::Collect { keep }, shared);
+            }
+        }
+        Step::Again
+    }
+
+    fn close_round(&mut self, shared: &mut Shared) -> Step {
+        let disturbed = self.disturbed;
+        if self.strategy.is_some() {
+            self.consult(shared, |strategy, view| strategy.close(view, disturbed));
+        }
+        let goes_on = !disturbed && self.strategy_name(shared).is_from_paper();
+        self.phase = if goes_on { Phase::Due } else { Phase::Idle };
+        if self.changing && !self.sweep_due {
+            self.finish_change(shared);
+        }
+        let settled: Vec<_> = self.tickets.extract_if(.., |&mut (_, begun)| begun && !self.sweep_due).collect();
+        for (ticket, _) in settled {
+            let status = self.status(shared);
+            shared.settled.push((ticket, Some(status)));
+        }
+        Step::Again
+    }
+
+    fn consult<T>(&mut self, shared: &Shared, question: impl FnOnce(&mut dyn Strategy, &View<'_>) -> T) -> T {
+        let name = self.strategy_name(shared);
+        let strategy = self.strategy.get_or_insert_with(|| name.build());
+        let view = View { book: &self.book, roster: &shared.roster, tuning: &shared.settings.tuning };
+        question(strategy.as_mut(), &view)
+    }
+}

@@ -1,0 +1,199 @@
+//! What operators can read. Reading sends nothing and changes nothing.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::book::Book;
+use super::roster::Presence;
+use super::tracker::Tracker;
+use super::{Coordinator, Shared};
+use crate::Name;
+use crate::definition::Definition;
+use crate::ledger::Ledger;
+use crate::message::ClusterId;
+use crate::strategies::StrategyName;
+use crate::window::Span;
+
+/// One window's count.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// The window, if the tracker has windows.
+    pub span: Option<Span>,
+    /// What players have reported.
+    pub at_least: u64,
+    /// That, and all credit whose use is unknown. It leaves out records that are not yet reported.
+    pub at_most: u64,
+    /// Whether the threshold's alarm has fired.
+    pub reached: bool,
+    /// Credit held by players that cannot be reached.
+    pub unreachable_credit: u64,
+    /// Credit that counts as spent because its holder is gone.
+    pub written_off: u64,
+}
+
+impl From<&Book> for Tally {
+    fn from(book: &Book) -> Self {
+        Self {
+            span: book.span,
+            at_least: book.at_least(),
+            at_most: book.at_most(),
+            reached: book.is_spent(),
+            unreachable_credit: book.unreachable_credit(),
+            written_off: book.written_off(),
+        }
+    }
+}
+
+/// One player's part in a count.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holder {
+    /// The player.
+    pub player: Name,
+    /// Whether it can be reached.
+    pub presence: Presence,
+    /// What it has reported.
+    pub reported: u64,
+    /// What it may have counted since.
+    pub credit: u64,
+}
+
+/// A tracker or a template.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Status {
+    /// Its name.
+    pub name: Name,
+    /// Its settings.
+    pub definition: Arc<Definition>,
+    /// The strategy in force.
+    pub strategy: StrategyName,
+    /// The current window's count.
+    pub current: Tally,
+    /// The count of the last window that saw any use.
+    pub previous: Option<Tally>,
+    /// The players in the current count.
+    pub holders: Vec<Holder>,
+    /// How many rounds have begun.
+    pub rounds: u64,
+    /// Its messages.
+    pub ledger: Ledger,
+}
+
+/// A player, over all trackers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlayerStatus {
+    /// Its name.
+    pub name: Name,
+    /// Whether it can be reached.
+    pub presence: Presence,
+    /// Whether it has seen orders that the store has not, which stops all granting.
+    pub ahead: bool,
+    /// Its credit in current counts, saturating.
+    pub credit: u64,
+}
+
+/// The cluster as a whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClusterStatus {
+    /// Its id.
+    pub id: ClusterId,
+    /// False while the first round waits for players, or a player is ahead of the store.
+    pub granting: bool,
+    /// How many trackers there are.
+    pub trackers: u64,
+    /// The number of the latest alarm.
+    pub last_alarm: u64,
+    /// Greetings, pings and lists of names.
+    pub connection_messages: u64,
+    /// Each player. A retired generation is shown while its write-off still counts.
+    pub players: Vec<PlayerStatus>,
+}
+
+impl Tracker {
+    /// The book, unless its window has passed and nothing has touched the tracker since.
+    fn current_book(&self, shared: &Shared) -> Option<&Book> {
+        self.book.span.is_none_or(|span| shared.cluster.wall_ms < span.end_ms).then_some(&self.book)
+    }
+
+    pub(super) fn status(&self, shared: &Shared) -> Status {
+        let mut status = shared.unused_status(&self.name, &self.definition);
+        (status.rounds, status.ledger) = (self.round, self.ledger.clone());
+        let Some(book) = self.current_book(shared) else {
+            return Status { previous: Some(Tally::from(&self.book)), ..status };
+        };
+        let holders = book.accounts().iter().map(|account| Holder {
+            player: shared.roster[account.member].record.name.clone(),
+            presence: account.presence,
+            reported: account.total,
+            credit: account.credit(),
+        });
+        let previous = self.previous.as_deref().map(Tally::from);
+        Status { current: book.into(), previous, holders: holders.collect(), ..status }
+    }
+}
+
+impl Shared {
+    fn unused_status(&self, name: &Name, definition: &Arc<Definition>) -> Status {
+        let span = definition.span_at(self.cluster.wall_ms);
+        Status {
+            name: name.clone(),
+            definition: definition.clone(),
+            strategy: definition.strategy.unwrap_or(self.settings.strategy),
+            current: Tally { span, reached: definition.threshold == 0, ..Tally::default() },
+            previous: None,
+            holders: Vec::new(),
+            rounds: 0,
+            ledger: Ledger::default(),
+        }
+    }
+}
+
+impl Coordinator {
+    /// The tracker or template of that name.
+    pub fn status(&self, name: &str) -> Option<Status> {
+        let template = || self.definitions.get_key_value(name);
+        let template = || template().map(|(name, record)| self.shared.unused_status(name, &record.definition));
+        self.trackers.get(name).map(|tracker| tracker.status(&self.shared)).or_else(template)
+    }
+
+    /// Up to `count` trackers and templates whose names hold `search` and sort after `after`.
+    pub fn list(&self, after: &str, search: &str, count: usize) -> Vec<Status> {
+        let range = (Bound::Excluded(after), Bound::Unbounded);
+        let trackers = self.trackers.range::<str, _>(range).map(|(name, _)| name);
+        let mut names: Vec<_> = trackers.filter(|name| name.contains(search)).take(count).collect();
+        let declared = self.definitions.range::<str, _>(range).map(|(name, _)| name);
+        names.extend(declared.filter(|name| name.contains(search)).take(count));
+        names.sort();
+        names.dedup();
+        names.into_iter().take(count).filter_map(|name| self.status(name)).collect()
+    }
+
+    /// The cluster and its players. This walks every tracker.
+    pub fn cluster_status(&self) -> ClusterStatus {
+        let Shared { roster, cluster, .. } = &self.shared;
+        let mut players: Vec<_> = roster
+            .iter()
+            .map(|(_, member)| PlayerStatus {
+                name: member.record.name.clone(),
+                presence: member.presence,
+                ahead: member.record.ahead,
+                credit: 0,
+            })
+            .collect();
+        let books = self.trackers.values().filter_map(|tracker| tracker.current_book(&self.shared));
+        for account in books.flat_map(Book::accounts) {
+            let credit = &mut players[account.member.0 as usize].credit;
+            *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
+        }
+        let superseded = |player: &PlayerStatus| !roster.current(&player.name).is_empty();
+        players.retain(|player| player.presence != Presence::Retired || player.credit > 0 || !superseded(player));
+        players.sort_by(|a, b| a.name.cmp(&b.name));
+        ClusterStatus {
+            id: cluster.id,
+            granting: self.shared.may_grant(),
+            trackers: self.trackers.len() as u64,
+            last_alarm: cluster.last_alarm,
+            connection_messages: cluster.connection_messages,
+            players,
+        }
+    }
+}

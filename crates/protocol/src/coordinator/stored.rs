@@ -1,0 +1,149 @@
+//! What the coordinator keeps through a restart.
+//!
+//! The store writes these records as JSON, so their field names are part of its format: add fields with a default,
+//! and rename none.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::roster::MemberId;
+use super::{Alarm, Coordinator};
+use crate::Name;
+use crate::definition::{Definition, Mark};
+use crate::ledger::Ledger;
+use crate::message::{ClusterId, Epoch, Generation};
+use crate::window::Span;
+
+/// What belongs to the cluster as a whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterRecord {
+    /// The cluster's id.
+    pub id: ClusterId,
+    /// The highest epoch so far.
+    pub last_epoch: Epoch,
+    /// The highest alarm number so far.
+    pub last_alarm: u64,
+    /// The latest time seen. Windows follow this, so a clock that steps back cannot reopen one.
+    pub wall_ms: u64,
+    /// Whether the players that the first round waits for have joined.
+    pub started: bool,
+    /// Greetings, pings and lists of names.
+    pub connection_messages: u64,
+}
+
+impl ClusterRecord {
+    /// A cluster in which nothing has happened.
+    pub fn new(id: ClusterId) -> Self {
+        Self { id, last_epoch: Epoch::NONE, last_alarm: 0, wall_ms: 0, started: false, connection_messages: 0 }
+    }
+}
+
+/// One generation of one player.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PlayerRecord {
+    pub(crate) name: Name,
+    pub(crate) generation: Generation,
+    /// A player that has seen a later order proves that this store is stale.
+    pub(crate) last_order: u64,
+    /// A player that has not seen this order has a stale folder.
+    pub(crate) acknowledged_order: u64,
+    pub(crate) left: bool,
+    pub(crate) retired: bool,
+    pub(crate) ahead: bool,
+}
+
+/// A declared tracker or template.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DefinitionRecord {
+    pub(crate) definition: std::sync::Arc<Definition>,
+    /// What the configuration last said. It overrides a change through the API only when it says something new.
+    pub(crate) configured: Option<Box<Definition>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct AccountRecord {
+    pub player: MemberId,
+    pub used: u64,
+    pub total: u64,
+    pub limit: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BookRecord {
+    pub epoch: Epoch,
+    pub span: Option<Span>,
+    pub threshold: u64,
+    pub marks: Vec<(Mark, bool)>,
+    pub spent: bool,
+    pub latest: Option<usize>,
+    pub accounts: Vec<AccountRecord>,
+}
+
+/// A tracker's counts. What a strategy has learned is not kept: it costs only messages to learn again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TrackerRecord {
+    pub(crate) current: BookRecord,
+    pub(crate) previous: Option<BookRecord>,
+    pub(crate) changing: bool,
+    pub(crate) round: u64,
+    pub(crate) ledger: Ledger,
+}
+
+/// Everything that a coordinator starts from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stored {
+    /// The cluster.
+    pub cluster: ClusterRecord,
+    /// The players, numbered from 0 with no gaps.
+    pub players: BTreeMap<MemberId, PlayerRecord>,
+    /// The declared trackers and templates.
+    pub definitions: BTreeMap<Name, DefinitionRecord>,
+    /// The trackers, declared or made from a template.
+    pub trackers: BTreeMap<Name, TrackerRecord>,
+}
+
+impl Stored {
+    /// The state of a new cluster.
+    pub fn new(id: ClusterId) -> Self {
+        let (players, definitions, trackers) = Default::default();
+        Self { cluster: ClusterRecord::new(id), players, definitions, trackers }
+    }
+}
+
+/// The records do not fit together.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Inconsistent(pub(crate) String);
+
+/// What must be stored, all or nothing, before the effects of a flush may happen. `None` deletes a record.
+#[derive(Debug)]
+pub struct Writes<'a>(pub(super) &'a Coordinator);
+
+impl<'a> Writes<'a> {
+    /// The cluster's record.
+    pub fn cluster(&self) -> ClusterRecord {
+        self.0.shared.cluster
+    }
+
+    /// The players that have changed.
+    pub fn players(&self) -> impl Iterator<Item = (MemberId, &'a PlayerRecord)> {
+        let roster = &self.0.shared.roster;
+        roster.dirty.iter().map(|&id| (id, &roster[id].record))
+    }
+
+    /// The definitions that have changed.
+    pub fn definitions(&self) -> impl Iterator<Item = (&'a Name, Option<&'a DefinitionRecord>)> {
+        self.0.dirty_definitions.iter().map(|name| (name, self.0.definitions.get(name)))
+    }
+
+    /// The trackers that have changed.
+    pub fn trackers(&self) -> impl Iterator<Item = (&'a Name, Option<TrackerRecord>)> {
+        self.0.dirty_trackers.iter().map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
+    }
+
+    /// The alarms that have fired.
+    pub fn alarms(&self) -> &'a [Alarm] {
+        &self.0.shared.alarms
+    }
+}

@@ -1,0 +1,405 @@
+//! One tracker: its books, and what it is waiting for from each player. `rounds.rs` decides what it does next.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::book::{Book, Seat};
+use super::roster::{MemberId, Presence};
+use super::stored::TrackerRecord;
+use super::{Effect, Shared, Ticket};
+use crate::Name;
+use crate::definition::Definition;
+use crate::ledger::{Entry, Kind, Ledger};
+use crate::message::{Counted, Down, Expiry, Order, OrderKind, Report, ReportKind, Violation};
+use crate::strategies::{Request, Strategy, StrategyName};
+
+/// An answer that a player owes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Owed {
+    Counter,
+    Confirmation,
+}
+
+/// Where the conversation with one player stands.
+#[derive(Debug, Default)]
+pub(super) struct Exchange {
+    pub request: Option<Request>,
+    pub in_line: bool,
+    /// The answer, and the number of the order that called for it.
+    pub owed: Option<(Owed, u64)>,
+    /// The player was told that unreachable credit is in its way, and must be told when that changes.
+    pub blocked: bool,
+    /// The event that it last named, kept only while an alarm is near.
+    pub event: Option<Box<Counted>>,
+}
+
+/// Where the current round stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// There is no round until somebody asks.
+    Idle,
+    /// The next round starts as soon as it can.
+    Due,
+    Open,
+    Collecting,
+}
+
+#[derive(Debug)]
+pub(crate) struct Tracker {
+    pub(super) name: Name,
+    pub(super) definition: Arc<Definition>,
+    pub(super) book: Book,
+    pub(super) previous: Option<Box<Book>>,
+    pub(super) ledger: Ledger,
+    /// Built when the first round opens, and dropped when the window or the definition changes.
+    pub(super) strategy: Option<Box<dyn Strategy>>,
+    pub(super) phase: Phase,
+    pub(super) round: u64,
+    pub(super) round_remainder: u64,
+    /// Something other than the flow of events has touched this round.
+    pub(super) disturbed: bool,
+    /// Collections so far on behalf of the request at the head of the line.
+    pub(super) attempts: u8,
+    /// By seat.
+    pub(super) exchanges: Vec<Exchange>,
+    /// The seats with a request, oldest first.
+    pub(super) line: VecDeque<Seat>,
+    pub(super) counters_owed: u32,
+    pub(super) confirmations_owed: u32,
+    /// The seat that was asked to name the event at a position.
+    pub(super) locating: Option<(Seat, u64)>,
+    /// The definition has changed, and alarms wait until every count is in.
+    pub(super) changing: bool,
+    /// Everyone is to be collected from, once the collection under way has ended.
+    pub(super) sweep_due: bool,
+    /// Callers that wait for a sweep, and whether theirs has begun.
+    pub(super) tickets: Vec<(Ticket, bool)>,
+}
+
+impl Tracker {
+    pub(super) fn new(name: Name, definition: Arc<Definition>, shared: &mut Shared) -> Self {
+        let book = shared.new_book(&definition);
+        Self::with_book(name, definition, book)
+    }
+
+    fn with_book(name: Name, definition: Arc<Definition>, book: Book) -> Self {
+        Self {
+            name,
+            definition,
+            exchanges: book.accounts().iter().map(|_| Exchange::default()).collect(),
+            round_remainder: book.remainder(),
+            book,
+            previous: None,
+            ledger: Ledger::default(),
+            strategy: None,
+            phase: Phase::Idle,
+            round: 0,
+            disturbed: false,
+            attempts: 0,
+            line: VecDeque::new(),
+            counters_owed: 0,
+            confirmations_owed: 0,
+            locating: None,
+            changing: false,
+            sweep_due: false,
+            tickets: Vec::new(),
+        }
+    }
+
+    pub(super) fn restore(name: Name, definition: Arc<Definition>, record: TrackerRecord, shared: &Shared) -> Self {
+        let TrackerRecord { current, previous, changing, round, ledger } = record;
+        let restore = |record| Book::restore(record, |member| shared.roster[member].presence);
+        let tracker = Self::with_book(name, definition, restore(current));
+        let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
+        let previous = previous.map(restore).map(Box::new);
+        Self { previous, changing, sweep_due: changing, round, round_remainder, ledger, ..tracker }
+    }
+
+    pub(super) fn record(&self) -> TrackerRecord {
+        TrackerRecord {
+            current: self.book.record(),
+            previous: self.previous.as_ref().map(|book| book.record()),
+            changing: self.changing,
+            round: self.round,
+            ledger: self.ledger.clone(),
+        }
+    }
+
+    pub(super) fn strategy_name(&self, shared: &Shared) -> StrategyName {
+        self.definition.strategy.unwrap_or(shared.settings.strategy)
+    }
+
+    pub(super) fn seat(&mut self, member: MemberId, shared: &Shared) -> Seat {
+        let seat = self.book.seat(member, shared.roster[member].presence);
+        self.exchanges.resize_with(self.book.accounts().len(), Exchange::default);
+        seat
+    }
+
+    pub(super) fn seat_everyone(&mut self, shared: &Shared) {
+        for member in shared.roster.live() {
+            self.seat(member, shared);
+        }
+    }
+
+    // Inputs.
+
+    /// Takes in a report whose sender had handled our messages up to `ack`.
+    pub(super) fn receive(
+        &mut self,
+        member: MemberId,
+        ack: u64,
+        report: Report,
+        shared: &mut Shared,
+    ) -> Result<(), Violation> {
+        if let ReportKind::Close(generation) = report.kind {
+            self.close(shared.roster.find(&shared.roster[member].record.name, generation), member, &report, shared);
+            return Ok(());
+        }
+        let awaits = report.awaits_order();
+        let is_current = report.epoch == self.book.epoch;
+        if !is_current {
+            self.merge_past(member, ack, &report, shared)?;
+            if !awaits && self.book.find(member).is_none() {
+                return Ok(());
+            }
+        }
+        let seat = self.seat(member, shared);
+        if is_current {
+            merge(&mut self.book, seat, ack, &report)?;
+            self.exchanges[seat].event = report.event.map(Box::new);
+        }
+        if self.exchanges[seat].owed.is_some_and(|(_, seq)| ack >= seq) {
+            self.forgive(seat);
+        }
+
+        let account = self.book.accounts()[seat];
+        let has_queue = account.total > account.limit && report.total > report.used;
+        if !account.is_live() {
+            // It is resynchronising, and asks afterwards.
+        } else if ack < account.last_order {
+            // The order that this report crossed makes the player state its wants again, but not its records.
+            if has_queue {
+                self.enqueue(seat, Request::OWED_AN_ORDER);
+            }
+        } else if awaits || has_queue || matches!(report.kind, ReportKind::Notify | ReportKind::Ask) {
+            self.enqueue(seat, Request { want: report.want, demand: report.demand, waiting: awaits || has_queue });
+        } else {
+            self.exchanges[seat].request = None;
+        }
+        Ok(())
+    }
+
+    fn merge_past(
+        &mut self,
+        member: MemberId,
+        ack: u64,
+        report: &Report,
+        shared: &mut Shared,
+    ) -> Result<(), Violation> {
+        if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
+            let seat = book.seat(member, shared.roster[member].presence);
+            merge(book, seat, ack, report)?;
+            self.ring_past(report.event.as_ref(), shared);
+        }
+        Ok(())
+    }
+
+    /// Takes the last word on a count. An earlier generation's may be stale, so its credit stays written off.
+    fn close(&mut self, owner: Option<MemberId>, sender: MemberId, report: &Report, shared: &mut Shared) {
+        let Some(owner) = owner else { return };
+        if report.epoch == self.book.epoch {
+            let seat = self.seat(owner, shared);
+            self.book.merge(seat, report.total, report.total);
+        } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
+            let seat = book.seat(owner, shared.roster[owner].presence);
+            book.merge(seat, report.total, report.total);
+            if owner == sender {
+                book.lower(seat, report.total);
+            }
+            self.ring_past(report.event.as_ref(), shared);
+        }
+    }
+
+    /// Follows a change in the member's presence. Returns whether the member has any part in this tracker.
+    pub(super) fn follow(&mut self, member: MemberId, shared: &mut Shared) -> bool {
+        let presence = shared.roster[member].presence;
+        let follow = |book: &mut Book| {
+            let seat = book.find(member)?;
+            book.set_presence(seat, presence);
+            // A player becomes live, or leaves, only after it has reported every count and given up all credit.
+            if matches!(presence, Presence::Live | Presence::Left) {
+                book.lower(seat, book.accounts()[seat].used);
+            }
+            Some(seat)
+        };
+        let in_previous = self.previous.as_deref_mut().and_then(follow).is_some();
+        let Some(seat) = follow(&mut self.book) else { return in_previous };
+        self.forgive(seat);
+        self.exchanges[seat].request = None;
+        self.exchanges[seat].blocked = false;
+        self.disturbed = true;
+        for seat in 0..self.exchanges.len() {
+            if std::mem::take(&mut self.exchanges[seat].blocked) && self.exchanges[seat].request.is_none() {
+                self.enqueue(seat, Request::OWED_AN_ORDER);
+            }
+        }
+        true
+    }
+
+    /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
+    pub(super) fn redefine(&mut self, definition: Arc<Definition>, shared: &mut Shared) {
+        self.roll(shared);
+        let same_windows = self.definition.same_windows(&definition);
+        self.definition = definition;
+        if !same_windows {
+            let members: Vec<_> = self.book.accounts().iter().map(|account| account.member).collect();
+            self.start_count(shared);
+            // The old count's players have no timer that would end their credit, so the sweep must reach them.
+            for member in members {
+                self.seat(member, shared);
+            }
+        }
+        self.book.retarget(&self.definition);
+        self.strategy = None;
+        (self.changing, self.sweep_due) = (true, true);
+    }
+
+    /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.
+    pub(super) fn roll(&mut self, shared: &mut Shared) {
+        if self.book.span.is_some_and(|span| shared.cluster.wall_ms >= span.end_ms) {
+            self.start_count(shared);
+        }
+    }
+
+    fn start_count(&mut self, shared: &mut Shared) {
+        let past = std::mem::replace(&mut self.book, shared.new_book(&self.definition));
+        let exchanges = std::mem::take(&mut self.exchanges);
+        self.line.clear();
+        (self.counters_owed, self.confirmations_owed, self.locating, self.attempts) = (0, 0, None, 0);
+        (self.strategy, self.phase) = (None, Phase::Idle);
+        self.sweep_due |= self.changing || !self.tickets.is_empty();
+        for (account, exchange) in past.accounts().iter().zip(&exchanges) {
+            let waits = exchange.blocked || exchange.request.is_some_and(|request| request.waiting);
+            // Whoever a sweep had yet to reach must be reached by the next.
+            if account.is_live() && (waits || self.sweep_due) {
+                let seat = self.seat(account.member, shared);
+                if waits {
+                    self.enqueue(seat, exchange.request.unwrap_or(Request::OWED_AN_ORDER));
+                }
+            }
+        }
+        let event = past.latest.and_then(|seat| exchanges[seat].event.as_deref());
+        self.previous = Some(Box::new(past));
+        self.ring_past(event, shared);
+    }
+
+    // The conversation.
+
+    fn enqueue(&mut self, seat: Seat, request: Request) {
+        let exchange = &mut self.exchanges[seat];
+        exchange.request = Some(request);
+        if !std::mem::replace(&mut exchange.in_line, true) {
+            self.line.push_back(seat);
+        }
+    }
+
+    fn owed_count(&mut self, owed: Owed) -> &mut u32 {
+        match owed {
+            Owed::Counter => &mut self.counters_owed,
+            Owed::Confirmation => &mut self.confirmations_owed,
+        }
+    }
+
+    /// Stops waiting for the seat's answer.
+    fn forgive(&mut self, seat: Seat) {
+        if let Some((owed, _)) = self.exchanges[seat].owed.take() {
+            *self.owed_count(owed) -= 1;
+        }
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.counters_owed + self.confirmations_owed > 0
+    }
+
+    /// The members that have handled an order and not given the answer that it calls for.
+    pub(super) fn defaulters<'a>(&'a self, shared: &'a Shared) -> impl Iterator<Item = MemberId> + 'a {
+        let owed = self.book.accounts().iter().zip(&self.exchanges);
+        let owed = owed.filter_map(|(account, exchange)| Some((account.member, exchange.owed?.1)));
+        owed.filter(|&(member, seq)| shared.roster[member].has_handled(seq)).map(|(member, _)| member)
+    }
+
+    /// Sends the seat its figures. Any order but a collection counts as the answer to the seat's request.
+    pub(super) fn order(&mut self, seat: Seat, kind: OrderKind, shared: &mut Shared) {
+        let account = self.book.accounts()[seat];
+        let member = &shared.roster[account.member];
+        let link = member.link.as_ref().expect("orders go to live players");
+        let expiry = self.book.span.map(|span| {
+            let left_us = i128::from(span.end_ms.saturating_sub(shared.cluster.wall_ms)) * 1000;
+            let at_us = i128::from(shared.now.steady_us) + link.clock_offset_us + left_us;
+            Expiry { at_us: at_us.clamp(0, u64::MAX.into()) as u64, end_ms: span.end_ms, forget_ms: span.forget_ms() }
+        });
+        let order = Order {
+            tracker: self.name.clone(),
+            kind,
+            epoch: self.book.epoch,
+            limit: account.limit,
+            cap: self.book.cap(seat),
+            spent: self.book.is_spent() && !self.changing,
+            ask_ahead: !self.strategy_name(shared).is_from_paper(),
+            expiry,
+        };
+        let credit = match kind {
+            OrderKind::Collect { keep } => keep.min(account.credit()),
+            _ => account.credit(),
+        };
+        let entry = self.enter(account.member, kind.into(), credit, shared);
+        shared.roster.dirty.insert(account.member);
+        let (link, message) = shared.roster[account.member].wrap(shared.now, Down::Order(order)).expect("it is live");
+        let seq = message.seq;
+        shared.effects.push(Effect::Send { link, message, entry: Some(entry) });
+
+        self.book.note_order(seat, seq);
+        self.exchanges[seat].blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
+        let owed = match kind {
+            OrderKind::Collect { .. } => Some(Owed::Counter),
+            OrderKind::Single | OrderKind::Locate { .. } => Some(Owed::Confirmation),
+            _ => None,
+        };
+        if let Some(owed) = owed {
+            self.forgive(seat);
+            self.exchanges[seat].owed = Some((owed, seq));
+            *self.owed_count(owed) += 1;
+        }
+        if !matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. }) {
+            self.exchanges[seat].request = None;
+        }
+    }
+
+    /// Counts one message.
+    pub(super) fn enter(&mut self, member: MemberId, kind: Kind, credit: u64, shared: &Shared) -> Entry {
+        let entry = Entry {
+            tracker: self.name.clone(),
+            player: shared.roster[member].record.name.clone(),
+            kind,
+            paper: kind.is_in_paper() || !self.strategy_name(shared).is_from_paper(),
+            round: self.round.max(1),
+            remainder: self.round_remainder,
+            threshold: self.book.threshold(),
+            credit,
+        };
+        self.ledger.add_bounded(&entry);
+        entry
+    }
+}
+
+fn merge(book: &mut Book, seat: Seat, ack: u64, report: &Report) -> Result<(), Violation> {
+    let account = book.accounts()[seat];
+    if report.limit > account.limit {
+        return Err(Violation("a report claims credit that was never granted"));
+    }
+    if ack >= account.last_order {
+        book.lower(seat, report.limit);
+    }
+    book.merge(seat, report.used, report.total);
+    Ok(())
+}

@@ -1,0 +1,33 @@
+//! The Tallyline protocol: two state machines, and the strategies that advise one of them.
+//!
+//! Nothing here reads a clock, a file or a socket. Time is an argument, inputs are method calls, and outputs leave
+//! through `flush`, which stores before it lets anything be sent. The daemons and the simulators drive the same code.
+//!
+//! One rule stands under everything: *each player has a limit on its cumulative count, and the limits sum to at most
+//! the threshold*. `coordinator/book.rs` enforces it.
+//!
+//! This crate is internal to Tallyline and makes no promise of stability.
+
+pub mod coordinator;
+pub mod definition;
+pub mod ledger;
+pub mod message;
+mod name;
+pub mod number;
+pub mod player;
+pub mod strategies;
+pub mod window;
+
+pub use name::{Name, NameError, quoted};
+
+/// The largest threshold, amount or total: 2^63 − 1.
+pub const MAX_COUNT: u64 = i64::MAX as u64;
+
+/// A reading of one machine's two clocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Now {
+    /// Microseconds on a clock that never steps, from any origin.
+    pub steady_us: u64,
+    /// Milliseconds since the Unix epoch, on a clock that may step either way.
+    pub wall_ms: u64,
+}

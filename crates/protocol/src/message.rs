@@ -1,0 +1,287 @@
+//! What the coordinator and a player say to each other. `proto/tallyline/v1/link.proto` is its encoding.
+//!
+//! A link is ordered and may break at any point. Counts are cumulative and every message is numbered, so one that is
+//! repeated, or that crosses another, does no harm.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Name;
+
+/// The random identity of one coordinator's store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterId(pub u64);
+
+/// The random identity of one unbroken history of a player's data folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub u64);
+
+/// The identity of one count: one window of one tracker. It is never reused, so credit cannot outlive its count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    /// What a player reports before it has heard of any count.
+    pub const NONE: Self = Self(0);
+}
+
+/// A player's first words on a link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// The player's name.
+    pub name: Name,
+    /// The history of its folder.
+    pub generation: Generation,
+    /// Random for each process, to tell a reconnection from a twin.
+    pub process: u64,
+    /// The cluster that its folder belongs to, once it has joined one.
+    pub cluster: Option<ClusterId>,
+    /// The number of the last order that this generation has seen.
+    pub last_order: u64,
+}
+
+/// Why the coordinator turns a player away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Rejection {
+    /// The two sides disagree on the cluster's id.
+    #[error(
+        "the player's data folder belongs to another cluster: if the coordinator lost its folder, restore it; \
+         otherwise correct --coordinator, or give the player a new --data-dir"
+    )]
+    OtherCluster,
+    /// Another folder is connected under the name.
+    #[error("a player of that name is already connected: give each player its own --id")]
+    NameInUse,
+    /// Another process is connected with the same folder. It may be a dead one whose link has yet to time out.
+    #[error("a player of that name is already connected from a copy of this data folder")]
+    Twin,
+    /// The generation is written off. The player starts a new one and tries again.
+    #[error("this generation of the player was written off")]
+    Retired,
+    /// The player has seen orders that the coordinator's store has not.
+    #[error(
+        "the player is ahead of the coordinator's store, as after a restore from backup, so granting has stopped: \
+         restore the newest folder, or accept the loss with `tallyline retire`"
+    )]
+    Ahead,
+}
+
+/// A message with its place in the link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Envelope<T> {
+    /// One more than that of the message before.
+    pub seq: u64,
+    /// The last `seq` that the sender had handled when it wrote this.
+    pub ack: u64,
+    /// The sender's steady clock.
+    pub clock_us: u64,
+    /// The message.
+    pub body: T,
+}
+
+/// From a player to the coordinator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Up {
+    /// News of one tracker.
+    Report(Report),
+    /// The player has reported every count, and holds no credit.
+    Resynced,
+    /// Like `Resynced`, from a player that is stopping.
+    Goodbye,
+    /// The answer to a `Ping`.
+    Pong,
+    /// Asks for `Quiet`.
+    Barrier,
+}
+
+/// From the coordinator to a player.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Down {
+    /// Accepts a `Hello`.
+    Welcome {
+        /// The cluster that the player now belongs to.
+        cluster: ClusterId,
+        /// How long a silence means that the link is dead.
+        patience_ms: u64,
+        /// How many trackers the cluster may hold.
+        max_trackers: u64,
+    },
+    /// Names of trackers and templates. Those before `Listed` are the whole list, and later ones add to it.
+    Defined(Vec<Name>),
+    /// Ends the first list. The player answers with its counts and `Resynced`.
+    Listed,
+    /// The player is in step.
+    Synced,
+    /// A tracker or template is gone, and its counts and credit with it.
+    Deleted(Name),
+    /// The tracker could not be made from its template, because the cluster holds too many.
+    Full(Name),
+    /// Instructions for one tracker.
+    Order(Order),
+    /// Asks for a `Pong`.
+    Ping {
+        /// The coordinator's wall clock, by which players drop past windows.
+        wall_ms: u64,
+    },
+    /// No order or report is in flight.
+    Quiet,
+}
+
+/// One counted event, placed in its player's cumulative count.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counted {
+    /// The count just after it.
+    pub end: u64,
+    /// What it counted.
+    pub amount: u64,
+    /// The caller's id for it.
+    pub id: Option<Name>,
+}
+
+impl Counted {
+    /// Whether this is the event that took the count to `position`, or past it.
+    pub(crate) fn spans(&self, position: u64) -> bool {
+        self.end.saturating_sub(self.amount) < position && position <= self.end
+    }
+}
+
+/// A player's whole state for one tracker.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    /// The tracker.
+    pub tracker: Name,
+    /// What prompted the report.
+    pub kind: ReportKind,
+    /// The count that the figures belong to.
+    pub epoch: Epoch,
+    /// The events that credit has covered.
+    pub used: u64,
+    /// `used`, plus the records that wait for credit.
+    pub total: u64,
+    /// The limit that the player now keeps to.
+    pub limit: u64,
+    /// The amount that cannot go on without more credit, or 0.
+    pub want: u64,
+    /// The credit that would serve everything that waits, and what is expected within a few round trips.
+    pub demand: u64,
+    /// The latest event, or the one that a `Locate` asked for.
+    pub event: Option<Counted>,
+}
+
+impl Report {
+    /// Whether the player now stays silent on this tracker until it gets an order.
+    pub(crate) fn awaits_order(&self) -> bool {
+        !matches!(self.kind, ReportKind::Resync | ReportKind::Close(_) | ReportKind::Confirm)
+            && (self.want > 0 || self.total > self.used)
+    }
+}
+
+/// What prompts a report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReportKind {
+    /// The paper's notification: the credit of this round has run out.
+    Notify,
+    /// Any other request for credit.
+    Ask,
+    /// The answer to `Collect`.
+    Counter,
+    /// The answer to a single grant or to `Locate`.
+    Confirm,
+    /// Part of a resynchronisation or a goodbye.
+    Resync,
+    /// The last word on a past window, or on a count that an earlier generation kept.
+    Close(Generation),
+}
+
+/// The coordinator's whole word on one tracker for one player.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Order {
+    /// The tracker.
+    pub tracker: Name,
+    /// What to do beyond taking the figures.
+    pub kind: OrderKind,
+    /// The count that the figures belong to.
+    pub epoch: Epoch,
+    /// The player may count up to here.
+    pub limit: u64,
+    /// No credit will ever take it past here, so it refuses what would need more.
+    pub cap: u64,
+    /// The threshold's alarm has fired, and records need no more reports.
+    pub spent: bool,
+    /// The player may ask before its credit runs out.
+    pub ask_ahead: bool,
+    /// When the count ends, if it has a window.
+    pub expiry: Option<Expiry>,
+}
+
+/// What an order asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OrderKind {
+    /// Starts a round.
+    Slack,
+    /// More credit.
+    Grant,
+    /// Credit for one event. The player confirms at once, and gives back what is left.
+    Single,
+    /// Report, and give back all unused credit but `keep`.
+    Collect {
+        /// The credit that the player may hold on to.
+        keep: u64,
+    },
+    /// Name the event that took the player's count to `position`.
+    Locate {
+        /// A place in the player's cumulative count.
+        position: u64,
+    },
+    /// No more credit for now.
+    Refuse {
+        /// Set while unreachable credit is in the way: only amounts up to this are worth asking for.
+        reach: Option<u64>,
+    },
+}
+
+/// The end of a window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Expiry {
+    /// By the player's steady clock, and never late: it is counted from a reading that the player sent earlier.
+    pub at_us: u64,
+    /// By the coordinator's wall clock.
+    pub end_ms: u64,
+    /// When the coordinator stops caring for the window's count, by its wall clock.
+    pub forget_ms: u64,
+}
+
+/// A peer said something that the protocol does not allow. It ends that link and no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("protocol violation: {0}")]
+pub struct Violation(pub &'static str);
+
+/// One end's numbering of a link.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Sequence {
+    pub sent: u64,
+    pub received: u64,
+    /// The last of ours that the peer has handled.
+    pub acked: u64,
+}
+
+impl Sequence {
+    pub fn wrap<T>(&mut self, clock_us: u64, body: T) -> Envelope<T> {
+        self.sent += 1;
+        Envelope { seq: self.sent, ack: self.received, clock_us, body }
+    }
+
+    /// Whether `message` is new, and not a repeat.
+    pub fn accept<T>(&mut self, message: &Envelope<T>) -> Result<bool, Violation> {
+        if message.seq <= self.received {
+            return Ok(false);
+        }
+        if message.seq - self.received > 1 {
+            return Err(Violation("a message was skipped"));
+        }
+        if !(self.acked..=self.sent).contains(&message.ack) {
+            return Err(Violation("an acknowledgement is out of turn"));
+        }
+        (self.received, self.acked) = (message.seq, message.ack);
+        Ok(true)
+    }
+}

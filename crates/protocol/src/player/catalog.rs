@@ -1,0 +1,159 @@
+//! Which trackers exist, and the coming and going of their lines.
+
+use std::collections::BTreeSet;
+
+use super::disk::{Counts, Disk, Entry, Slot};
+use super::line::{LastWord, Line};
+use super::{Outcome, Player};
+use crate::message::Epoch;
+use crate::name::resolve;
+use crate::{Name, Now};
+
+/// How often lines of past windows are looked for.
+const FORGET_EVERY_MS: u64 = 1000;
+
+impl<D: Disk> Player<D> {
+    /// The slot of a tracker that has a line.
+    pub fn find(&self, tracker: &str) -> Option<Slot> {
+        self.lines.find(tracker)
+    }
+
+    /// The slot of a tracker, which must not be a template. It stays valid until the next `receive`, or while pinned.
+    ///
+    /// A player that has never heard from its coordinator takes any name, so that `record` need not wait.
+    pub fn open(&mut self, now: Now, tracker: &Name) -> Result<Slot, Outcome> {
+        self.now = now;
+        match self.lines.find(tracker) {
+            Some(slot) if self.lines[slot].defined => Ok(slot),
+            _ if tracker.is_template() || !self.is_defined(tracker) => Err(Outcome::UnknownTracker),
+            _ if self.lines.len() >= self.settings.max_trackers => Err(Outcome::TooManyTrackers),
+            _ => Ok(self.add_line(tracker.clone())),
+        }
+    }
+
+    /// Keeps the slot for its tracker until a matching [`Player::unpin`].
+    pub fn pin(&mut self, slot: Slot) {
+        self.lines[slot].pins += 1;
+    }
+
+    /// Undoes one [`Player::pin`].
+    pub fn unpin(&mut self, slot: Slot) {
+        self.lines[slot].pins -= 1;
+    }
+
+    /// The name that defines `tracker`.
+    fn source(&self, tracker: &str) -> Option<&Name> {
+        resolve(tracker, |name| self.catalog.as_ref()?.get(name))
+    }
+
+    pub(super) fn is_defined(&self, tracker: &str) -> bool {
+        self.catalog.is_none() || self.source(tracker).is_some()
+    }
+
+    pub(super) fn add_line(&mut self, tracker: Name) -> Slot {
+        // Sharing the catalog's copy of a name keeps a line small.
+        let tracker = self.source(&tracker).filter(|&source| *source == tracker).cloned().unwrap_or(tracker);
+        let counts = Counts { serial: self.next_serial(), total: 0, used: 0, sealed_at: Some(0) };
+        let (slot, line) = (self.lines.vacancy(), Line::new(tracker, Epoch::NONE, None, counts));
+        self.entries.extend(line.entries(slot));
+        self.lines.insert(slot, line);
+        self.begin(self.now, slot);
+        slot
+    }
+
+    fn remove_line(&mut self, slot: Slot) {
+        self.seal(slot);
+        self.lines.remove(slot);
+        self.entries.push(Entry::Free(slot));
+    }
+
+    /// Takes the whole list, at the start of a link.
+    pub(super) fn replace_catalog(&mut self, listed: BTreeSet<Name>) {
+        if self.catalog.as_ref() == Some(&listed) {
+            return;
+        }
+        let was_known = self.catalog.is_some();
+        self.entries.push(Entry::Catalog(listed.iter().cloned().collect()));
+        self.catalog = Some(listed);
+        self.revive(self.lines.select(|line| !line.defined));
+        let gone = self.lines.select(|line| line.defined && !self.is_defined(&line.tracker));
+        // Records taken on trust, before any list, wait for their tracker to be defined.
+        self.void(gone, was_known);
+    }
+
+    pub(super) fn define(&mut self, names: Vec<Name>) {
+        let slots = match names.iter().any(Name::is_template) {
+            true => self.lines.select(|line| !line.defined),
+            false => names.iter().filter_map(|name| self.lines.find(name)).collect(),
+        };
+        self.catalog.get_or_insert_default().extend(names.iter().cloned());
+        self.entries.push(Entry::Defined(names));
+        self.revive(slots);
+    }
+
+    fn revive(&mut self, slots: Vec<Slot>) {
+        for slot in slots {
+            self.begin(self.now, slot);
+            self.lines[slot].defined = self.is_defined(&self.lines[slot].tracker);
+            self.speak(slot);
+        }
+    }
+
+    pub(super) fn delete(&mut self, name: Name) {
+        let slots = match name.is_template() {
+            true => self.lines.select(|line| name.matches(&line.tracker) && self.source(&line.tracker) == Some(&name)),
+            false => self.lines.find(&name).into_iter().collect(),
+        };
+        self.catalog.get_or_insert_default().remove(&name);
+        self.entries.push(Entry::Deleted(name));
+        self.void(slots, true);
+    }
+
+    /// Ends the credit of trackers that are gone and, with `erase`, their counts and ids.
+    fn void(&mut self, slots: Vec<Slot>, erase: bool) {
+        if erase && !slots.is_empty() {
+            let mut keys: Vec<_> = slots.iter().map(|&slot| self.ids.tracker_key(&self.lines[slot].tracker)).collect();
+            keys.sort_unstable();
+            self.ids.forget(&keys);
+            self.entries.push(Entry::ForgetIds(keys));
+        }
+        for slot in slots {
+            self.seal(slot);
+            if erase {
+                let line = &mut self.lines[slot];
+                (line.counts.sealed_at, line.last_word) = (Some(line.counts.total), LastWord::Stored);
+                self.restart_line(slot, Epoch::NONE, None);
+            }
+            self.lines[slot].defined = self.is_defined(&self.lines[slot].tracker);
+            self.serve(slot, 0);
+            if self.lines[slot].is_idle() { self.remove_line(slot) } else { self.speak(slot) }
+        }
+    }
+
+    /// The coordinator has no room for `tracker`. Its records stay here until it has.
+    pub(super) fn turn_away(&mut self, tracker: &str) {
+        let Some(slot) = self.lines.find(tracker) else { return };
+        self.begin(self.now, slot);
+        while !self.lines[slot].waiters.is_empty() {
+            self.dismiss_unserved(slot, Outcome::TooManyTrackers);
+        }
+        let line = &mut self.lines[slot];
+        (line.awaiting, line.turned_away) = (false, true);
+    }
+
+    /// Drops the lines that hold nothing which the coordinator still cares for.
+    pub(super) fn forget_past(&mut self, wall_ms: u64) {
+        if wall_ms < self.next_forget_ms {
+            return;
+        }
+        self.next_forget_ms = wall_ms.saturating_add(FORGET_EVERY_MS);
+        let is_past = |line: &Line| line.epoch == Epoch::NONE || line.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
+        for slot in self.lines.select(|line| is_past(line) && line.is_idle() && !line.awaiting) {
+            self.remove_line(slot);
+        }
+        for slot in self.lines.select(|line| line.turned_away && line.unbound() > 0) {
+            self.lines[slot].turned_away = false;
+            self.speak(slot);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! What a player keeps through a restart, and how.
+//!
+//! Counts live in *slots* that are overwritten in place, and everything else in a *journal* of entries. The journal's
+//! encoding goes by position: add variants at the end, and change none.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Name;
+use crate::message::{ClusterId, Counted, Epoch, Generation};
+
+/// The place of one tracker's counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Slot(pub u32);
+
+/// One tracker's counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    /// Ties these counts to one [`Entry::Line`]. A slot with another serial is older than the journal.
+    pub serial: u64,
+    /// Everything that is counted.
+    pub total: u64,
+    /// The part of it that credit has covered.
+    pub used: u64,
+    /// Set while the player does not know that its epoch is current. Later records belong to the next that it hears of.
+    pub sealed_at: Option<u64>,
+}
+
+/// Who the player is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// Its name.
+    pub name: Name,
+    /// The history of its folder.
+    pub generation: Generation,
+    /// The cluster that it has joined.
+    pub cluster: Option<ClusterId>,
+    /// The secret key of the hash under which event ids are remembered.
+    pub id_key: [u8; 16],
+}
+
+/// A count that has ended, kept until the coordinator has stored it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Closed {
+    pub(super) tracker: Name,
+    pub(super) generation: Generation,
+    pub(super) epoch: Epoch,
+    pub(super) total: u64,
+}
+
+/// A counted event's id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Remembered {
+    /// The hash of the tracker, the operation and the id.
+    pub(super) key: [u8; 16],
+    /// The hash of the tracker alone.
+    pub(super) tracker: [u8; 8],
+    pub(super) amount: u64,
+    /// Seconds since the Unix epoch.
+    pub(super) at_s: u64,
+}
+
+/// One change to a player's state.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Entry {
+    /// Replaces the identity.
+    Identity(Identity),
+    /// Replaces the list of trackers and templates.
+    Catalog(Vec<Name>),
+    /// Adds to that list.
+    Defined(Vec<Name>),
+    /// Removes from that list.
+    Deleted(Name),
+    /// Starts a slot afresh.
+    Line {
+        /// Which.
+        slot: Slot,
+        /// Whose.
+        tracker: Name,
+        /// For which count.
+        epoch: Epoch,
+        /// When it may be dropped, by the coordinator's clock.
+        forget_ms: Option<u64>,
+        /// From what.
+        counts: Counts,
+    },
+    /// Empties a slot.
+    Free(Slot),
+    /// An event with an id, which an alarm may come to name, and the counts that include it.
+    Event {
+        /// Where.
+        slot: Slot,
+        /// The slot's counts.
+        counts: Counts,
+        /// The event.
+        event: Counted,
+    },
+    /// Remembers an id.
+    Id(Remembered),
+    /// Forgets the ids of deleted trackers.
+    ForgetIds(Vec<[u8; 8]>),
+    /// Queues an ended count for the coordinator.
+    Closed(Closed),
+    /// The coordinator has stored this many of the oldest of those.
+    Delivered(usize),
+}
+
+/// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.
+///
+/// Each slot has a *lane*, in which the caller may count up to the published headroom without telling the player.
+pub trait Disk {
+    /// Why a write failed. After one, drop the player.
+    type Error;
+
+    /// Closes the slot's lane, and returns what was counted in it.
+    fn close_lane(&mut self, slot: Slot) -> u64;
+
+    /// Adds entries to the journal, all or none.
+    fn append(&mut self, entries: &[Entry]) -> Result<(), Self::Error>;
+
+    /// Overwrites a slot whose lane is closed, and opens the lane for `headroom`.
+    fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> Result<(), Self::Error>;
+
+    /// Keeps the number of the last order that `generation` has seen.
+    fn note_order(&mut self, generation: Generation, seq: u64);
+}

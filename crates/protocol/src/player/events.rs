@@ -1,0 +1,147 @@
+//! Deciding events: acquires, records, and the acquires that wait.
+
+use super::disk::{Disk, Entry, Slot};
+use super::ids::Operation;
+use super::line::Waiter;
+use super::{Answer, Outcome, Player, Stage, Ticket};
+use crate::{Name, Now};
+
+/// How long an acquire will wait, and how to answer it then.
+#[derive(Clone, Copy, Debug)]
+pub struct Wait {
+    /// Names it in [`super::Effects::answers`] and [`Player::cancel`].
+    pub ticket: Ticket,
+    /// By the steady clock. It is never counted after this.
+    pub deadline_us: u64,
+}
+
+impl<D: Disk> Player<D> {
+    /// Counts `amount` if it fits. `None` means that the acquire waits, which it does only with `wait`.
+    pub fn acquire(
+        &mut self,
+        now: Now,
+        slot: Slot,
+        amount: u64,
+        id: Option<Name>,
+        wait: Option<Wait>,
+    ) -> Option<Answer> {
+        self.begin(now, slot);
+        self.lines[slot].turned_away = false;
+        let outcome = self.decide(slot, amount, id.as_ref()).or_else(|| {
+            let may_pass = !self.lines[slot].waiters.iter().any(|waiter| self.is_in_turn(slot, waiter));
+            (may_pass && amount <= self.lines[slot].credit())
+                .then(|| self.count(slot, Operation::Acquire, amount, id.clone()))
+        });
+        let line = &mut self.lines[slot];
+        let outcome = outcome.or_else(|| match wait.filter(|_| self.waiting < self.settings.max_waiting) {
+            Some(Wait { ticket, deadline_us }) => {
+                line.waiters.push_back(Waiter { ticket, amount, id, deadline_us });
+                self.waiting += 1;
+                None
+            }
+            None => {
+                line.wish = amount;
+                Some(Outcome::Unavailable)
+            }
+        });
+        let answer = outcome.map(|outcome| line.answer(now, outcome));
+        self.speak(slot);
+        answer
+    }
+
+    /// Counts `amount`, whether or not it fits.
+    pub fn record(&mut self, now: Now, slot: Slot, amount: u64, id: Option<Name>) -> Answer {
+        self.begin(now, slot);
+        self.lines[slot].turned_away = false;
+        let outcome = self.precheck(slot, Operation::Record, amount, id.as_ref());
+        let outcome = outcome.unwrap_or_else(|| self.count(slot, Operation::Record, amount, id));
+        self.speak(slot);
+        self.lines[slot].answer(now, outcome)
+    }
+
+    /// Withdraws a waiting acquire, and returns its answer. `None` means that it already has one.
+    pub fn cancel(&mut self, now: Now, slot: Slot, ticket: Ticket) -> Option<Answer> {
+        self.lines.get(slot)?;
+        self.begin(now, slot);
+        let waiters = &mut self.lines[slot].waiters;
+        let place = waiters.iter().position(|waiter| waiter.ticket == ticket)?;
+        let waiter = waiters.remove(place)?;
+        self.waiting -= 1;
+        let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(Outcome::Unavailable);
+        self.serve(slot, usize::MAX);
+        self.speak(slot);
+        Some(self.lines[slot].answer(now, outcome))
+    }
+
+    /// The outcome of an event that needs no counting.
+    fn precheck(&self, slot: Slot, operation: Operation, amount: u64, id: Option<&Name>) -> Option<Outcome> {
+        let line = &self.lines[slot];
+        match id.and_then(|id| self.ids.amount(&line.tracker, operation, id)) {
+            _ if !line.defined => Some(Outcome::UnknownTracker),
+            Some(counted) if counted != amount => Some(Outcome::Conflict { counted }),
+            Some(_) => Some(Outcome::Admitted),
+            None => (amount == 0).then_some(Outcome::Admitted),
+        }
+    }
+
+    /// The outcome of an acquire that no credit would change.
+    fn decide(&self, slot: Slot, amount: u64, id: Option<&Name>) -> Option<Outcome> {
+        let exhausted = || self.lines[slot].can_never_fit(amount).then_some(Outcome::Exhausted);
+        self.precheck(slot, Operation::Acquire, amount, id).or_else(exhausted)
+    }
+
+    /// Whether later acquires must wait behind this one. They pass it when no credit can come for it.
+    fn is_in_turn(&self, slot: Slot, waiter: &Waiter) -> bool {
+        self.stage == Stage::Synced && waiter.amount <= self.lines[slot].terms.reach
+    }
+
+    fn count(&mut self, slot: Slot, operation: Operation, amount: u64, id: Option<Name>) -> Outcome {
+        let merge = self.lines.queued_runs >= self.settings.max_queued;
+        if let Some(id) = &id {
+            let id = self.ids.remember(&self.lines[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
+            self.entries.push(Entry::Id(id));
+        }
+        let event = self.lines.edit_queue(slot, |line| line.count(amount, id, merge));
+        if let Some(event) = event.filter(|event| event.id.is_some()) {
+            self.entries.push(Entry::Event { slot, counts: self.lines[slot].counts, event });
+        }
+        Outcome::Admitted
+    }
+
+    /// Answers the waiting acquires that can be answered, in order, and admits at most `most` of them.
+    pub(super) fn serve(&mut self, slot: Slot, mut most: usize) {
+        let mut place = 0;
+        while let Some(waiter) = self.lines[slot].waiters.get(place) {
+            let is_late = self.now.steady_us >= waiter.deadline_us;
+            let decided = self.decide(slot, waiter.amount, waiter.id.as_ref());
+            let outcome = match decided.or(is_late.then_some(Outcome::Unavailable)) {
+                Some(outcome) => outcome,
+                None if most > 0 && waiter.amount <= self.lines[slot].credit() => {
+                    most -= 1;
+                    self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone())
+                }
+                None if self.is_in_turn(slot, waiter) => break,
+                None => {
+                    place += 1;
+                    continue;
+                }
+            };
+            self.dismiss(slot, place, outcome);
+        }
+        let line = &mut self.lines[slot];
+        if line.waiters.is_empty() {
+            line.waiters.shrink_to_fit();
+        }
+        if line.can_never_fit(line.wish) {
+            line.wish = 0;
+        }
+    }
+
+    /// Answers the waiter at `place`.
+    pub(super) fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
+        let line = &mut self.lines[slot];
+        let waiter = line.waiters.remove(place).expect("the caller has seen it");
+        self.waiting -= 1;
+        self.effects.answers.push((waiter.ticket, line.answer(self.now, outcome)));
+    }
+}

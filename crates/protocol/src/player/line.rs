@@ -1,0 +1,288 @@
+//! One tracker at one player: its cumulative count, its credit, and what it has to say.
+
+use std::collections::VecDeque;
+
+use super::disk::{Counts, Entry, Slot};
+use super::pace::Pace;
+use super::queue::Queue;
+use super::{Answer, Outcome, Ticket};
+use crate::message::{Counted, Epoch, Expiry, Order, OrderKind, Report, ReportKind};
+use crate::{MAX_COUNT, Name, Now};
+
+/// Totals saturate just short of the value that a slot uses for "none".
+const MAX_TOTAL: u64 = u64::MAX - 1;
+
+/// An acquire that waits for credit.
+#[derive(Debug)]
+pub(super) struct Waiter {
+    pub ticket: Ticket,
+    pub amount: u64,
+    pub id: Option<Name>,
+    pub deadline_us: u64,
+}
+
+/// Whether the coordinator knows what a sealed line came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum LastWord {
+    Unsaid,
+    /// In the message with this number.
+    Sent(u64),
+    Stored,
+}
+
+/// What the last order said. Sealing a line voids all of it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Terms {
+    pub cap: u64,
+    pub reach: u64,
+    pub spent: bool,
+    /// The next request is the round's notification.
+    pub in_round: bool,
+    pub may_ask_ahead: bool,
+    pub expiry: Option<Expiry>,
+}
+
+impl Terms {
+    const VOID: Self =
+        Self { cap: u64::MAX, reach: u64::MAX, spent: false, in_round: false, may_ask_ahead: false, expiry: None };
+}
+
+#[derive(Debug)]
+pub(super) struct Line {
+    pub tracker: Name,
+    pub epoch: Epoch,
+    pub counts: Counts,
+    pub limit: u64,
+    pub terms: Terms,
+    pub forget_ms: Option<u64>,
+    /// The event that ends at `counts.used`, if it is known.
+    pub covered: Option<Counted>,
+    pub queue: Queue,
+    pub waiters: VecDeque<Waiter>,
+    /// The amount of an acquire that would not wait. It is asked for once, for the next to use.
+    pub wish: u64,
+    /// The highest total reported.
+    pub told: u64,
+    pub last_word: LastWord,
+    /// A request is out, and nothing more is said until an order comes.
+    pub awaiting: bool,
+    /// The cluster had no room for the tracker, and nothing more is said until another event comes.
+    pub turned_away: bool,
+    /// False while the coordinator's list is known and does not cover this tracker.
+    pub defined: bool,
+    /// The lane is closed, and the slot is due to be published.
+    pub touched: bool,
+    /// Handles that point at the slot.
+    pub pins: u32,
+    pub pace: Pace,
+}
+
+impl Line {
+    /// A line that holds no credit.
+    pub fn new(tracker: Name, epoch: Epoch, forget_ms: Option<u64>, counts: Counts) -> Self {
+        Self {
+            tracker,
+            epoch,
+            counts,
+            limit: counts.used,
+            terms: Terms::VOID,
+            forget_ms,
+            covered: None,
+            queue: Queue::default(),
+            waiters: VecDeque::new(),
+            wish: 0,
+            told: 0,
+            last_word: LastWord::Unsaid,
+            awaiting: false,
+            turned_away: false,
+            defined: true,
+            touched: false,
+            pins: 0,
+            pace: Pace::default(),
+        }
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.counts.sealed_at.is_some()
+    }
+
+    /// What belongs to `epoch`.
+    pub fn bound_total(&self) -> u64 {
+        self.counts.sealed_at.unwrap_or(self.counts.total)
+    }
+
+    /// Records that belong to no epoch yet.
+    pub fn unbound(&self) -> u64 {
+        self.counts.total - self.bound_total()
+    }
+
+    /// What an acquire may take. Queued records are in the total, so they come first.
+    pub fn credit(&self) -> u64 {
+        if self.counts.total > self.counts.used {
+            0
+        } else {
+            self.limit.min(self.terms.cap).saturating_sub(self.counts.total)
+        }
+    }
+
+    pub fn can_never_fit(&self, amount: u64) -> bool {
+        !self.is_sealed() && amount > self.terms.cap.saturating_sub(self.counts.total)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pins == 0 && self.waiters.is_empty() && self.unbound() == 0
+    }
+
+    /// What can be counted with nothing to decide. The event that reaches the limit must be seen, to be reported.
+    pub fn headroom(&self) -> u64 {
+        match self.credit() {
+            _ if !self.waiters.is_empty() => 0,
+            credit if self.terms.may_ask_ahead => credit / 2,
+            credit => credit.saturating_sub(1),
+        }
+    }
+
+    pub fn answer(&self, now: Now, outcome: Outcome) -> Answer {
+        let window = self.terms.expiry.map(|expiry| (expiry.end_ms, expiry.at_us.saturating_sub(now.steady_us)));
+        Answer { outcome, window_end_ms: window.map(|window| window.0), window_left_us: window.map(|window| window.1) }
+    }
+
+    // Counting.
+
+    pub fn take_from_lane(&mut self, amount: u64) {
+        if amount > 0 {
+            self.counts.total += amount;
+            self.counts.used += amount;
+            self.covered = None;
+        }
+    }
+
+    /// Counts an event, and covers it if there is credit. Returns it, unless the total is already saturated.
+    pub fn count(&mut self, amount: u64, id: Option<Name>, merge: bool) -> Option<Counted> {
+        let amount = amount.min(MAX_TOTAL - self.counts.total);
+        let event = Counted { end: self.counts.total + amount, amount, id };
+        if amount == 0 {
+            return None;
+        } else if self.counts.total == self.counts.used && event.end <= self.limit {
+            self.counts.used = event.end;
+            self.covered = Some(event.clone());
+        } else {
+            // Once the alarm has fired, no record needs a name.
+            self.queue.push(event.clone(), merge || self.terms.spent);
+        }
+        self.counts.total = event.end;
+        Some(event)
+    }
+
+    /// Covers queued records up to `limit`. Returns whether there were any to cover.
+    pub fn cover(&mut self, limit: u64) -> bool {
+        let Some(last) = self.queue.take(self.counts.used, limit.min(self.limit)) else { return false };
+        self.counts.used = last.end;
+        self.covered = Some(last);
+        true
+    }
+
+    /// The event that took the count to `position` or past it, if that is still known.
+    pub fn event_at(&self, position: u64) -> Option<Counted> {
+        if position > self.counts.used {
+            return self.queue.find(position);
+        }
+        let nameless = Counted { end: self.counts.used, amount: 1, id: None };
+        Some(self.covered.clone().unwrap_or(nameless)).filter(|event| event.spans(position))
+    }
+
+    // Epochs.
+
+    /// Gives up all credit and all that was said of it.
+    pub fn seal(&mut self) {
+        self.counts.sealed_at = Some(self.bound_total());
+        (self.limit, self.terms, self.awaiting) = (self.counts.used, Terms::VOID, false);
+    }
+
+    /// Starts a sealed count for `epoch`, with the records that belonged to none.
+    pub fn restart(&mut self, epoch: Epoch, serial: u64) {
+        self.queue.rebase(self.bound_total());
+        self.counts = Counts { serial, total: self.unbound(), used: 0, sealed_at: Some(0) };
+        (self.epoch, self.forget_ms, self.covered, self.told) = (epoch, None, None, 0);
+        (self.last_word, self.pace) = (LastWord::Unsaid, Pace::default());
+        self.seal();
+    }
+
+    /// Takes the figures of an order for this epoch.
+    pub fn accept(&mut self, order: &Order, now: Now) {
+        let in_round = match order.kind {
+            OrderKind::Slack | OrderKind::Grant | OrderKind::Single => true,
+            OrderKind::Collect { .. } => false,
+            OrderKind::Locate { .. } | OrderKind::Refuse { .. } => self.terms.in_round,
+        };
+        let reach = if let OrderKind::Refuse { reach: Some(reach) } = order.kind { reach } else { u64::MAX };
+        let Order { cap, spent, ask_ahead, expiry, .. } = *order;
+        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: ask_ahead, expiry };
+        (self.limit, self.awaiting, self.last_word) = (order.limit, false, LastWord::Unsaid);
+        self.counts.sealed_at = None;
+        self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
+    }
+
+    // Speaking.
+
+    /// The first waiting amount that is worth asking for.
+    fn want(&self) -> u64 {
+        let amounts = self.waiters.iter().map(|waiter| waiter.amount).chain([self.wish]);
+        let mut worth_asking = amounts.filter(|&amount| amount > self.credit() && amount <= self.terms.reach);
+        // Any order binds unbound records, so the least request will do for them.
+        worth_asking.next().unwrap_or(self.unbound().min(1))
+    }
+
+    /// The request that is due, if any. `lead` is the credit that would last until an answer comes.
+    pub fn request_due(&self, lead: u64) -> Option<ReportKind> {
+        if self.awaiting || self.turned_away || !self.defined {
+            return None;
+        }
+        let has_news = self.bound_total() > self.told && !self.terms.spent;
+        let is_queued = self.bound_total() > self.counts.used;
+        let is_at_limit = !self.is_sealed() && self.counts.used == self.limit;
+        if self.want() > 0 || (has_news && (is_queued || is_at_limit)) {
+            Some(if self.terms.in_round { ReportKind::Notify } else { ReportKind::Ask })
+        } else {
+            (has_news && self.terms.may_ask_ahead && self.pace.is_low(self.credit(), lead)).then_some(ReportKind::Ask)
+        }
+    }
+
+    /// Writes a report, and takes it as said.
+    pub fn report(&mut self, kind: ReportKind, lead: u64) -> Report {
+        let total = self.bound_total();
+        if total > self.counts.used {
+            // What is left is too little for the next record, and nothing may pass that record.
+            self.limit = self.counts.used;
+        }
+        let asks = matches!(kind, ReportKind::Notify | ReportKind::Ask | ReportKind::Counter);
+        let waiting = self.waiters.iter().map(|waiter| waiter.amount).chain([self.unbound(), lead]);
+        let report = Report {
+            tracker: self.tracker.clone(),
+            kind,
+            epoch: self.epoch,
+            used: self.counts.used,
+            total,
+            limit: self.limit,
+            want: if asks { self.want() } else { 0 },
+            demand: if asks { waiting.fold(0, u64::saturating_add).min(MAX_COUNT) } else { 0 },
+            event: self.event_at(total),
+        };
+        (self.told, self.awaiting) = (total, report.awaits_order());
+        if asks {
+            self.wish = 0;
+        }
+        if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
+            (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
+        }
+        report
+    }
+
+    /// The journal entries that bring this line back.
+    pub fn entries(&self, slot: Slot) -> impl Iterator<Item = Entry> {
+        let Self { epoch, forget_ms, counts, .. } = *self;
+        let named = self.covered.iter().chain(self.queue.runs()).filter(|event| event.id.is_some());
+        let line = Entry::Line { slot, tracker: self.tracker.clone(), epoch, forget_ms, counts };
+        [line].into_iter().chain(named.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
+    }
+}

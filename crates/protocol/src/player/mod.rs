@@ -1,0 +1,252 @@
+//! The player's state machine.
+//!
+//! Build one with [`Recovery`]. Feed it events ([`Player::acquire`], [`Player::record`]), messages
+//! ([`Player::receive`]) and time ([`Player::tick`]). Then call [`Player::flush`]: no answer may reach a caller, and
+//! no message may be sent, before that has succeeded.
+
+mod catalog;
+pub mod disk;
+mod events;
+mod ids;
+mod line;
+mod lines;
+mod link;
+mod pace;
+mod queue;
+mod recovery;
+
+use std::collections::{BTreeSet, VecDeque};
+
+pub use events::Wait;
+pub use recovery::Recovery;
+
+use self::disk::{Closed, Disk, Entry, Identity, Slot};
+use self::ids::{Ids, Operation};
+use self::lines::Lines;
+use self::pace::RoundTrip;
+use crate::message::{Envelope, Sequence, Up};
+use crate::{Name, Now};
+
+/// How a player behaves. None of it is stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// Whether to ask for credit before it runs out, where the strategy allows that.
+    pub ask_ahead: bool,
+    /// How many ids are remembered.
+    pub max_ids: usize,
+    /// For how long an id is remembered, unless newer ones push it out.
+    pub id_lifetime_s: u64,
+    /// How many acquires may wait. Further ones are unavailable at once.
+    pub max_waiting: usize,
+    /// How many queued records keep their id and amount. Further ones are merged.
+    pub max_queued: usize,
+    /// How many trackers may have a line, until the coordinator gives its own cap.
+    pub max_trackers: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ask_ahead: true,
+            max_ids: 1_000_000,
+            id_lifetime_s: 24 * 60 * 60,
+            max_waiting: 10_000,
+            max_queued: 100_000,
+            max_trackers: 1_000_000,
+        }
+    }
+}
+
+/// Names a waiting acquire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// What became of an event. Only `Admitted` counts anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It is counted, now or under the same id before.
+    Admitted,
+    /// It does not fit.
+    Exhausted,
+    /// It may fit, but no credit came in time.
+    Unavailable,
+    /// No tracker or template has that name.
+    UnknownTracker,
+    /// The tracker would be one too many.
+    TooManyTrackers,
+    /// Its id was used with another amount.
+    Conflict {
+        /// That amount.
+        counted: u64,
+    },
+}
+
+/// An outcome, and the window that it belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Answer {
+    /// The outcome.
+    pub outcome: Outcome,
+    /// When the window ends, by the coordinator's clock.
+    pub window_end_ms: Option<u64>,
+    /// How long that is from now.
+    pub window_left_us: Option<u64>,
+}
+
+/// What a flush leaves for the caller to do.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// Answers to acquires that waited.
+    pub answers: Vec<(Ticket, Answer)>,
+    /// Messages for the current link, in order.
+    pub messages: Vec<Envelope<Up>>,
+    /// The disk must be synced before these or any later messages are sent.
+    pub must_sync: bool,
+    /// Answers the barriers up to this number.
+    pub quiet: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Offline,
+    Greeting,
+    Listing,
+    Resyncing,
+    Synced,
+    Left,
+}
+
+/// Counts events against the credit that it holds.
+#[derive(Debug)]
+pub struct Player<D> {
+    settings: Settings,
+    disk: D,
+    identity: Identity,
+    last_order: u64,
+    last_serial: u64,
+    /// The names of trackers and templates, once the coordinator has listed them.
+    catalog: Option<BTreeSet<Name>>,
+    /// The list that is arriving.
+    listing: BTreeSet<Name>,
+    lines: Lines,
+    ids: Ids,
+    /// Ended counts, oldest first, and the message that carries each.
+    closed: VecDeque<(Closed, Option<u64>)>,
+    stage: Stage,
+    sequence: Sequence,
+    patience_ms: Option<u64>,
+    round_trip: RoundTrip,
+    /// When each line's credit expires.
+    timers: BTreeSet<(u64, Slot)>,
+    next_forget_ms: u64,
+    /// How many acquires wait.
+    waiting: usize,
+    now: Now,
+    touched: Vec<Slot>,
+    entries: Vec<Entry>,
+    effects: Effects,
+}
+
+impl<D: Disk> Player<D> {
+    /// Whether the player is in step with its coordinator.
+    pub fn is_synced(&self) -> bool {
+        self.stage == Stage::Synced
+    }
+
+    /// How long the coordinator may be silent, once it has said.
+    pub fn patience_ms(&self) -> Option<u64> {
+        self.patience_ms
+    }
+
+    /// How many trackers have a line here, and how many acquires wait.
+    pub fn load(&self) -> (usize, usize) {
+        (self.lines.len(), self.waiting)
+    }
+
+    /// The disk.
+    pub fn disk(&self) -> &D {
+        &self.disk
+    }
+
+    /// The disk.
+    pub fn disk_mut(&mut self) -> &mut D {
+        &mut self.disk
+    }
+
+    /// When [`Player::tick`] is next due, by the steady clock.
+    pub fn next_tick_us(&self) -> Option<u64> {
+        self.timers.first().map(|&(at_us, _)| at_us)
+    }
+
+    /// Ends the credit of windows that are over.
+    pub fn tick(&mut self, now: Now) {
+        while let Some(&(_, slot)) = self.timers.first().filter(|&&(at_us, _)| at_us <= now.steady_us) {
+            self.begin(now, slot);
+            self.speak(slot);
+        }
+    }
+
+    /// Writes what has changed, opens the lanes again, and only then gives up the effects.
+    pub fn flush(&mut self) -> Result<Effects, D::Error> {
+        // The journal goes first. A count that outran its id would be counted again on a retry.
+        if !self.entries.is_empty() {
+            self.disk.append(&self.entries)?;
+            self.entries.clear();
+            self.entries.shrink_to(64);
+        }
+        for slot in self.touched.drain(..) {
+            if self.lines.get(slot).is_some_and(|line| line.touched) {
+                let line = &mut self.lines[slot];
+                line.touched = false;
+                self.disk.publish(slot, line.counts, line.headroom())?;
+            }
+        }
+        self.disk.note_order(self.identity.generation, self.last_order);
+        Ok(std::mem::take(&mut self.effects))
+    }
+
+    /// Brings a line up to date with its lane and the clock. Whatever reads or changes a count calls this first.
+    fn begin(&mut self, now: Now, slot: Slot) {
+        self.now = now;
+        self.take_lane(slot);
+        self.expire(slot);
+    }
+
+    fn take_lane(&mut self, slot: Slot) {
+        let line = &mut self.lines[slot];
+        if !std::mem::replace(&mut line.touched, true) {
+            line.take_from_lane(self.disk.close_lane(slot));
+            self.touched.push(slot);
+        }
+    }
+
+    fn expire(&mut self, slot: Slot) {
+        if self.lines[slot].terms.expiry.is_some_and(|expiry| expiry.at_us <= self.now.steady_us) {
+            self.seal(slot);
+        }
+    }
+
+    fn seal(&mut self, slot: Slot) {
+        self.take_lane(slot);
+        self.clear_timer(slot);
+        self.lines[slot].seal();
+    }
+
+    fn clear_timer(&mut self, slot: Slot) {
+        if let Some(expiry) = self.lines[slot].terms.expiry {
+            self.timers.remove(&(expiry.at_us, slot));
+        }
+    }
+
+    fn next_serial(&mut self) -> u64 {
+        self.last_serial += 1;
+        self.last_serial
+    }
+
+    /// Turns the first waiter away, unless a retry of it has been counted meanwhile.
+    fn dismiss_unserved(&mut self, slot: Slot, outcome: Outcome) {
+        let line = &self.lines[slot];
+        let waiter = &line.waiters[0];
+        let counted = waiter.id.as_ref().and_then(|id| self.ids.amount(&line.tracker, Operation::Acquire, id));
+        self.dismiss(slot, 0, if counted == Some(waiter.amount) { Outcome::Admitted } else { outcome });
+    }
+}

@@ -1,0 +1,66 @@
+//! When to ask ahead, so that steady traffic never waits for credit.
+
+use crate::Now;
+
+/// A request that needs a collection takes two round trips, and a collection under way can add one. The check comes
+/// only each time the credit halves, which doubles that. The rest is for jitter.
+const ROUND_TRIPS_AHEAD: u64 = 8;
+
+/// A slower answer says more about a fault than about the network.
+const LONGEST_ROUND_TRIP_US: u64 = 250_000;
+
+/// How long the coordinator takes to answer: the slowest recent answer, fading by an eighth with each new one.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct RoundTrip {
+    estimate_us: u64,
+    /// The number and time of the request being timed.
+    probe: Option<(u64, u64)>,
+}
+
+impl RoundTrip {
+    pub fn note_request(&mut self, now: Now, seq: u64) {
+        self.probe.get_or_insert((seq, now.steady_us));
+    }
+
+    pub fn note_ack(&mut self, now: Now, ack: u64, is_order: bool) {
+        if let Some((_, sent_us)) = self.probe.take_if(|&mut (seq, _)| ack >= seq).filter(|_| is_order) {
+            let sample_us = (now.steady_us - sent_us).min(LONGEST_ROUND_TRIP_US);
+            self.estimate_us = sample_us.max(self.estimate_us - self.estimate_us / 8);
+        }
+    }
+
+    pub fn note_disconnect(&mut self) {
+        self.probe = None;
+    }
+}
+
+/// How fast one line is counting.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Pace {
+    /// The time and the total at the order before last, and at the last. Measuring from the older one keeps the
+    /// stretch from ever being very short.
+    marks: Option<[(u64, u64); 2]>,
+    /// The credit that the last order left.
+    granted: u64,
+}
+
+impl Pace {
+    pub fn note_order(&mut self, now: Now, total: u64, credit: u64) {
+        let mark = (now.steady_us, total);
+        self.marks = Some([self.marks.map_or(mark, |[_, last]| last), mark]);
+        self.granted = credit;
+    }
+
+    /// The credit that the line will use while a request is answered.
+    pub fn lead(&self, now: Now, total: u64, round_trip: RoundTrip) -> u64 {
+        let Some([(since_us, before), _]) = self.marks else { return 0 };
+        let elapsed_us = (now.steady_us - since_us).max(round_trip.estimate_us).max(1);
+        let lead = u128::from(total - before) * u128::from(round_trip.estimate_us * ROUND_TRIPS_AHEAD);
+        (lead / u128::from(elapsed_us)).try_into().unwrap_or(u64::MAX)
+    }
+
+    /// Half of a grant is used first in any case, so that small grants near the threshold do not set off a flurry.
+    pub fn is_low(&self, credit: u64, lead: u64) -> bool {
+        credit > 0 && credit <= lead.min(self.granted / 2)
+    }
+}

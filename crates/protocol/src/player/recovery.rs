@@ -1,0 +1,169 @@
+//! Bringing a player back from its journal and its slots.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot};
+use super::ids::Ids;
+use super::line::Line;
+use super::lines::Lines;
+use super::{Player, Settings, Stage};
+use crate::message::{Counted, Epoch};
+use crate::{Name, Now};
+
+#[derive(Debug)]
+struct StoredLine {
+    tracker: Name,
+    epoch: Epoch,
+    forget_ms: Option<u64>,
+    counts: Counts,
+    /// The named events that an alarm could still ask for.
+    events: VecDeque<Counted>,
+}
+
+/// A player's state, folded from its journal.
+#[derive(Debug)]
+pub struct Recovery {
+    settings: Settings,
+    identity: Option<Identity>,
+    catalog: Option<BTreeSet<Name>>,
+    lines: BTreeMap<Slot, StoredLine>,
+    ids: Ids,
+    closed: VecDeque<Closed>,
+}
+
+impl Recovery {
+    /// Starts with an empty journal.
+    pub fn new(settings: Settings) -> Self {
+        let (identity, catalog, lines, closed) = Default::default();
+        let mut ids = Ids::default();
+        (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
+        Self { settings, identity, catalog, lines, ids, closed }
+    }
+
+    /// Takes the journal's next entry.
+    pub fn apply(&mut self, entry: Entry) {
+        match entry {
+            Entry::Identity(identity) => self.identity = Some(identity),
+            Entry::Catalog(names) => self.catalog = Some(names.into_iter().collect()),
+            Entry::Defined(names) => self.catalog.get_or_insert_default().extend(names),
+            Entry::Deleted(name) => _ = self.catalog.get_or_insert_default().remove(&name),
+            Entry::Line { slot, tracker, epoch, forget_ms, counts } => {
+                self.lines.insert(slot, StoredLine { tracker, epoch, forget_ms, counts, events: VecDeque::new() });
+            }
+            Entry::Free(slot) => _ = self.lines.remove(&slot),
+            Entry::Event { slot, counts, event } => {
+                let Some(line) = self.lines.get_mut(&slot) else { return };
+                line.counts = counts;
+                while line.events.pop_front_if(|event| event.end < counts.used).is_some() {}
+                if line.events.len() < self.settings.max_queued {
+                    line.events.push_back(event);
+                }
+            }
+            Entry::Id(id) => self.ids.insert(id),
+            Entry::ForgetIds(trackers) => self.ids.forget(&trackers),
+            Entry::Closed(closed) => self.closed.push_back(closed),
+            Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
+        }
+    }
+
+    /// The identity in the entries so far.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
+    }
+
+    /// Takes what a slot holds, if that is no older than the journal.
+    pub fn apply_slot(&mut self, slot: Slot, counts: Counts) {
+        if let Some(line) = self.lines.get_mut(&slot)
+            && counts.serial == line.counts.serial
+            && counts.total >= line.counts.total
+        {
+            line.counts = counts;
+        }
+    }
+
+    /// The slots that the journal knows, and the serial that each should hold.
+    pub fn slots(&self) -> Vec<(Slot, u64)> {
+        self.lines.iter().map(|(&slot, line)| (slot, line.counts.serial)).collect()
+    }
+
+    /// The player, which holds no credit. `last_serial` is the highest in any slot. The next flush publishes each one.
+    ///
+    /// # Panics
+    /// If no entry gave an identity.
+    pub fn finish<D: Disk>(mut self, now: Now, disk: D, last_order: u64, last_serial: u64) -> Player<D> {
+        let identity = self.identity.expect("a journal starts with the identity");
+        self.ids.secret = identity.id_key;
+        let mut player = Player {
+            settings: self.settings,
+            disk,
+            identity,
+            last_order,
+            last_serial: self.lines.values().map(|line| line.counts.serial).fold(last_serial, u64::max),
+            catalog: self.catalog,
+            listing: BTreeSet::new(),
+            lines: Lines::default(),
+            ids: self.ids,
+            closed: self.closed.into_iter().map(|closed| (closed, None)).collect(),
+            stage: Stage::Offline,
+            sequence: Default::default(),
+            patience_ms: None,
+            round_trip: Default::default(),
+            timers: BTreeSet::new(),
+            next_forget_ms: 0,
+            waiting: 0,
+            now,
+            touched: self.lines.keys().copied().collect(),
+            entries: Vec::new(),
+            effects: Default::default(),
+        };
+        for (slot, stored) in self.lines {
+            let mut line = stored.into_line();
+            line.defined = player.is_defined(&line.tracker);
+            player.lines.insert(slot, line);
+        }
+        player
+    }
+}
+
+impl StoredLine {
+    fn into_line(self) -> Line {
+        let Counts { serial, total, used, sealed_at } = self.counts;
+        // A slot is written a word at a time, so the process may have died between two of them.
+        let sealed_at = sealed_at.unwrap_or(total).min(total);
+        let counts = Counts { serial, total, used: used.min(sealed_at), sealed_at: Some(sealed_at) };
+        let mut line = Line { touched: true, ..Line::new(self.tracker, self.epoch, self.forget_ms, counts) };
+
+        // Only events with ids are in the journal. The gaps between them come back as nameless units.
+        let nameless = |end| Counted { end, amount: 1, id: None };
+        let mut position = counts.used;
+        for event in self.events.into_iter().filter(|event| event.end <= total && event.amount > 0) {
+            let start = event.end.saturating_sub(event.amount);
+            if event.end == counts.used {
+                line.covered = Some(event);
+            } else if start >= position {
+                if start > position {
+                    line.queue.push(nameless(start), false);
+                }
+                position = event.end;
+                line.queue.push(event, false);
+            }
+        }
+        if total > position {
+            line.queue.push(nameless(total), false);
+        }
+        line
+    }
+}
+
+impl<D: Disk> Player<D> {
+    /// The shortest journal that brings this player back, given its slots. Call it just after a flush.
+    pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
+        let catalog = self.catalog.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
+        [Entry::Identity(self.identity.clone())]
+            .into_iter()
+            .chain(catalog)
+            .chain(self.lines.iter().flat_map(|(slot, line)| line.entries(slot)))
+            .chain(self.ids.iter().map(Entry::Id))
+            .chain(self.closed.iter().map(|(closed, _)| Entry::Closed(closed.clone())))
+    }
+}
