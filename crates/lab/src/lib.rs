@@ -2,4 +2,6 @@
 //!
 //! This crate is internal to the `tallyline` binary and makes no promise of stability.
 
+pub mod memory;
+pub mod simulator;
 pub mod trace;

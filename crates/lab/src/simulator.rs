@@ -1,0 +1,217 @@
+//! The paper's model, on the production state machines: one event at a time, and messages that take no time.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+
+use tallyline_protocol::coordinator::stored::Stored;
+use tallyline_protocol::coordinator::{self, Alarm, Coordinator, Effect, LinkId};
+use tallyline_protocol::definition::{Definition, DefinitionError};
+use tallyline_protocol::ledger::{Entry, Ledger};
+use tallyline_protocol::message::{ClusterId, Down, Envelope, Generation, Up};
+use tallyline_protocol::player::disk::Slot;
+use tallyline_protocol::player::{self, Outcome, Player, Ticket, Wait};
+use tallyline_protocol::strategies::{Shares, StrategyName, Tuning};
+use tallyline_protocol::{Name, Now};
+
+use crate::memory::{Lanes, new_player};
+use crate::trace::{Event, Trace};
+
+/// No time passes in the model.
+const NOW: Now = Now { steady_us: 0, wall_ms: 0 };
+
+/// What to simulate.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The players, in the order in which events index them.
+    pub players: Vec<Name>,
+    /// The one tracker.
+    pub definition: Definition,
+    /// The constants of the paper's algorithms, and the shares.
+    pub tuning: Tuning,
+    /// Whether events are acquired, where by default they are recorded.
+    pub acquire: bool,
+}
+
+impl Setup {
+    /// The paper's constants, with `weights` as the shares of `players`.
+    pub fn new(
+        players: Vec<Name>,
+        weights: impl IntoIterator<Item = f64>,
+        strategy: StrategyName,
+        threshold: u64,
+    ) -> Self {
+        let shares: Shares = players.iter().cloned().zip(weights).collect();
+        let definition = Definition { threshold, strategy: Some(strategy), ..Definition::default() };
+        Self { players, definition, tuning: Tuning { shares, ..Tuning::default() }, acquire: false }
+    }
+
+    /// For a whole trace: its total is the threshold, and its frequencies are the shares.
+    pub fn for_trace(trace: &Trace, strategy: StrategyName) -> Self {
+        let players = trace.players().iter().map(|name| Name::new(name).expect("the reader checks names")).collect();
+        let totals = trace.totals();
+        let threshold = totals.iter().fold(0, |sum: u64, &total| sum.saturating_add(total));
+        Self::new(
+            players,
+            totals.iter().map(|&total| total as f64),
+            strategy,
+            threshold.min(tallyline_protocol::MAX_COUNT),
+        )
+    }
+}
+
+/// A message as it passes.
+#[derive(Clone, Copy, Debug)]
+pub enum Passing<'a> {
+    /// To the coordinator.
+    Up(&'a Envelope<Up>),
+    /// To a player.
+    Down(&'a Envelope<Down>),
+}
+
+/// Sees each message about the tracker, with the index of its player.
+pub trait Observer: FnMut(&Entry, u32, Passing<'_>) {}
+
+impl<F: FnMut(&Entry, u32, Passing<'_>)> Observer for F {}
+
+/// The observer that looks at nothing.
+pub fn unobserved(_: &Entry, _: u32, _: Passing<'_>) {}
+
+/// What has happened so far.
+#[derive(Clone, Debug, Default)]
+pub struct Run {
+    /// How many events were played.
+    pub events: u64,
+    /// Each alarm, and the event that it came on, from 1. That is 0 for a threshold of 0.
+    pub alarms: Vec<(u64, Alarm)>,
+    /// The messages.
+    pub ledger: Ledger,
+}
+
+/// A coordinator and its players, joined by links that deliver at once.
+#[derive(Debug)]
+pub struct Simulator<O> {
+    coordinator: Coordinator,
+    players: Vec<(Player<Lanes>, Slot)>,
+    acquire: bool,
+    in_flight: VecDeque<(u32, Envelope<Up>)>,
+    waited: Option<Outcome>,
+    observer: O,
+    run: Run,
+}
+
+impl<O: Observer> Simulator<O> {
+    /// Connects every player, which starts the first round.
+    pub fn new(setup: &Setup, observer: O) -> Result<Self, DefinitionError> {
+        let (tuning, tracker) = (setup.tuning.clone(), Name::default_tracker());
+        let settings = coordinator::Settings { tuning, players: setup.players.len(), ..Default::default() };
+        let mut coordinator = Coordinator::restore(NOW, settings, Stored::new(ClusterId(1))).expect("it is empty");
+        coordinator.configure(NOW, &[(tracker.clone(), setup.definition.clone())])?;
+
+        let (players, in_flight, waited, run) = Default::default();
+        let mut this = Self { coordinator, players, acquire: setup.acquire, in_flight, waited, observer, run };
+        for (index, name) in (0..).zip(&setup.players) {
+            let settings = player::Settings { ask_ahead: false, ..Default::default() };
+            let mut player = new_player(name.clone(), Generation(1), settings, Lanes::default());
+            let slot = player.open(NOW, &tracker).expect("a new player takes any name");
+            player.pin(slot);
+            this.coordinator.connect(NOW, LinkId(index), &player.connect(NOW, 0));
+            this.players.push((player, slot));
+            this.flush_coordinator(None);
+            this.deliver();
+        }
+        Ok(this)
+    }
+
+    /// Plays one event, and delivers every message that it leads to.
+    #[inline]
+    pub fn play(&mut self, event: Event) -> Outcome {
+        self.run.events += 1;
+        let (player, slot) = &mut self.players[event.player as usize];
+        if player.disk_mut().count(*slot, event.amount) { Outcome::Admitted } else { self.play_slowly(event) }
+    }
+
+    fn play_slowly(&mut self, event: Event) -> Outcome {
+        let (player, slot) = &mut self.players[event.player as usize];
+        let wait = Some(Wait { ticket: Ticket(0), deadline_us: u64::MAX });
+        let answer = match self.acquire {
+            true => player.acquire(NOW, *slot, event.amount, None, wait),
+            false => Some(player.record(NOW, *slot, event.amount, None)),
+        };
+        self.flush_player(event.player);
+        self.deliver();
+        answer.map(|answer| answer.outcome).or(self.waited.take()).expect("with no faults, every acquire is answered")
+    }
+
+    /// Plays events until the threshold's alarm has fired.
+    pub fn play_until_alarm(&mut self, events: impl IntoIterator<Item = Event>) {
+        for event in events {
+            if self.has_reached() {
+                break;
+            }
+            self.play(event);
+        }
+    }
+
+    /// Whether the threshold's alarm has fired.
+    #[inline]
+    pub fn has_reached(&self) -> bool {
+        self.run.alarms.last().is_some_and(|(_, alarm)| alarm.kind == coordinator::AlarmKind::Threshold)
+    }
+
+    /// What has happened so far.
+    pub fn run(&self) -> &Run {
+        &self.run
+    }
+
+    /// The coordinator, to read from.
+    pub fn coordinator(&self) -> &Coordinator {
+        &self.coordinator
+    }
+
+    fn deliver(&mut self) {
+        while let Some((index, message)) = self.in_flight.pop_front() {
+            self.coordinator.receive(NOW, LinkId(index.into()), message.clone(), 0);
+            self.flush_coordinator(Some((index, &message)));
+        }
+    }
+
+    fn flush_coordinator(&mut self, received: Option<(u32, &Envelope<Up>)>) {
+        let Ok(effects) = self.coordinator.flush(|_| Ok::<_, Infallible>(()));
+        for effect in effects {
+            match effect {
+                Effect::Received { entry, .. } => {
+                    let (index, message) = received.expect("only a message leads to this");
+                    self.observe(&entry, index, Passing::Up(message));
+                }
+                Effect::Send { link, message, entry } => {
+                    let index = link.0 as u32;
+                    if let Some(entry) = &entry {
+                        self.observe(entry, index, Passing::Down(&message));
+                    }
+                    self.players[index as usize].0.receive(NOW, message).expect("the coordinator keeps the protocol");
+                    self.flush_player(index);
+                }
+                Effect::Alarm(alarm) => self.run.alarms.push((self.run.events, alarm)),
+                Effect::End { .. } | Effect::Done { .. } => unreachable!("{effect:?} with no fault and no call"),
+            }
+        }
+    }
+
+    fn observe(&mut self, entry: &Entry, index: u32, passing: Passing<'_>) {
+        self.run.ledger.add(entry);
+        (self.observer)(entry, index, passing);
+    }
+
+    fn flush_player(&mut self, index: u32) {
+        let Ok(effects) = self.players[index as usize].0.flush();
+        self.waited = self.waited.or(effects.answers.first().map(|(_, answer)| answer.outcome));
+        self.in_flight.extend(effects.messages.into_iter().map(|message| (index, message)));
+    }
+}
+
+/// Plays `events` until the threshold's alarm, or their end.
+pub fn simulate(setup: &Setup, events: impl IntoIterator<Item = Event>) -> Result<Run, DefinitionError> {
+    let mut simulator = Simulator::new(setup, unobserved)?;
+    simulator.play_until_alarm(events);
+    Ok(simulator.run)
+}
