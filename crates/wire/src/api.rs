@@ -1,0 +1,169 @@
+//! The messages of the two public APIs, to and from the protocol's types.
+
+use serde::Serializer;
+use tallyline_protocol::coordinator::{Alarm, AlarmKind, ClusterStatus, Presence, Status as TrackerStatus, Tally};
+use tallyline_protocol::definition::{Change, Mark};
+use tallyline_protocol::ledger::{Ledger, Round, Totals};
+use tallyline_protocol::number::Count;
+use tallyline_protocol::window::{Window, format_time};
+use tallyline_protocol::{MAX_COUNT, Name};
+use tonic::Status;
+
+use crate::proto;
+use crate::proto::set_tracker_request::CreditBound;
+
+/// The largest request, as a body or a gRPC message.
+pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+
+/// The most events in one batch.
+pub const MAX_BATCH: usize = 1024;
+
+/// Checks a name that a caller gave for `field`.
+pub fn name(field: &str, text: &str) -> Result<Name, Status> {
+    Name::new(text).map_err(|error| Status::invalid_argument(format!("{field}: {error}")))
+}
+
+/// Checks a number that a caller gave for `field`.
+pub fn within(field: &str, value: u64, least: u64, most: u64) -> Result<u64, Status> {
+    if (least..=most).contains(&value) {
+        return Ok(value);
+    }
+    Err(Status::invalid_argument(format!("{field}: {value} is not a whole number from {least} to {most}")))
+}
+
+fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(field: &str, text: &str) -> Result<T, Status> {
+    text.parse().map_err(|error| Status::invalid_argument(format!("{field}: {error}")))
+}
+
+impl TryFrom<&proto::SetTrackerRequest> for Change {
+    type Error = Status;
+
+    fn try_from(request: &proto::SetTrackerRequest) -> Result<Self, Status> {
+        let count = |field, value| within(field, value, 0, MAX_COUNT).map(Count);
+        let marks = |marks: &proto::Marks| marks.marks.iter().map(|text| parsed("marks", text)).collect();
+        Ok(Self {
+            threshold: request.threshold.map(|value| count("threshold", value)).transpose()?,
+            strategy: request.strategy.as_deref().map(|text| parsed("strategy", text)).transpose()?,
+            window: request.window.as_deref().map(|text| parsed("window", text)).transpose()?,
+            timezone: request.timezone.as_deref().map(|text| parsed("timezone", text)).transpose()?,
+            marks: request.marks.as_ref().map(marks).transpose()?,
+            max_credit: match request.credit_bound {
+                Some(CreditBound::MaxCredit(value)) => Some(Some(count("max_credit", value)?)),
+                Some(CreditBound::NoMaxCredit(true)) => Some(None),
+                _ => None,
+            },
+        })
+    }
+}
+
+/// Writes totals as numbers and percentages as strings, which is how callers give them.
+pub(crate) fn marks_as_written<S: Serializer>(marks: &[String], serializer: S) -> Result<S::Ok, S::Error> {
+    let marks: Result<Vec<Mark>, _> = marks.iter().map(|mark| mark.parse()).collect();
+    serializer.collect_seq(marks.map_err(serde::ser::Error::custom)?)
+}
+
+/// A player's state, as operators see it.
+pub fn state(presence: Presence) -> &'static str {
+    match presence {
+        Presence::Live => "connected",
+        Presence::Lapsed | Presence::Unreachable => "unreachable",
+        Presence::Left => "stopped",
+        Presence::Retired => "retired",
+    }
+}
+
+impl From<Totals> for proto::Messages {
+    fn from(Totals { paper, wire }: Totals) -> Self {
+        Self { paper, wire }
+    }
+}
+
+impl From<&Round> for proto::Round {
+    fn from(&Round { round, remainder, slack, messages }: &Round) -> Self {
+        Self { round, remainder, slack, messages: Some(messages.into()) }
+    }
+}
+
+impl From<&Ledger> for proto::Tracker {
+    /// Fills in the fields on messages, and no others.
+    fn from(ledger: &Ledger) -> Self {
+        Self {
+            messages: Some(ledger.messages.into()),
+            by_kind: ledger.by_kind.iter().map(|(kind, &count)| (kind.as_str().to_owned(), count)).collect(),
+            by_round: ledger.by_round.iter().map(Into::into).collect(),
+            ..Self::default()
+        }
+    }
+}
+
+impl From<&Tally> for proto::PastWindow {
+    fn from(&Tally { span, at_least, at_most, reached, .. }: &Tally) -> Self {
+        let (window_number, window_end) = span.map(|span| (span.number, format_time(span.end_ms))).unzip();
+        Self { window_number, window_end, at_least, at_most, reached }
+    }
+}
+
+impl From<&TrackerStatus> for proto::Tracker {
+    fn from(status: &TrackerStatus) -> Self {
+        let definition = &status.definition;
+        let proto::PastWindow { window_number, window_end, at_least, at_most, reached } = (&status.current).into();
+        let players = status.holders.iter().map(|holder| proto::Holder {
+            name: holder.player.to_string(),
+            state: state(holder.presence).to_owned(),
+            reported: holder.reported.min(MAX_COUNT),
+            credit: holder.credit,
+        });
+        Self {
+            name: status.name.to_string(),
+            threshold: definition.threshold,
+            strategy: status.strategy.to_string(),
+            at_least,
+            at_most,
+            reached,
+            window: (definition.window != Window::None).then(|| definition.window.to_string()),
+            timezone: definition.timezone.to_string(),
+            marks: definition.marks.iter().map(Mark::to_string).collect(),
+            max_credit: definition.max_credit,
+            window_number,
+            window_end,
+            previous: status.previous.as_ref().map(Into::into),
+            unreachable_credit: status.current.unreachable_credit,
+            written_off: status.current.written_off,
+            rounds: status.rounds,
+            players: players.collect(),
+            ..(&status.ledger).into()
+        }
+    }
+}
+
+impl From<&Alarm> for proto::Alarm {
+    fn from(alarm: &Alarm) -> Self {
+        let Alarm { seq, window, threshold, total, exact, .. } = *alarm;
+        Self {
+            seq,
+            kind: if alarm.kind == AlarmKind::Mark { "mark" } else { "threshold" }.to_owned(),
+            tracker: alarm.tracker.to_string(),
+            window,
+            threshold,
+            total,
+            player: alarm.player.as_deref().map(str::to_owned),
+            event_id: alarm.event_id.as_deref().map(str::to_owned),
+            exact,
+            time: format_time(alarm.time_ms),
+        }
+    }
+}
+
+impl From<ClusterStatus> for proto::Cluster {
+    fn from(status: ClusterStatus) -> Self {
+        let ClusterStatus { id, granting, trackers, last_alarm, connection_messages, players, .. } = status;
+        let players = players.into_iter().map(|player| proto::Member {
+            name: player.name.to_string(),
+            state: state(player.presence).to_owned(),
+            credit: player.credit,
+            ahead: player.ahead,
+        });
+        let (id, players) = (format!("{:016x}", id.0), players.collect());
+        Self { id, granting, trackers, last_alarm, connection_messages, players }
+    }
+}

@@ -1,0 +1,145 @@
+//! Dialling a daemon.
+
+use std::error::Error;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tallyline_protocol::quoted;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::{Request, Status};
+
+use crate::secret::read_small;
+use crate::{FileError, Secret};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// The files that a client proves itself and checks the server with.
+#[derive(Clone, Debug, Default)]
+pub struct Credentials {
+    /// Holds a bearer token.
+    pub token_file: Option<PathBuf>,
+    /// The authority that signed the server's certificate, as PEM.
+    pub ca_file: Option<PathBuf>,
+    /// The client's certificate and key, as PEM.
+    pub identity_files: Option<(PathBuf, PathBuf)>,
+}
+
+/// Why a daemon cannot be dialled.
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    /// The address is malformed.
+    #[error("{0} is not an address: write http://HOST:PORT, https://HOST:PORT or unix:PATH")]
+    Address(String),
+    /// The traffic would not be encrypted.
+    #[error("a certificate is given, but {0} is not an https:// address: change the address, or drop the certificate")]
+    Plaintext(String),
+    /// There is nothing to check the server against.
+    #[error("{0} needs --tls-ca, the authority that signed the server's certificate")]
+    NoAuthority(String),
+    /// A file cannot be used.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// The certificates or the key are malformed.
+    #[error("cannot use the certificates: {0}")]
+    Tls(String),
+}
+
+/// Adds the bearer token to each request.
+#[derive(Clone, Debug)]
+pub struct Bearer(Option<AsciiMetadataValue>);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(value) = &self.0 {
+            request.metadata_mut().insert("authorization", value.clone());
+        }
+        Ok(request)
+    }
+}
+
+/// What the generated clients are built on.
+pub type Connection = InterceptedService<Channel, Bearer>;
+
+/// A daemon's address, and all that is needed to talk to it.
+#[derive(Clone, Debug)]
+pub struct Dialer {
+    url: String,
+    endpoint: Endpoint,
+    bearer: Bearer,
+}
+
+impl Dialer {
+    /// Checks the address and reads the files. A bare `HOST:PORT` is `http://`.
+    pub fn new(address: &str, credentials: &Credentials) -> Result<Self, DialError> {
+        let is_unix = address.starts_with("unix:");
+        let url = if is_unix || address.contains("://") { address.to_owned() } else { format!("http://{address}") };
+        let is_plain = |endpoint: &Endpoint| {
+            let uri = endpoint.uri();
+            let has_host = uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'));
+            matches!(uri.scheme_str(), Some("http" | "https")) && has_host && uri.path() == "/"
+        };
+        let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|endpoint| is_unix || is_plain(endpoint));
+        let mut endpoint = endpoint
+            .ok_or_else(|| DialError::Address(quoted(address)))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(KEEP_ALIVE)
+            .keep_alive_timeout(KEEP_ALIVE);
+
+        match (url.starts_with("https://"), &credentials.ca_file) {
+            (true, Some(ca_file)) => {
+                let tls = tls(ca_file, credentials)?;
+                endpoint = endpoint.tls_config(tls).map_err(|error| DialError::Tls(root_cause(&error)))?;
+            }
+            (true, None) => return Err(DialError::NoAuthority(url)),
+            // tonic would send plaintext and say nothing.
+            (false, ca) if ca.is_some() || credentials.identity_files.is_some() => {
+                return Err(DialError::Plaintext(url));
+            }
+            (false, _) => {}
+        }
+        let token = credentials.token_file.as_deref().map(Secret::read).transpose()?;
+        let bearer = token.map(|token| {
+            let mut value: AsciiMetadataValue = format!("Bearer {}", token.expose()).parse().expect("it is ASCII");
+            value.set_sensitive(true);
+            value
+        });
+        Ok(Self { url, endpoint, bearer: Bearer(bearer) })
+    }
+
+    /// The address.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// A connection that dials when it is first used, and again after a failure.
+    pub fn dial(&self) -> Connection {
+        InterceptedService::new(self.endpoint.connect_lazy(), self.bearer.clone())
+    }
+}
+
+fn tls(ca_file: &Path, credentials: &Credentials) -> Result<ClientTlsConfig, FileError> {
+    let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read_small(ca_file)?));
+    Ok(match &credentials.identity_files {
+        Some((certificate, key)) => config.identity(Identity::from_pem(read_small(certificate)?, read_small(key)?)),
+        None => config,
+    })
+}
+
+/// The innermost error, which is the one that says what happened.
+pub fn root_cause(error: &dyn Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+/// What went wrong with a call, in a few words.
+pub fn describe(status: &Status) -> String {
+    status.source().map_or_else(|| status.message().to_owned(), root_cause)
+}
+
+/// Whether the call failed on the way, as opposed to being answered with an error.
+pub fn is_transport(status: &Status) -> bool {
+    status.source().is_some()
+}

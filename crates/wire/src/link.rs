@@ -1,0 +1,234 @@
+//! The link's messages, to and from their encoding. Whatever comes from a peer is checked here.
+
+use tallyline_protocol::Name;
+use tallyline_protocol::message::{
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Hello, Order, OrderKind, Rejection, Report,
+    ReportKind, Up, Violation,
+};
+
+use crate::proto::{self, Signal, down, order, report, up};
+
+/// The most messages in one frame. Even the longest reports then stay far below gRPC's limit of 4 MiB.
+pub const MESSAGES_PER_FRAME: usize = 1024;
+
+/// A frame is closed once it has this many bytes.
+const FRAME_BYTES: usize = 1 << 20;
+
+const MISSING: Violation = Violation("a message is of no known kind");
+
+fn name(text: &str) -> Result<Name, Violation> {
+    Name::new(text).map_err(|_| Violation("a name is empty, too long, or holds a control character"))
+}
+
+/// Cuts messages into frames.
+pub fn frames<M: prost::Message>(messages: impl IntoIterator<Item = M>) -> impl Iterator<Item = Vec<M>> {
+    let mut messages = messages.into_iter();
+    std::iter::from_fn(move || {
+        let (mut frame, mut bytes) = (Vec::new(), 0);
+        while let Some(message) =
+            (frame.len() < MESSAGES_PER_FRAME && bytes < FRAME_BYTES).then(|| messages.next()).flatten()
+        {
+            bytes += message.encoded_len();
+            frame.push(message);
+        }
+        (!frame.is_empty()).then_some(frame)
+    })
+}
+
+impl From<Hello> for proto::Hello {
+    fn from(Hello { name, generation, process, cluster, last_order }: Hello) -> Self {
+        Self { name: name.to_string(), generation: generation.0, process, cluster: cluster.map(|id| id.0), last_order }
+    }
+}
+
+impl TryFrom<proto::Hello> for Hello {
+    type Error = Violation;
+
+    fn try_from(hello: proto::Hello) -> Result<Self, Violation> {
+        let proto::Hello { generation, process, cluster, last_order, .. } = hello;
+        let (generation, cluster) = (Generation(generation), cluster.map(ClusterId));
+        Ok(Self { name: name(&hello.name)?, generation, process, cluster, last_order })
+    }
+}
+
+const REJECTIONS: [(Rejection, proto::Rejection); 5] = [
+    (Rejection::OtherCluster, proto::Rejection::OtherCluster),
+    (Rejection::NameInUse, proto::Rejection::NameInUse),
+    (Rejection::Twin, proto::Rejection::Twin),
+    (Rejection::Retired, proto::Rejection::Retired),
+    (Rejection::Ahead, proto::Rejection::Ahead),
+];
+
+impl proto::DownFrame {
+    /// The frame that refuses a greeting.
+    pub fn rejecting(rejection: Rejection) -> Self {
+        let (_, code) = REJECTIONS.into_iter().find(|&(known, _)| known == rejection).expect("the table is whole");
+        Self { messages: Vec::new(), rejection: code.into() }
+    }
+
+    /// Why the greeting was refused, if it was.
+    pub fn rejected(&self) -> Option<Rejection> {
+        REJECTIONS.into_iter().find(|&(_, code)| code == self.rejection()).map(|(rejection, _)| rejection)
+    }
+}
+
+impl From<&Envelope<Up>> for proto::Up {
+    fn from(message: &Envelope<Up>) -> Self {
+        let body = match &message.body {
+            Up::Report(report) => up::Body::Report(report.into()),
+            Up::Resynced => up::Body::Resynced(Signal {}),
+            Up::Goodbye => up::Body::Goodbye(Signal {}),
+            Up::Pong => up::Body::Pong(Signal {}),
+            Up::Barrier => up::Body::Barrier(Signal {}),
+        };
+        Self { seq: message.seq, ack: message.ack, clock_us: message.clock_us, body: Some(body) }
+    }
+}
+
+impl TryFrom<proto::Up> for Envelope<Up> {
+    type Error = Violation;
+
+    fn try_from(proto::Up { seq, ack, clock_us, body }: proto::Up) -> Result<Self, Violation> {
+        let body = match body.ok_or(MISSING)? {
+            up::Body::Report(report) => Up::Report(report.try_into()?),
+            up::Body::Resynced(_) => Up::Resynced,
+            up::Body::Goodbye(_) => Up::Goodbye,
+            up::Body::Pong(_) => Up::Pong,
+            up::Body::Barrier(_) => Up::Barrier,
+        };
+        Ok(Self { seq, ack, clock_us, body })
+    }
+}
+
+impl From<&Report> for proto::Report {
+    fn from(report: &Report) -> Self {
+        let (kind, generation) = match report.kind {
+            ReportKind::Notify => (report::Kind::Notify, 0),
+            ReportKind::Ask => (report::Kind::Ask, 0),
+            ReportKind::Counter => (report::Kind::Counter, 0),
+            ReportKind::Confirm => (report::Kind::Confirm, 0),
+            ReportKind::Resync => (report::Kind::Resync, 0),
+            ReportKind::Close(generation) => (report::Kind::Close, generation.0),
+        };
+        let Report { used, total, limit, want, demand, .. } = *report;
+        let event = report.event.as_ref().map(|event| proto::Counted {
+            end: event.end,
+            amount: event.amount,
+            id: event.id.as_deref().map(str::to_owned),
+        });
+        let (tracker, epoch) = (report.tracker.to_string(), report.epoch.0);
+        Self { tracker, kind: kind.into(), epoch, used, total, limit, want, demand, event, generation }
+    }
+}
+
+impl TryFrom<proto::Report> for Report {
+    type Error = Violation;
+
+    fn try_from(report: proto::Report) -> Result<Self, Violation> {
+        let kind = match report.kind() {
+            report::Kind::Unspecified => return Err(MISSING),
+            report::Kind::Notify => ReportKind::Notify,
+            report::Kind::Ask => ReportKind::Ask,
+            report::Kind::Counter => ReportKind::Counter,
+            report::Kind::Confirm => ReportKind::Confirm,
+            report::Kind::Resync => ReportKind::Resync,
+            report::Kind::Close => ReportKind::Close(Generation(report.generation)),
+        };
+        let proto::Report { tracker, epoch, used, total, limit, want, demand, event, .. } = report;
+        let event = event.map(|proto::Counted { end, amount, id }| {
+            Ok(Counted { end, amount, id: id.as_deref().map(name).transpose()? })
+        });
+        let (tracker, epoch, event) = (name(&tracker)?, Epoch(epoch), event.transpose()?);
+        Ok(Self { tracker, kind, epoch, used, total, limit, want, demand, event })
+    }
+}
+
+impl From<&Envelope<Down>> for proto::Down {
+    fn from(message: &Envelope<Down>) -> Self {
+        let body = match &message.body {
+            Down::Order(order) => down::Body::Order(order.into()),
+            &Down::Welcome { cluster, patience_ms, max_trackers } => {
+                down::Body::Welcome(proto::Welcome { cluster: cluster.0, patience_ms, max_trackers })
+            }
+            Down::Defined(names) => {
+                down::Body::Defined(proto::Names { names: names.iter().map(Name::to_string).collect() })
+            }
+            Down::Listed => down::Body::Listed(Signal {}),
+            Down::Synced => down::Body::Synced(Signal {}),
+            Down::Deleted(name) => down::Body::Deleted(name.to_string()),
+            Down::Full(name) => down::Body::Full(name.to_string()),
+            Down::Ping { wall_ms } => down::Body::Ping(*wall_ms),
+            Down::Quiet => down::Body::Quiet(Signal {}),
+        };
+        Self { seq: message.seq, ack: message.ack, body: Some(body) }
+    }
+}
+
+impl TryFrom<proto::Down> for Envelope<Down> {
+    type Error = Violation;
+
+    fn try_from(proto::Down { seq, ack, body }: proto::Down) -> Result<Self, Violation> {
+        let body = match body.ok_or(MISSING)? {
+            down::Body::Order(order) => Down::Order(order.try_into()?),
+            down::Body::Welcome(proto::Welcome { cluster, patience_ms, max_trackers }) => {
+                Down::Welcome { cluster: ClusterId(cluster), patience_ms, max_trackers }
+            }
+            down::Body::Defined(page) => {
+                Down::Defined(page.names.iter().map(|text| name(text)).collect::<Result<_, _>>()?)
+            }
+            down::Body::Listed(_) => Down::Listed,
+            down::Body::Synced(_) => Down::Synced,
+            down::Body::Deleted(text) => Down::Deleted(name(&text)?),
+            down::Body::Full(text) => Down::Full(name(&text)?),
+            down::Body::Ping(wall_ms) => Down::Ping { wall_ms },
+            down::Body::Quiet(_) => Down::Quiet,
+        };
+        // No player has a use for the coordinator's steady clock, so it is not sent.
+        Ok(Self { seq, ack, clock_us: 0, body })
+    }
+}
+
+impl From<&Order> for proto::Order {
+    fn from(order: &Order) -> Self {
+        let kind = match order.kind {
+            OrderKind::Slack => order::Kind::Slack(Signal {}),
+            OrderKind::Grant => order::Kind::Grant(Signal {}),
+            OrderKind::Single => order::Kind::Single(Signal {}),
+            OrderKind::Collect { keep } => order::Kind::Collect(keep),
+            OrderKind::Locate { position } => order::Kind::Locate(position),
+            OrderKind::Refuse { reach: None } => order::Kind::Refuse(Signal {}),
+            OrderKind::Refuse { reach: Some(reach) } => order::Kind::Blocked(reach),
+        };
+        let Order { epoch, limit, cap, spent, ask_ahead, expiry, .. } = *order;
+        let expiry = expiry.map(|Expiry { at_us, end_ms, forget_ms }| proto::Expiry { at_us, end_ms, forget_ms });
+        Self {
+            tracker: order.tracker.to_string(),
+            epoch: epoch.0,
+            limit,
+            cap,
+            spent,
+            ask_ahead,
+            expiry,
+            kind: Some(kind),
+        }
+    }
+}
+
+impl TryFrom<proto::Order> for Order {
+    type Error = Violation;
+
+    fn try_from(order: proto::Order) -> Result<Self, Violation> {
+        let proto::Order { tracker, epoch, limit, cap, spent, ask_ahead, expiry, kind } = order;
+        let kind = match kind.ok_or(MISSING)? {
+            order::Kind::Slack(_) => OrderKind::Slack,
+            order::Kind::Grant(_) => OrderKind::Grant,
+            order::Kind::Single(_) => OrderKind::Single,
+            order::Kind::Collect(keep) => OrderKind::Collect { keep },
+            order::Kind::Locate(position) => OrderKind::Locate { position },
+            order::Kind::Refuse(_) => OrderKind::Refuse { reach: None },
+            order::Kind::Blocked(reach) => OrderKind::Refuse { reach: Some(reach) },
+        };
+        let expiry = expiry.map(|proto::Expiry { at_us, end_ms, forget_ms }| Expiry { at_us, end_ms, forget_ms });
+        Ok(Self { tracker: name(&tracker)?, kind, epoch: Epoch(epoch), limit, cap, spent, ask_ahead, expiry })
+    }
+}

@@ -1,0 +1,115 @@
+//! One connection, from its handshake to its end.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::{HeaderValue, Request, header};
+use axum::response::Response;
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tower::Service;
+
+use super::listener::Stream;
+use super::{Guard, Peer, tls};
+
+/// For the TLS handshake, and again for the first request.
+const GREETING: Duration = Duration::from_secs(10);
+
+/// For the headers of each later request on HTTP/1, and so for an idle connection.
+const IDLE: Duration = Duration::from_secs(120);
+
+const KEEP_ALIVE: Duration = Duration::from_secs(20);
+const MAX_HEADER_BYTES: u32 = 32 << 10;
+const MAX_STREAMS: u32 = 256;
+
+pub(super) async fn serve(
+    stream: Stream,
+    acceptor: Option<TlsAcceptor>,
+    guard: Arc<Guard>,
+    router: Router,
+    stop: CancellationToken,
+) {
+    let Some(acceptor) = acceptor else { return serve_requests(stream, None, guard, router, stop).await };
+    match timeout(GREETING, acceptor.accept(stream)).await {
+        Ok(Ok(stream)) => {
+            let peer = tls::peer(stream.get_ref().1);
+            serve_requests(stream, peer, guard, router, stop).await;
+        }
+        Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
+        Err(_) => tracing::debug!("a TLS handshake timed out"),
+    }
+}
+
+async fn serve_requests(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    peer: Option<Peer>,
+    guard: Arc<Guard>,
+    router: Router,
+    stop: CancellationToken,
+) {
+    let has_spoken = AtomicBool::new(false);
+    let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
+        has_spoken.store(true, Ordering::Relaxed);
+        let is_grpc = request
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"));
+        let routed = guard.check(&request, peer.as_ref(), is_grpc).map(|()| {
+            if let Some(peer) = &peer {
+                request.extensions_mut().insert(peer.clone());
+            }
+            router.clone().call(request)
+        });
+        async move {
+            Ok::<_, Infallible>(match routed {
+                Ok(response) if is_grpc => blame_caller(response.await?),
+                Ok(response) => response.await?,
+                Err(refusal) => *refusal,
+            })
+        }
+    });
+
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(MAX_HEADER_BYTES as usize);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE)
+        .max_header_list_size(MAX_HEADER_BYTES)
+        .max_concurrent_streams(MAX_STREAMS);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let silence = async {
+        tokio::time::sleep(GREETING).await;
+        if has_spoken.load(Ordering::Relaxed) {
+            std::future::pending().await
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => {}
+        () = silence => {}
+        () = stop.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            _ = connection.await;
+        }
+    }
+}
+
+/// tonic calls an oversized message OUT_OF_RANGE, and one that does not decode INTERNAL. Both are bad input.
+fn blame_caller(mut response: Response) -> Response {
+    let header = |name| response.headers().get(name).map_or(&b""[..], HeaderValue::as_bytes);
+    if header("grpc-status") == b"11" || header("grpc-message").starts_with(b"failed%20to%20decode") {
+        response.headers_mut().insert("grpc-status", HeaderValue::from_static("3"));
+    }
+    response
+}

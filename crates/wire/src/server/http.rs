@@ -1,0 +1,169 @@
+//! JSON in and out, and the routes that both daemons have.
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{FromRequest, Request};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body as _;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tonic::{Code, Status};
+
+use crate::api::MAX_REQUEST_BYTES;
+
+/// How long a caller may take over a body.
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Errors quote what the caller sent, and need not quote all of it.
+const MAX_ERROR_CHARS: usize = 400;
+
+/// An error, which is sent as `{"error": "..."}`.
+#[derive(Debug)]
+pub struct Failure(StatusCode, String);
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        let code = match status.code() {
+            Code::InvalidArgument => StatusCode::BAD_REQUEST,
+            Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Code::PermissionDenied => StatusCode::FORBIDDEN,
+            Code::NotFound => StatusCode::NOT_FOUND,
+            Code::AlreadyExists | Code::FailedPrecondition => StatusCode::CONFLICT,
+            Code::Unavailable | Code::ResourceExhausted => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self(code, status.message().to_owned())
+    }
+}
+
+impl From<PathRejection> for Failure {
+    fn from(rejection: PathRejection) -> Self {
+        Self(StatusCode::BAD_REQUEST, rejection.body_text())
+    }
+}
+
+impl From<QueryRejection> for Failure {
+    fn from(rejection: QueryRejection) -> Self {
+        Self(StatusCode::BAD_REQUEST, rejection.body_text())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let error: String = self.1.chars().take(MAX_ERROR_CHARS).collect();
+        let mut response = (self.0, Json(serde_json::json!({ "error": error }))).into_response();
+        if self.0 == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+/// A JSON object, as a body or an answer. An empty body is `{}`, and the content type is not looked at.
+#[derive(Debug)]
+pub struct Json<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        let bad = |message| Failure(StatusCode::BAD_REQUEST, message);
+        let too_large =
+            || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {MAX_REQUEST_BYTES} bytes"));
+        if request.body().size_hint().lower() > MAX_REQUEST_BYTES as u64 {
+            return Err(too_large());
+        }
+        let body = tokio::time::timeout(BODY_TIMEOUT, Limited::new(request.into_body(), MAX_REQUEST_BYTES).collect());
+        let body = match body.await {
+            Ok(Ok(body)) => body.to_bytes(),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+            Ok(Err(error)) => return Err(bad(format!("cannot read the body: {error}"))),
+            Err(_) => return Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds".to_owned())),
+        };
+        parse(&body).map(Self).map_err(bad)
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
+    let text = match body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii() {
+        [] => b"{}",
+        text @ [b'{', ..] => text,
+        _ => return Err("the body must be a JSON object".to_owned()),
+    };
+    serde_json::from_slice(text).map_err(|error| {
+        // Tracking the path costs time, so it is done only for a body that is known to be bad.
+        match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(text)) {
+            Err(located) if error.is_data() => located.to_string(),
+            _ => format!("the body is not valid JSON: {error}"),
+        }
+    })
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        json_text(serde_json::to_vec(&self.0).expect("answers have only string keys"))
+    }
+}
+
+/// An answer whose JSON is already written.
+pub fn json_text(text: impl Into<Body>) -> Response {
+    let mut response = Response::new(text.into());
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
+/// An HTML page, and the content security policy that it runs under.
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    /// The page.
+    pub html: &'static str,
+    /// The policy.
+    pub policy: &'static str,
+}
+
+impl IntoResponse for Page {
+    fn into_response(self) -> Response {
+        let headers = [
+            (header::CONTENT_TYPE, "text/html; charset=utf-8"),
+            (header::CONTENT_SECURITY_POLICY, self.policy),
+            (header::CACHE_CONTROL, "no-store"),
+        ];
+        (headers, self.html).into_response()
+    }
+}
+
+/// Metrics, in Prometheus's text format.
+pub fn metrics(registry: &prometheus::Registry) -> Response {
+    let text =
+        prometheus::TextEncoder::new().encode_to_string(&registry.gather()).expect("the metrics are well formed");
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response()
+}
+
+/// Adds a metric to `registry`, and returns it.
+pub fn register<M: prometheus::core::Collector + Clone + 'static>(
+    registry: &prometheus::Registry,
+    metric: prometheus::Result<M>,
+) -> M {
+    let metric = metric.expect("the metric's name is valid");
+    registry.register(Box::new(metric.clone())).expect("the metric's name is unique");
+    metric
+}
+
+/// Joins a daemon's routes to its gRPC services, and adds what both daemons serve.
+pub fn complete(routes: Router, grpc: tonic::service::Routes, openapi: &'static str) -> Router {
+    let no_method = || async { Failure(StatusCode::METHOD_NOT_ALLOWED, "the route does not take this method".into()) };
+    let no_route = || async { Failure(StatusCode::NOT_FOUND, "there is no such route: see /openapi.json".into()) };
+    routes
+        .route("/healthz", get(|| async { "ok\n" }))
+        .route("/openapi.json", get(move || async move { json_text(openapi) }))
+        .method_not_allowed_fallback(no_method)
+        .merge(grpc.into_axum_router())
+        .fallback(no_route)
+        .with_state(())
+}

@@ -1,0 +1,148 @@
+//! One port that serves gRPC and HTTP, behind one guard.
+
+mod connection;
+mod guard;
+pub mod http;
+mod listener;
+mod tls;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+pub use guard::{Guard, Peer};
+pub use listener::Listener;
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::FileError;
+
+/// How long open requests get to finish at shutdown.
+const DRAIN: Duration = Duration::from_secs(2);
+
+/// The flags that both daemons have for their port.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct PortOptions {
+    /// Serve TLS with this certificate chain (PEM)
+    #[arg(long, env = "TALLYLINE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The key of --tls-cert (PEM)
+    #[arg(long, env = "TALLYLINE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// Require of each caller a certificate that this authority signed (PEM)
+    #[arg(long, env = "TALLYLINE_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    pub tls_client_ca: Option<PathBuf>,
+    /// Listen beyond loopback with no credentials
+    #[arg(long, env = "TALLYLINE_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    pub insecure: bool,
+    /// Close new connections while this many are open
+    #[arg(long, env = "TALLYLINE_MAX_CONNECTIONS", value_name = "N", default_value = "4096", value_parser = positive)]
+    pub max_connections: usize,
+}
+
+/// Parses a flag that sets a size.
+pub fn positive(text: &str) -> Result<usize, String> {
+    let count = tallyline_protocol::number::parse_count(text).ok().filter(|count| (1..=1_000_000_000).contains(count));
+    count.map(|count| count as usize).ok_or_else(|| "use a whole number from 1 to 1e9".to_owned())
+}
+
+/// Why a port cannot be served.
+#[derive(Debug, thiserror::Error)]
+pub enum PortError {
+    /// The address is taken, or is not this machine's.
+    #[error("cannot listen on {address}: {cause}; stop what is using it, or choose another address with --listen")]
+    Listen {
+        /// The address, quoted.
+        address: String,
+        /// What the system said.
+        cause: std::io::Error,
+    },
+    /// Anyone on the network could call.
+    #[error("{address} is reachable beyond loopback: give {needs}, or --insecure to run with no credentials")]
+    Open {
+        /// The address, quoted.
+        address: String,
+        /// The flags that would close it.
+        needs: &'static str,
+    },
+    /// A certificate, key or token cannot be used.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+/// A bound port.
+pub struct Port {
+    listener: Listener,
+    tls: Option<TlsAcceptor>,
+    guard: Arc<Guard>,
+    max_connections: usize,
+}
+
+impl std::fmt::Debug for Port {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.url())
+    }
+}
+
+impl Port {
+    /// Binds `address`. `missing` names the flags that the daemon would need beyond loopback and lacks.
+    pub async fn bind(
+        address: &str,
+        options: &PortOptions,
+        mut guard: Guard,
+        missing: Option<&'static str>,
+    ) -> Result<Self, PortError> {
+        let tls = tls::acceptor(options)?;
+        let listener = Listener::bind(address, missing.filter(|_| !options.insecure)).await?;
+        guard.needs_certificate = options.tls_client_ca.is_some();
+        // A page can make a name of its own resolve to loopback. With TLS, the certificate already stops it.
+        guard.needs_loopback_host = listener.is_loopback_tcp() && tls.is_none();
+        Ok(Self { listener, tls, guard: Arc::new(guard), max_connections: options.max_connections })
+    }
+
+    /// Where clients find the port.
+    pub fn url(&self) -> String {
+        self.listener.url(self.tls.is_some())
+    }
+
+    /// Serves until `stop`, and then lets open requests finish for a moment.
+    pub async fn serve(self, router: Router, stop: CancellationToken) {
+        let (connections, room) = (TaskTracker::new(), Arc::new(Semaphore::new(self.max_connections)));
+        let mut was_full = false;
+        while let Some(stream) = stop.run_until_cancelled(self.listener.accept()).await {
+            let permit = room.clone().try_acquire_owned();
+            if permit.is_err() && !was_full {
+                tracing::warn!(open = self.max_connections, "closing new connections: raise --max-connections");
+            }
+            was_full = permit.is_err();
+            let Ok(permit) = permit else { continue };
+            let (tls, guard, router, stop) = (self.tls.clone(), self.guard.clone(), router.clone(), stop.clone());
+            connections.spawn(async move {
+                connection::serve(stream, tls, guard, router, stop).await;
+                drop(permit);
+            });
+        }
+        drop(self.listener);
+        connections.close();
+        _ = tokio::time::timeout(DRAIN, connections.wait()).await;
+    }
+}
+
+/// gRPC health and reflection, and the means to say whether the daemon is ready.
+pub fn standard_services() -> (tonic_health::server::HealthReporter, tonic::service::Routes) {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin")))
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let routes = tonic::service::Routes::from(Router::new())
+        .add_service(health)
+        .add_service(reflection().build_v1().expect("the descriptors are built in"))
+        .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
+    (reporter, routes)
+}
