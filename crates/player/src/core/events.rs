@@ -1,0 +1,164 @@
+//! Events that the lanes do not take: those with ids, those that need credit, and all of the daemon's.
+
+use std::time::Duration;
+
+use tallyline_protocol::player::disk::Slot;
+use tallyline_protocol::player::{Answer, Outcome, Ticket, Wait};
+use tallyline_protocol::{Name, Now};
+use tallyline_wire::host;
+use tokio::sync::oneshot;
+
+use super::{Core, State};
+use crate::tracker::{check_amount, check_tracker_name};
+use crate::{Error, ErrorKind};
+
+/// The tracker that an event is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Target<'a> {
+    Pinned(Slot),
+    #[cfg_attr(not(feature = "daemon"), expect(dead_code))]
+    Named(&'a str),
+}
+
+/// An event whose input is checked.
+#[derive(Debug)]
+pub(crate) struct Event<'a> {
+    target: Target<'a>,
+    record: bool,
+    amount: u64,
+    id: Option<Name>,
+}
+
+impl<'a> Event<'a> {
+    pub fn new(target: Target<'a>, record: bool, amount: u64, id: Option<&str>) -> Result<Self, Error> {
+        if let Target::Named(name) = target {
+            check_tracker_name(name)?;
+        }
+        let id = id.map(Name::new).transpose().map_err(|error| Error::invalid(format!("id: {error}")))?;
+        Ok(Self { target, record, amount: check_amount(amount)?, id })
+    }
+}
+
+/// An acquire that the state machine holds.
+#[derive(Debug)]
+pub(crate) struct Held {
+    slot: Slot,
+    wait: Wait,
+    answer: oneshot::Receiver<Answer>,
+}
+
+/// An event that is decided, or waits.
+type Begun = Result<Answer, Held>;
+
+/// Withdraws its acquire when it is dropped.
+#[derive(Debug)]
+pub(crate) struct Waiting<'a> {
+    core: &'a Core,
+    held: Held,
+    is_answered: bool,
+}
+
+impl Waiting<'_> {
+    pub async fn answer(mut self) -> Result<Answer, Error> {
+        let deadline = host::instant(self.held.wait.deadline_us).into();
+        let answer = match tokio::time::timeout_at(deadline, &mut self.held.answer).await {
+            Ok(answer) => answer.ok(),
+            // The lock settles the race with a grant: the acquire is either withdrawn or already answered.
+            Err(_) => self.withdraw()?.or_else(|| self.held.answer.try_recv().ok()),
+        };
+        self.is_answered = true;
+        answer.ok_or_else(|| self.core.lock().expect_err("waiters are dropped only on a failure"))
+    }
+
+    fn withdraw(&self) -> Result<Option<Answer>, Error> {
+        self.core.apply(|state, now| {
+            state.waiters.remove(&self.held.wait.ticket);
+            state.machine.cancel(now, self.held.slot, self.held.wait.ticket)
+        })
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if !self.is_answered {
+            _ = self.withdraw();
+        }
+    }
+}
+
+impl State {
+    fn begin(&mut self, now: Now, event: Event<'_>, timeout: Duration) -> Begun {
+        let slot = match event.target {
+            Target::Pinned(slot) => Ok(slot),
+            Target::Named(name) => match self.machine.find(name) {
+                Some(slot) => Ok(slot),
+                None => self.machine.open(now, &Name::new(name).expect("`Event::new` has checked it")),
+            },
+        };
+        let slot = match slot {
+            Ok(slot) => slot,
+            Err(outcome) => return Ok(Answer { outcome, window_end_ms: None, window_left_us: None }),
+        };
+        if event.record {
+            return Ok(self.machine.record(now, slot, event.amount, event.id));
+        }
+        self.last_ticket += 1;
+        let deadline_us = now.steady_us.saturating_add(timeout.as_micros().try_into().unwrap_or(u64::MAX));
+        let wait = Wait { ticket: Ticket(self.last_ticket), deadline_us };
+        self.machine.acquire(now, slot, event.amount, event.id, (!timeout.is_zero()).then_some(wait)).ok_or_else(|| {
+            let (sender, answer) = oneshot::channel();
+            self.waiters.insert(wait.ticket, sender);
+            Held { slot, wait, answer }
+        })
+    }
+}
+
+impl Core {
+    /// Decides events in order, under one lock and with one write. Call [`Core::confirm`] before answering.
+    pub fn begin<'a, 'b>(
+        &'a self,
+        events: impl IntoIterator<Item = Event<'b>>,
+        timeout: Duration,
+        mut each: impl FnMut(Result<Answer, Waiting<'a>>),
+    ) -> Result<(), Error> {
+        let is_open = self.apply(|state, now| {
+            let is_open = !state.is_leaving;
+            for event in events.into_iter().filter(|_| is_open) {
+                each(state.begin(now, event, timeout).map_err(|held| Waiting { core: self, held, is_answered: false }));
+            }
+            is_open
+        })?;
+        if is_open { Ok(()) } else { Err(Error::new(ErrorKind::Closed, "the player is closed")) }
+    }
+
+    fn begin_one<'a>(&'a self, event: Event<'_>, timeout: Duration) -> Result<Result<Answer, Waiting<'a>>, Error> {
+        let mut begun = None;
+        self.begin([event], timeout, |one| begun = Some(one))?;
+        Ok(begun.expect("one event has one result"))
+    }
+
+    /// Waits for the disk, if answers do and anything was admitted.
+    pub async fn confirm(&self, any_admitted: bool) -> Result<(), Error> {
+        if self.fsync && any_admitted { self.sync().await } else { Ok(()) }
+    }
+
+    /// Decides one event, and waits up to `timeout` for credit.
+    pub async fn count(&self, event: Event<'_>, timeout: Duration) -> Result<Answer, Error> {
+        let answer = match self.begin_one(event, timeout)? {
+            Ok(answer) => answer,
+            Err(waiting) => waiting.answer().await?,
+        };
+        self.confirm(answer.outcome == Outcome::Admitted).await?;
+        Ok(answer)
+    }
+
+    /// Decides one event with the credit at hand.
+    pub fn count_now(&self, event: Event<'_>) -> Result<Answer, Error> {
+        let counts = event.amount > 0;
+        let answer = self.begin_one(event, Duration::ZERO)?.expect("with no timeout, nothing waits");
+        if self.fsync && counts && answer.outcome == Outcome::Admitted {
+            self.sync_blocking()?;
+        }
+        Ok(answer)
+    }
+}

@@ -1,0 +1,180 @@
+//! The state machine behind its lock, and all that happens under that lock.
+//!
+//! Callers take the lock themselves, since handing each event to a task would cost more than deciding it.
+
+mod events;
+mod sync;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+pub(crate) use events::{Event, Target};
+use tallyline_protocol::message::{Envelope, Up};
+use tallyline_protocol::player::disk::Slot;
+use tallyline_protocol::player::{Answer, Outcome, Player, Ticket};
+use tallyline_protocol::{Name, Now};
+use tallyline_wire::host;
+use tokio::sync::{Notify, oneshot, watch};
+
+use self::sync::Syncs;
+use crate::folder::{Folder, Lane};
+use crate::{Error, ErrorKind, Options};
+
+pub(crate) type Machine = Player<Folder>;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Health {
+    Offline,
+    InStep,
+    /// For good.
+    Stopped(Error),
+}
+
+#[derive(Debug)]
+pub(crate) struct State {
+    pub machine: Machine,
+    waiters: HashMap<Ticket, oneshot::Sender<Answer>>,
+    last_ticket: u64,
+    /// Messages for the current link. Each tracker has about one request out at a time, which bounds it.
+    pub outbox: Vec<Envelope<Up>>,
+    /// The folder must be synced before the outbox is sent.
+    must_sync: bool,
+    pub is_leaving: bool,
+    failure: Option<Error>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Core {
+    state: Mutex<State>,
+    health: watch::Sender<Health>,
+    /// The last barrier that the coordinator has answered on this link.
+    pub quiet: watch::Sender<u64>,
+    pub has_mail: Notify,
+    pub timer_changed: Notify,
+    syncs: Syncs,
+    pub timeout: Duration,
+    pub fsync: bool,
+    /// Held for as long as any handle could touch the folder's slots.
+    _lock: File,
+}
+
+impl Core {
+    pub fn new(machine: Machine, lock: File, options: &Options) -> Self {
+        let (waiters, last_ticket, outbox, must_sync, is_leaving, failure) = Default::default();
+        Self {
+            state: Mutex::new(State { machine, waiters, last_ticket, outbox, must_sync, is_leaving, failure }),
+            health: watch::Sender::new(Health::Offline),
+            quiet: watch::Sender::new(0),
+            has_mail: Notify::new(),
+            timer_changed: Notify::new(),
+            syncs: Syncs::default(),
+            timeout: options.timeout,
+            fsync: options.fsync,
+            _lock: lock,
+        }
+    }
+
+    pub fn health(&self) -> watch::Receiver<Health> {
+        self.health.subscribe()
+    }
+
+    fn lock(&self) -> Result<MutexGuard<'_, State>, Error> {
+        let state = self.state.lock().expect("the state machine does not panic");
+        state.failure.clone().map_or(Ok(state), Err)
+    }
+
+    /// Applies `input`, writes what it changed, and then releases its effects and its output.
+    pub fn apply<T>(&self, input: impl FnOnce(&mut State, Now) -> T) -> Result<T, Error> {
+        let mut guard = self.lock()?;
+        let state = &mut *guard;
+        let (was_synced, next_tick_us) = (state.machine.is_synced(), state.machine.next_tick_us());
+        let output = input(state, host::now());
+        let effects =
+            state.machine.flush().and_then(|effects| Folder::compact_if_due(&mut state.machine).map(|()| effects));
+        let effects = effects.inspect_err(|error| self.fail(state, error.clone()))?;
+
+        for (ticket, answer) in effects.answers {
+            // A caller that has gone cannot be told, and learns by retrying with its id.
+            _ = state.waiters.remove(&ticket).map(|waiter| waiter.send(answer));
+        }
+        state.must_sync |= effects.must_sync;
+        if !effects.messages.is_empty() {
+            state.outbox.extend(effects.messages);
+            self.has_mail.notify_one();
+        }
+        if let Some(quiet) = effects.quiet {
+            self.quiet.send_replace(quiet);
+        }
+        if state.machine.next_tick_us() != next_tick_us {
+            self.timer_changed.notify_one();
+        }
+        if state.machine.is_synced() != was_synced {
+            self.health.send_replace(if was_synced { Health::Offline } else { Health::InStep });
+        }
+        Ok(output)
+    }
+
+    fn fail(&self, state: &mut State, error: Error) {
+        state.machine.disk_mut().close_all_lanes();
+        state.waiters.clear();
+        state.failure = Some(error.clone());
+        self.health.send_replace(Health::Stopped(error));
+    }
+
+    /// Makes every later call fail with `error`, unless they already fail.
+    pub fn stop(&self, error: Error) {
+        if let Ok(mut state) = self.lock() {
+            self.fail(&mut state, error);
+        }
+    }
+
+    /// Ends the credit of windows that are over. Returns when to do so next.
+    pub fn tick(&self) -> Result<Option<Instant>, Error> {
+        self.apply(|state, now| {
+            state.machine.tick(now);
+            state.machine.next_tick_us().map(host::instant)
+        })
+    }
+
+    /// Gives all credit back. Returns whether there is a link to say so on.
+    pub fn leave(&self) -> Result<bool, Error> {
+        self.apply(|state, now| {
+            let is_linked = state.machine.is_synced();
+            state.is_leaving = true;
+            state.machine.leave(now);
+            is_linked
+        })
+    }
+
+    /// The messages to send, and whether the folder must be synced first.
+    pub fn take_outbox(&self) -> Result<(Vec<Envelope<Up>>, bool), Error> {
+        let mut state = self.lock()?;
+        Ok((std::mem::take(&mut state.outbox), std::mem::take(&mut state.must_sync)))
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.lock().map_or(true, |state| state.is_leaving)
+    }
+
+    /// Syncs the folder and marks it as whole. This blocks.
+    pub fn stop_cleanly(&self) -> Result<(), Error> {
+        let mut state = self.lock()?;
+        let stopped = state.machine.disk_mut().stop_cleanly();
+        self.fail(&mut state, Error::new(ErrorKind::Closed, "the player is closed"));
+        stopped
+    }
+
+    pub fn pin(&self, tracker: &Name) -> Result<Result<(Slot, Lane), Outcome>, Error> {
+        let slot =
+            self.apply(|state, now| state.machine.open(now, tracker).inspect(|&slot| state.machine.pin(slot)))?;
+        // Only the flush has made room for the slot.
+        let state = self.lock()?;
+        Ok(slot.map(|slot| (slot, state.machine.disk().lane(slot))))
+    }
+
+    pub fn unpin(&self, slot: Slot) {
+        _ = self.lock().map(|mut state| state.machine.unpin(slot));
+    }
+}

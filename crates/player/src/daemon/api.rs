@@ -1,0 +1,124 @@
+//! The player's API, beneath both gRPC and HTTP.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tallyline_protocol::player::{Answer, Outcome};
+use tallyline_wire::api::{MAX_BATCH, within};
+use tallyline_wire::proto;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use super::metrics::Metrics;
+use crate::core::{Core, Event, Health, Target};
+use crate::options::DEFAULT_TIMEOUT;
+use crate::tracker::refusal;
+use crate::{Error, ErrorKind};
+
+const DEFAULT_TRACKER: &str = "default";
+const LONGEST_TIMEOUT_MS: u64 = 300_000;
+const BARRIER_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub(super) struct Api {
+    pub core: Arc<Core>,
+    pub metrics: Metrics,
+    pub stop: CancellationToken,
+}
+
+fn status(error: Error) -> Status {
+    match error.kind() {
+        ErrorKind::InvalidInput => Status::invalid_argument(error.to_string()),
+        ErrorKind::UnknownTracker => Status::not_found(error.to_string()),
+        ErrorKind::Conflict => Status::already_exists(error.to_string()),
+        ErrorKind::TooManyTrackers => Status::resource_exhausted(error.to_string()),
+        // The event may be on disk, so this must not read as "unavailable", which promises that nothing is counted.
+        ErrorKind::Storage => Status::internal(error.to_string()),
+        ErrorKind::Rejected | ErrorKind::Closed => Status::unavailable(error.to_string()),
+    }
+}
+
+fn timeout(timeout_ms: Option<u64>) -> Result<Duration, Status> {
+    timeout_ms
+        .map_or(Ok(DEFAULT_TIMEOUT), |ms| within("timeout_ms", ms, 0, LONGEST_TIMEOUT_MS).map(Duration::from_millis))
+}
+
+fn checked<'a>(event: &'a proto::Event, tracker: Option<&'a str>) -> Result<Event<'a>, Error> {
+    let tracker = event.tracker.as_deref().or(tracker).unwrap_or(DEFAULT_TRACKER);
+    Event::new(Target::Named(tracker), event.record, event.amount.unwrap_or(1), event.id.as_deref())
+}
+
+impl Api {
+    pub fn new(core: Arc<Core>, stop: CancellationToken) -> Self {
+        Self { core, metrics: Metrics::new(), stop }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        matches!(*self.core.health().borrow(), Health::InStep)
+    }
+
+    /// One event. Its outcome is admitted, exhausted or unavailable, and any other is an error.
+    pub async fn event(&self, event: proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
+        let one = [checked(&event, None).map_err(status)?];
+        let answer = self.decide(one, timeout(timeout_ms)?).await?[0];
+        self.metrics.count([(event.record, answer.outcome)]);
+        match answer.outcome {
+            Outcome::Admitted | Outcome::Exhausted | Outcome::Unavailable => Ok(answer),
+            other => Err(status(refusal(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), other))),
+        }
+    }
+
+    /// Many events. If any is bad input, none is counted.
+    pub async fn batch(&self, batch: &proto::BatchRequest) -> Result<Vec<Answer>, Status> {
+        if batch.events.len() > MAX_BATCH {
+            return Err(Status::invalid_argument(format!("events: a batch holds at most {MAX_BATCH}")));
+        }
+        let mut events = Vec::with_capacity(batch.events.len());
+        for (index, event) in batch.events.iter().enumerate() {
+            let located = |error| Status::invalid_argument(format!("events[{index}].{error}"));
+            events.push(checked(event, batch.tracker.as_deref()).map_err(located)?);
+        }
+        let answers = self.decide(events, timeout(batch.timeout_ms)?).await?;
+        self.metrics.count(batch.events.iter().zip(&answers).map(|(event, answer)| (event.record, answer.outcome)));
+        Ok(answers)
+    }
+
+    async fn decide<'a>(
+        &self,
+        events: impl IntoIterator<Item = Event<'a>>,
+        timeout: Duration,
+    ) -> Result<Vec<Answer>, Status> {
+        let events = events.into_iter();
+        let (mut answers, mut waiting) = (Vec::with_capacity(events.size_hint().0), Vec::new());
+        let begun = self.core.begin(events, timeout, |begun| {
+            let place = answers.len();
+            answers.push(begun.unwrap_or_else(|wait| {
+                waiting.push((place, wait));
+                Answer { outcome: Outcome::Unavailable, window_end_ms: None, window_left_us: None }
+            }));
+        });
+        begun.map_err(status)?;
+        if !waiting.is_empty() {
+            let started = Instant::now();
+            for (place, wait) in waiting {
+                answers[place] = wait.answer().await.map_err(status)?;
+                self.metrics.waited(started.elapsed());
+            }
+        }
+        self.core.confirm(answers.iter().any(|answer| answer.outcome == Outcome::Admitted)).await.map_err(status)?;
+        Ok(answers)
+    }
+
+    pub async fn barrier(&self) -> Result<(), Status> {
+        let (mut quiet, mut health) = (self.core.quiet.subscribe(), self.core.health());
+        let number = self.core.apply(|state, now| state.machine.barrier(now)).map_err(status)?;
+        let out_of_step = || Status::unavailable("the player is not in step with its coordinator");
+        let number = number.ok_or_else(out_of_step)?;
+        tokio::select! {
+            biased;
+            _ = health.changed() => Err(out_of_step()),
+            _ = quiet.wait_for(|&quiet| quiet >= number) => Ok(()),
+            () = tokio::time::sleep(BARRIER_TIMEOUT) => Err(Status::unavailable("messages are still in flight")),
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The service `tallyline.v1.Player`.
+
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use tallyline_protocol::player::{Answer, Outcome};
+use tallyline_wire::proto::{self, player_server};
+use tonic::{Code, Request, Response, Status, Streaming};
+
+use super::api::Api;
+
+pub(super) fn outcome(outcome: Outcome) -> proto::Outcome {
+    match outcome {
+        Outcome::Admitted => proto::Outcome::Admitted,
+        Outcome::Exhausted => proto::Outcome::Exhausted,
+        Outcome::Unavailable => proto::Outcome::Unavailable,
+        Outcome::UnknownTracker => proto::Outcome::UnknownTracker,
+        Outcome::TooManyTrackers => proto::Outcome::TooManyTrackers,
+        Outcome::Conflict { .. } => proto::Outcome::Conflict,
+    }
+}
+
+fn answer(answer: Answer) -> proto::Answer {
+    proto::Answer { outcome: outcome(answer.outcome).into(), window_end_ms: answer.window_end_ms }
+}
+
+/// The orphan rule keeps the service's trait off `Arc<Api>` itself.
+#[derive(Debug)]
+pub(super) struct Service(pub Arc<Api>);
+
+#[tonic::async_trait]
+impl player_server::Player for Service {
+    async fn acquire(&self, request: Request<proto::AcquireRequest>) -> Result<Response<proto::Answer>, Status> {
+        let proto::AcquireRequest { tracker, amount, id, timeout_ms } = request.into_inner();
+        self.0
+            .event(proto::Event { tracker, amount, id, record: false }, timeout_ms)
+            .await
+            .map(answer)
+            .map(Response::new)
+    }
+
+    async fn record(&self, request: Request<proto::RecordRequest>) -> Result<Response<proto::Answer>, Status> {
+        let proto::RecordRequest { tracker, amount, id } = request.into_inner();
+        self.0.event(proto::Event { tracker, amount, id, record: true }, None).await.map(answer).map(Response::new)
+    }
+
+    type BatchStream = BoxStream<'static, Result<proto::BatchResponse, Status>>;
+
+    async fn batch(
+        &self,
+        request: Request<Streaming<proto::BatchRequest>>,
+    ) -> Result<Response<Self::BatchStream>, Status> {
+        // A batch is read only when the answer before it has been taken, so a slow reader slows only itself.
+        let batches = request.into_inner().take_until(self.0.stop.clone().cancelled_owned());
+        let answers = stream::unfold((self.0.clone(), Box::pin(batches)), |(api, mut batches)| async move {
+            let answers = match batches.next().await? {
+                Ok(batch) => api.batch(&batch).await,
+                // These are tonic's codes for a message that is too large, or does not decode.
+                Err(status) if matches!(status.code(), Code::OutOfRange | Code::Internal) => {
+                    Err(Status::invalid_argument(status.message()))
+                }
+                Err(status) => Err(status),
+            };
+            let response =
+                answers.map(|answers| proto::BatchResponse { answers: answers.into_iter().map(answer).collect() });
+            Some((response, (api, batches)))
+        });
+        Ok(Response::new(answers.boxed()))
+    }
+
+    async fn barrier(&self, _: Request<proto::BarrierRequest>) -> Result<Response<proto::BarrierResponse>, Status> {
+        self.0.barrier().await.map(|()| Response::new(proto::BarrierResponse {}))
+    }
+}

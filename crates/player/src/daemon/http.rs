@@ -1,0 +1,150 @@
+//! The player's HTTP routes.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use serde::{Deserialize, Deserializer, Serialize};
+use tallyline_protocol::number::Count;
+use tallyline_protocol::player::{Answer, Outcome};
+use tallyline_protocol::window::format_time;
+use tallyline_wire::proto;
+use tallyline_wire::server::http::{self, Failure, Json, json_text};
+use tonic::Status;
+
+use super::api::Api;
+
+type Shared = State<Arc<Api>>;
+
+pub(super) fn router(api: Arc<Api>, grpc: tonic::service::Routes) -> Router {
+    let routes = Router::new()
+        .route("/v1/acquire", post(acquire))
+        .route("/v1/record", post(record))
+        .route("/v1/batch", post(batch))
+        .route("/v1/barrier", post(barrier))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(async |State(api): Shared| api.metrics.render(&api)));
+    http::complete(routes.with_state(api), grpc, include_str!("openapi.json"))
+}
+
+/// An amount may be left out, and may not be `null`: that is what JavaScript writes for NaN, and it must not count 1.
+fn amount<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    Count::deserialize(deserializer).map(|count| Some(count.0))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AcquireBody {
+    tracker: Option<String>,
+    #[serde(default, deserialize_with = "amount")]
+    amount: Option<u64>,
+    id: Option<String>,
+    timeout_ms: Option<Count>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RecordBody {
+    tracker: Option<String>,
+    #[serde(default, deserialize_with = "amount")]
+    amount: Option<u64>,
+    id: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BatchBody {
+    events: Vec<BatchEvent>,
+    tracker: Option<String>,
+    timeout_ms: Option<Count>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BatchEvent {
+    tracker: Option<String>,
+    #[serde(default, deserialize_with = "amount")]
+    amount: Option<u64>,
+    id: Option<String>,
+    #[serde(default)]
+    record: bool,
+}
+
+#[derive(Default, Serialize)]
+struct Reply {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    admitted: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    recorded: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outcome: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    window_end: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'static str>,
+}
+
+impl Reply {
+    fn to(answer: Answer) -> Self {
+        Self { window_end: answer.window_end_ms.map(format_time), ..Self::default() }
+    }
+}
+
+async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<Response, Failure> {
+    let AcquireBody { tracker, amount, id, timeout_ms } = body;
+    let answer = api.event(proto::Event { tracker, amount, id, record: false }, timeout_ms.map(|ms| ms.0)).await?;
+    let reply = || Reply { admitted: Some(answer.outcome == Outcome::Admitted), ..Reply::to(answer) };
+    Ok(match (answer.outcome, answer.window_left_us) {
+        (Outcome::Admitted, None) => json_text(r#"{"admitted":true}"#),
+        (Outcome::Admitted, Some(_)) => Json(reply()).into_response(),
+        (Outcome::Exhausted, left_us) => {
+            let retry_after = left_us.map(|left_us| [(header::RETRY_AFTER, left_us.div_ceil(1_000_000).max(1))]);
+            (StatusCode::TOO_MANY_REQUESTS, retry_after, Json(reply())).into_response()
+        }
+        _ => {
+            let error = Some(match api.is_ready() {
+                true => "unavailable: no credit came in time, and nothing was counted",
+                false => "unavailable: the coordinator cannot be reached, and nothing was counted",
+            });
+            (StatusCode::SERVICE_UNAVAILABLE, Json(Reply { error, ..reply() })).into_response()
+        }
+    })
+}
+
+async fn record(State(api): Shared, Json(body): Json<RecordBody>) -> Result<Json<Reply>, Failure> {
+    let RecordBody { tracker, amount, id } = body;
+    let answer = api.event(proto::Event { tracker, amount, id, record: true }, None).await?;
+    Ok(Json(Reply { recorded: Some(true), ..Reply::to(answer) }))
+}
+
+#[derive(Serialize)]
+struct BatchReply {
+    answers: Vec<Reply>,
+}
+
+async fn batch(State(api): Shared, Json(body): Json<BatchBody>) -> Result<Json<BatchReply>, Failure> {
+    let event = |BatchEvent { tracker, amount, id, record }| proto::Event { tracker, amount, id, record };
+    let (events, timeout_ms) = (body.events.into_iter().map(event).collect(), body.timeout_ms.map(|ms| ms.0));
+    let answers = api.batch(&proto::BatchRequest { events, tracker: body.tracker, timeout_ms }).await?;
+    let reply = |answer: Answer| {
+        let name = super::grpc::outcome(answer.outcome).as_str_name().trim_start_matches("OUTCOME_").to_lowercase();
+        Reply { admitted: Some(answer.outcome == Outcome::Admitted), outcome: Some(name), ..Reply::to(answer) }
+    };
+    Ok(Json(BatchReply { answers: answers.into_iter().map(reply).collect() }))
+}
+
+async fn barrier(State(api): Shared) -> Result<Response, Failure> {
+    api.barrier().await?;
+    Ok(json_text("{}"))
+}
+
+async fn ready(State(api): Shared) -> Result<&'static str, Failure> {
+    if api.is_ready() {
+        Ok("ok\n")
+    } else {
+        Err(Status::unavailable("the player is not in step with its coordinator").into())
+    }
+}

@@ -1,0 +1,75 @@
+//! The player's metrics. None has a tracker as a label, so their number is fixed.
+
+use std::time::Duration;
+
+use axum::response::Response;
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use tallyline_protocol::player::Outcome;
+use tallyline_wire::server::http::{self, register};
+
+use super::api::Api;
+
+const WAIT_BUCKETS_S: [f64; 10] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10.0];
+
+#[derive(Debug)]
+pub(super) struct Metrics {
+    registry: Registry,
+    /// Admitted, exhausted and unavailable acquires, and records.
+    events: [IntCounter; 4],
+    wait: Histogram,
+    connected: IntGauge,
+    trackers: IntGauge,
+    waiting: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let registry = Registry::new();
+        let gauge = |name, help| register(&registry, IntGauge::new(name, help));
+        let acquires = Opts::new("tallyline_acquires_total", "Acquires, by outcome.");
+        let acquires = register(&registry, IntCounterVec::new(acquires, &["outcome"]));
+        let [admitted, exhausted, unavailable] =
+            ["admitted", "exhausted", "unavailable"].map(|outcome| acquires.with_label_values(&[outcome]));
+        let records = register(&registry, IntCounter::new("tallyline_records_total", "Records that were accepted."));
+        let wait = HistogramOpts::new("tallyline_credit_wait_seconds", "How long acquires waited, of those that did.");
+        Self {
+            events: [admitted, exhausted, unavailable, records],
+            wait: register(&registry, Histogram::with_opts(wait.buckets(WAIT_BUCKETS_S.into()))),
+            connected: gauge("tallyline_in_step", "1 while the player is in step with its coordinator."),
+            trackers: gauge("tallyline_player_trackers", "Trackers that this player keeps a count for."),
+            waiting: gauge("tallyline_waiting_acquires", "Acquires that wait for credit."),
+            registry,
+        }
+    }
+
+    /// Takes, for each event, whether it was a record and its outcome.
+    pub fn count(&self, events: impl IntoIterator<Item = (bool, Outcome)>) {
+        let mut counts = [0; 4];
+        for event in events {
+            match event {
+                (false, Outcome::Admitted) => counts[0] += 1,
+                (false, Outcome::Exhausted) => counts[1] += 1,
+                (false, Outcome::Unavailable) => counts[2] += 1,
+                (true, Outcome::Admitted) => counts[3] += 1,
+                _ => {}
+            }
+        }
+        self.events
+            .iter()
+            .zip(counts)
+            .filter(|&(_, count)| count > 0)
+            .for_each(|(counter, count)| counter.inc_by(count));
+    }
+
+    pub fn waited(&self, time: Duration) {
+        self.wait.observe(time.as_secs_f64());
+    }
+
+    pub fn render(&self, api: &Api) -> Response {
+        let (trackers, waiting) = api.core.apply(|state, _| state.machine.load()).unwrap_or_default();
+        self.connected.set(api.is_ready().into());
+        self.trackers.set(trackers as i64);
+        self.waiting.set(waiting as i64);
+        http::metrics(&self.registry)
+    }
+}

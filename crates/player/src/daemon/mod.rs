@@ -1,0 +1,169 @@
+//! `tallyline player`: the embedded player, with a port in front of it.
+
+mod api;
+mod grpc;
+mod http;
+mod metrics;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::builder::BoolishValueParser;
+use tallyline_protocol::Name;
+use tallyline_protocol::player::Settings;
+use tallyline_wire::api::MAX_REQUEST_BYTES;
+use tallyline_wire::client::Credentials;
+use tallyline_wire::proto::player_server::{PlayerServer, SERVICE_NAME};
+use tallyline_wire::server::{self, Guard, Port, PortError, PortOptions, positive};
+use tallyline_wire::{FileError, Secret};
+use tokio_util::sync::CancellationToken;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use self::api::Api;
+use crate::core::Health;
+use crate::{Error, Player};
+
+/// The flags of `tallyline player`.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// This player's name, which no other may have
+    #[arg(long, env = "TALLYLINE_ID", value_name = "NAME")]
+    id: Name,
+    /// The coordinator, which need not be up yet
+    #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
+    coordinator: String,
+    /// Where to serve gRPC and HTTP: HOST:PORT, or unix:PATH
+    #[arg(long, env = "TALLYLINE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7401")]
+    listen: String,
+    /// Where to keep counts and ids [default: tallyline-data/player-NAME]
+    #[arg(long, env = "TALLYLINE_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Answer only once the event is on disk, so that a loss of power loses nothing
+    #[arg(long, env = "TALLYLINE_FSYNC", value_parser = BoolishValueParser::new())]
+    fsync: bool,
+    /// Ask for credit only when it has run out, as the simulator does
+    #[arg(long, env = "TALLYLINE_NO_ASK_AHEAD", value_parser = BoolishValueParser::new())]
+    no_ask_ahead: bool,
+    /// How many event ids to remember, each for up to 24 hours
+    #[arg(long, env = "TALLYLINE_MAX_IDS", value_name = "N", default_value_t = Settings::default().max_ids, value_parser = positive)]
+    max_ids: usize,
+    /// How many acquires may wait for credit; further ones are unavailable at once
+    #[arg(long, env = "TALLYLINE_MAX_WAITING", value_name = "N", default_value_t = Settings::default().max_waiting, value_parser = positive)]
+    max_waiting: usize,
+
+    #[command(flatten)]
+    port: PortOptions,
+    /// The bearer token that this player's clients must send
+    #[arg(long, env = "TALLYLINE_CLIENT_TOKEN_FILE", value_name = "FILE")]
+    client_token_file: Option<PathBuf>,
+    /// The coordinator's link token
+    #[arg(long, env = "TALLYLINE_LINK_TOKEN_FILE", value_name = "FILE")]
+    link_token_file: Option<PathBuf>,
+    /// The authority that signed the coordinator's certificate (PEM)
+    #[arg(long, env = "TALLYLINE_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// The certificate to show the coordinator, with --id as a DNS name (PEM)
+    #[arg(long, env = "TALLYLINE_LINK_CERT", value_name = "FILE", requires = "link_key")]
+    link_cert: Option<PathBuf>,
+    /// The key of --link-cert (PEM)
+    #[arg(long, env = "TALLYLINE_LINK_KEY", value_name = "FILE", requires = "link_cert")]
+    link_key: Option<PathBuf>,
+}
+
+/// Why the daemon cannot start, or has stopped.
+#[derive(Debug, thiserror::Error)]
+pub enum DaemonError {
+    /// The port.
+    #[error(transparent)]
+    Port(#[from] PortError),
+    /// A token.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// A client could join the cluster as a player.
+    #[error("--client-token-file and --link-token-file hold the same token: give each its own")]
+    SameToken,
+    /// The player.
+    #[error(transparent)]
+    Player(#[from] Error),
+}
+
+/// A player whose port is bound.
+#[derive(Debug)]
+pub struct Daemon {
+    player: Player,
+    port: Port,
+}
+
+impl Daemon {
+    /// Binds the port, opens the folder, and starts dialling.
+    pub async fn start(options: Options) -> Result<Self, DaemonError> {
+        let read = |path: &Option<PathBuf>| path.as_deref().map(Secret::read).transpose();
+        let (token, link_token) = (read(&options.client_token_file)?, read(&options.link_token_file)?);
+        if token.as_ref().zip(link_token).is_some_and(|(token, link)| token.matches(link.expose().as_bytes())) {
+            return Err(DaemonError::SameToken);
+        }
+        let is_open = token.is_none() && options.port.tls_client_ca.is_none();
+        let missing = is_open.then_some("--client-token-file or --tls-client-ca");
+        let port = Port::bind(&options.listen, &options.port, Guard::new(token), missing).await?;
+
+        let Options { id, max_ids, max_waiting, .. } = options;
+        let data_dir = options.data_dir.unwrap_or_else(|| default_data_dir(&id));
+        let identity_files = options.link_cert.zip(options.link_key);
+        let player = Player::open(crate::Options {
+            credentials: Credentials { token_file: options.link_token_file, ca_file: options.tls_ca, identity_files },
+            settings: Settings { ask_ahead: !options.no_ask_ahead, max_ids, max_waiting, ..Settings::default() },
+            ..crate::Options::new(&*id, options.coordinator, &data_dir).fsync(options.fsync)
+        });
+        let player = player.await?;
+        tracing::info!(player = ?id, url = port.url(), ?data_dir, "the player has started");
+        Ok(Self { player, port })
+    }
+
+    /// Where clients find the player.
+    pub fn url(&self) -> String {
+        self.port.url()
+    }
+
+    /// Serves until `stop`, or until the player fails.
+    pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
+        let stop = stop.child_token();
+        let api = Arc::new(Api::new(self.player.core.clone(), stop.clone()));
+        let (reporter, routes) = server::standard_services();
+        let routes = routes
+            .add_service(PlayerServer::new(grpc::Service(api.clone())).max_decoding_message_size(MAX_REQUEST_BYTES));
+        let player = async {
+            stop.run_until_cancelled(report_health(&self.player, reporter)).await;
+            stop.cancel();
+            // Leaving answers the acquires that wait, so their requests need not hold up the drain.
+            self.player.close().await
+        };
+        let (closed, ()) = tokio::join!(player, self.port.serve(http::router(api, routes), stop.clone()));
+        Ok(closed?)
+    }
+}
+
+/// Returns when the player has stopped.
+async fn report_health(player: &Player, reporter: HealthReporter) {
+    let mut health = player.core.health();
+    loop {
+        let status = match *health.borrow_and_update() {
+            Health::Offline => ServingStatus::NotServing,
+            Health::InStep => ServingStatus::Serving,
+            Health::Stopped(_) => return,
+        };
+        for service in ["", SERVICE_NAME] {
+            reporter.set_service_status(service, status).await;
+        }
+        _ = health.changed().await;
+    }
+}
+
+/// A name may hold any character, so all but the plainest are percent-encoded.
+fn default_data_dir(id: &Name) -> PathBuf {
+    let encode = |byte: u8| match byte {
+        b'-' | b'_' | b'.' | b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    format!("tallyline-data/player-{}", id.bytes().map(encode).collect::<String>()).into()
+}

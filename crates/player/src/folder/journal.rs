@@ -1,0 +1,164 @@
+//! The file `journal`: a header, a snapshot, and the changes since, in frames that each have a checksum.
+//!
+//! ```text
+//! header  "TALLYJNL", version: u32, number: u16, snapshot's end: u64, CRC-32 of those: u32
+//! frame   length: u32, CRC-32 of the rest: u32, entries in postcard
+//! ```
+//!
+//! Integers are little-endian. A frame counts whole or not at all.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufReader, Read};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use tallyline_protocol::player::disk::Entry;
+
+use super::Problem;
+
+const MAGIC: &[u8; 8] = b"TALLYJNL";
+const HEADER_BYTES: usize = 26;
+const FRAME_HEADER_BYTES: usize = 8;
+const ENTRIES_PER_SNAPSHOT_FRAME: usize = 4096;
+
+/// The journal is rewritten when its changes outweigh its snapshot by this much, which bounds the cost for each entry.
+const COMPACTION_SLACK: u64 = 8 << 20;
+
+/// A place in one of the successive journals, packed so that one store can record it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mark(pub u64);
+
+impl Mark {
+    fn new(number: u16, length: u64) -> Self {
+        Self(u64::from(number) << 48 | length)
+    }
+
+    fn number(self) -> u16 {
+        (self.0 >> 48) as u16
+    }
+
+    fn length(self) -> u64 {
+        self.0 & ((1 << 48) - 1)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Journal {
+    pub file: Arc<File>,
+    /// Rises with each rewrite, and wraps.
+    number: u16,
+    snapshot_end: u64,
+    length: u64,
+    buffer: Vec<u8>,
+}
+
+impl Journal {
+    /// Writes a journal that holds `snapshot`, and puts it in the place of `previous`.
+    pub fn write(
+        folder: &Path,
+        version: u32,
+        previous: Option<&Self>,
+        snapshot: impl Iterator<Item = Entry>,
+    ) -> io::Result<Self> {
+        let draft = folder.join("journal.new");
+        let number = previous.map_or(1, |previous| previous.number.wrapping_add(1));
+        let (file, length) = (Arc::new(File::create(&draft)?), HEADER_BYTES as u64);
+        let mut journal = Self { file, number, snapshot_end: 0, length, buffer: Vec::new() };
+        let mut snapshot = snapshot.peekable();
+        while snapshot.peek().is_some() {
+            journal.append(&snapshot.by_ref().take(ENTRIES_PER_SNAPSHOT_FRAME).collect::<Vec<_>>())?;
+        }
+        journal.snapshot_end = journal.length;
+
+        let mut header =
+            [&MAGIC[..], &version.to_le_bytes(), &number.to_le_bytes(), &journal.length.to_le_bytes()].concat();
+        header.extend(crc32fast::hash(&header).to_le_bytes());
+        journal.file.write_all_at(&header, 0)?;
+        journal.file.sync_data()?;
+        std::fs::rename(draft, folder.join("journal"))?;
+        File::open(folder)?.sync_all()?;
+        Ok(journal)
+    }
+
+    /// Hands each frame's entries to `apply`. Everything up to `known` must be whole, and a torn tail after it is cut.
+    pub fn read(folder: &Path, version: u32, known: Mark, mut apply: impl FnMut(Vec<Entry>)) -> Result<Self, Problem> {
+        let file = OpenOptions::new().read(true).write(true).open(folder.join("journal"))?;
+        let size = file.metadata()?.len();
+        let mut reader = BufReader::with_capacity(1 << 16, &file);
+        let (number, snapshot_end) = read_header(&mut reader, version)?;
+        let required = match number.wrapping_sub(known.number()) {
+            0 => known.length().max(snapshot_end),
+            1..0x8000 => snapshot_end,
+            _ => return Err(Problem::Damaged("the journal is older than the counts")),
+        };
+
+        let (mut length, mut buffer) = (HEADER_BYTES as u64, Vec::new());
+        while let Some(entries) = read_frame(&mut reader, size - length, &mut buffer)? {
+            length += (FRAME_HEADER_BYTES + buffer.len()) as u64;
+            apply(entries);
+        }
+        if length < required {
+            return Err(Problem::Damaged("the journal is cut short, or fails its checksum"));
+        }
+        if length < size {
+            tracing::warn!(?folder, bytes = size - length, "dropping a torn write at the end of the journal");
+            file.set_len(length)?;
+        }
+        Ok(Self { file: Arc::new(file), number, snapshot_end, length, buffer: Vec::new() })
+    }
+
+    pub fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
+        self.buffer.clear();
+        self.buffer.resize(FRAME_HEADER_BYTES, 0);
+        postcard::to_io(entries, &mut self.buffer).expect("entries have known lengths");
+        let (header, body) = self.buffer.split_at_mut(FRAME_HEADER_BYTES);
+        header[..4].copy_from_slice(&u32::try_from(body.len()).map_err(io::Error::other)?.to_le_bytes());
+        header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+        self.file.write_all_at(&self.buffer, self.length)?;
+        self.length += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.buffer.shrink_to(1 << 16);
+        Ok(())
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark::new(self.number, self.length)
+    }
+
+    pub fn is_bloated(&self) -> bool {
+        self.length > 2 * self.snapshot_end + COMPACTION_SLACK
+    }
+}
+
+fn field<const N: usize>(bytes: &[u8], start: usize) -> [u8; N] {
+    bytes[start..start + N].try_into().expect("it has N bytes")
+}
+
+fn read_header(reader: &mut impl Read, version: u32) -> Result<(u16, u64), Problem> {
+    let damaged = Problem::Damaged("the journal's header is not whole");
+    let mut header = [0; HEADER_BYTES];
+    if reader.read_exact(&mut header).is_err() || !header.starts_with(MAGIC) {
+        return Err(damaged);
+    }
+    match u32::from_le_bytes(field(&header, 8)) {
+        found if found > version => Err(Problem::Newer(found.into())),
+        _ if crc32fast::hash(&header[..22]) != u32::from_le_bytes(field(&header, 22)) => Err(damaged),
+        _ => Ok((u16::from_le_bytes(field(&header, 12)), u64::from_le_bytes(field(&header, 14)))),
+    }
+}
+
+/// `None` at the end of the file, or at a frame that is not whole.
+fn read_frame(reader: &mut impl Read, left: u64, body: &mut Vec<u8>) -> io::Result<Option<Vec<Entry>>> {
+    let Some(left) = left.checked_sub(FRAME_HEADER_BYTES as u64) else { return Ok(None) };
+    let mut header = [0; FRAME_HEADER_BYTES];
+    reader.read_exact(&mut header)?;
+    let length = u32::from_le_bytes(field(&header, 0));
+    if u64::from(length) > left {
+        return Ok(None);
+    }
+    body.resize(length as usize, 0);
+    reader.read_exact(body)?;
+    let is_whole = crc32fast::hash(body) == u32::from_le_bytes(field(&header, 4));
+    Ok(is_whole.then(|| postcard::from_bytes(body).ok()).flatten())
+}

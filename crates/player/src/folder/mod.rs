@@ -1,0 +1,132 @@
+//! A player's data folder: `lock`, `counts` and `journal`.
+
+mod counts;
+mod journal;
+mod lane;
+mod mapping;
+mod opening;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::{Path, PathBuf};
+// The lane's code is also compiled against loom's atomics.
+use std::sync::atomic;
+
+pub(crate) use mapping::Lane;
+pub(crate) use opening::open;
+use tallyline_protocol::Name;
+use tallyline_protocol::message::Generation;
+use tallyline_protocol::player::disk::{Counts, Disk, Entry, Slot};
+
+use self::counts::{CountsFile, Header};
+use self::journal::Journal;
+use crate::core::Machine;
+use crate::{Error, ErrorKind};
+
+/// The version of both files' format.
+const VERSION: u32 = 1;
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("cannot be read or written: {0}")]
+    Io(#[from] io::Error),
+    #[error("is in use by another player: stop that one, or choose another --data-dir")]
+    InUse,
+    #[error("is damaged ({0}): move it away, and the player joins afresh with its old credit written off")]
+    Damaged(&'static str),
+    #[error("has format version {0}, and this build reads only version {VERSION}: run a newer Tallyline")]
+    Newer(u64),
+    #[error("belongs to the player {0:?}: use that --id, or choose another --data-dir")]
+    OtherPlayer(Name),
+    #[error("belongs to a coordinator: choose another --data-dir")]
+    Coordinator,
+}
+
+fn error(path: &Path, problem: impl Into<Problem>) -> Error {
+    Error::new(ErrorKind::Storage, format!("the data folder {path:?} {}", problem.into()))
+}
+
+#[derive(Debug)]
+pub(crate) struct Folder {
+    path: PathBuf,
+    counts: CountsFile,
+    journal: Journal,
+    /// Answers wait for the disk, so no lane may open.
+    fsync: bool,
+}
+
+impl Disk for Folder {
+    type Error = Error;
+
+    fn close_lane(&mut self, slot: Slot) -> u64 {
+        self.counts.close_lane(slot)
+    }
+
+    fn append(&mut self, entries: &[Entry]) -> Result<(), Error> {
+        self.journal.append(entries).map_err(|cause| error(&self.path, cause))?;
+        self.counts.set(Header::Written, self.journal.mark().0);
+        // A slot that starts afresh may reach the disk at any time, and then only the journal has what it held.
+        if self.fsync && entries.iter().any(|entry| matches!(entry, Entry::Line { .. })) {
+            self.journal.file.sync_data().map_err(|cause| error(&self.path, cause))?;
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> Result<(), Error> {
+        self.counts
+            .publish(slot, counts, if self.fsync { 0 } else { headroom })
+            .map_err(|cause| error(&self.path, cause))
+    }
+
+    fn note_order(&mut self, generation: Generation, seq: u64) {
+        // In this order, a new generation is never found with the old one's number.
+        self.counts.set(Header::LastOrder, seq);
+        self.counts.set(Header::Generation, generation.0);
+    }
+}
+
+impl Folder {
+    pub fn lane(&self, slot: Slot) -> Lane {
+        self.counts.lane(slot)
+    }
+
+    pub fn close_all_lanes(&mut self) {
+        self.counts.close_all_lanes();
+    }
+
+    /// The work of putting all that is written so far on disk, to be done outside the lock.
+    pub fn sync_job(&self) -> impl FnOnce() -> Result<(), Error> + use<> {
+        let (path, counts) = (self.path.clone(), self.counts.clone());
+        let (journal, mark) = (self.journal.file.clone(), self.journal.mark());
+        move || {
+            let sync = || {
+                if counts.get(Header::Synced) != mark.0 {
+                    journal.sync_data()?;
+                    counts.set(Header::Synced, mark.0);
+                }
+                counts.sync()
+            };
+            sync().map_err(|cause| error(&path, cause))
+        }
+    }
+
+    /// Marks the folder as whole, whatever becomes of the machine. Nothing may be written after this.
+    pub fn stop_cleanly(&mut self) -> Result<(), Error> {
+        self.sync_job()()?;
+        self.counts.set(Header::Boot, 0);
+        self.sync_job()()
+    }
+
+    /// Replaces a long journal with a snapshot. Call it just after a flush.
+    pub fn compact_if_due(machine: &mut Machine) -> Result<(), Error> {
+        let folder = machine.disk();
+        if folder.journal.is_bloated() {
+            let journal = Journal::write(&folder.path, VERSION, Some(&folder.journal), machine.snapshot());
+            let folder = machine.disk_mut();
+            folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
+            folder.counts.set(Header::Written, folder.journal.mark().0);
+        }
+        Ok(())
+    }
+}

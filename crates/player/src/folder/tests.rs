@@ -1,0 +1,152 @@
+use std::fs;
+
+use tallyline_protocol::message::{ClusterId, Down, Envelope, Epoch, Order, OrderKind, Report, ReportKind, Up};
+use tallyline_protocol::player::{Outcome, Settings};
+use tempfile::TempDir;
+
+use super::opening::open_under;
+use super::*;
+
+fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+fn open(folder: &Path, boot: u64, fsync: bool) -> Result<Machine, Error> {
+    open_under(boot, folder, &name("a"), Settings::default(), fsync).map(|(machine, _)| machine)
+}
+
+/// Plays the coordinator's part up to a grant of 1,000. Returns the player's generation, and its reports.
+fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
+    let now = Default::default();
+    let hello = machine.connect(now, 1);
+    let (tracker, kind, epoch) = (name("t"), OrderKind::Grant, Epoch(1));
+    let order = Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, ask_ahead: false, expiry: None };
+    let welcome = Down::Welcome { cluster: ClusterId(1), patience_ms: 1000, max_trackers: 10 };
+    for (seq, body) in
+        (1..).zip([welcome, Down::Defined(vec![name("t")]), Down::Listed, Down::Synced, Down::Order(order)])
+    {
+        machine.receive(now, Envelope { seq, ack: 0, clock_us: 0, body }).unwrap();
+    }
+    let messages = machine.flush().unwrap().messages.into_iter();
+    (
+        hello.generation,
+        messages.filter_map(|it| if let Up::Report(report) = it.body { Some(report) } else { None }).collect(),
+    )
+}
+
+fn record(machine: &mut Machine, amount: u64, id: &str) -> Outcome {
+    let outcome = machine.record(Default::default(), machine.find("t").unwrap(), amount, Some(name(id))).outcome;
+    machine.flush().unwrap();
+    Folder::compact_if_due(machine).unwrap();
+    outcome
+}
+
+/// A folder whose process died having counted 12: 5 with an id, and 7 more with none.
+fn killed(fsync: bool) -> (TempDir, Generation) {
+    let folder = TempDir::new().unwrap();
+    let mut machine = open(folder.path(), 1, fsync).unwrap();
+    let (generation, _) = join(&mut machine);
+    record(&mut machine, 5, "x");
+    let slot = machine.find("t").unwrap();
+    for amount in [1, 6] {
+        assert_eq!(machine.disk().lane(slot).take(amount), !fsync);
+        if fsync {
+            machine.record(Default::default(), slot, amount, None);
+            machine.flush().unwrap();
+        }
+    }
+    (folder, generation)
+}
+
+fn kinds_and_totals(reports: &[Report]) -> Vec<(ReportKind, u64)> {
+    reports.iter().map(|report| (report.kind, report.total)).collect()
+}
+
+#[test]
+fn counts_and_ids_survive_the_process() {
+    let (folder, generation) = killed(false);
+    let mut machine = open(folder.path(), 1, false).unwrap();
+    let (same, reports) = join(&mut machine);
+    assert_eq!((same, kinds_and_totals(&reports)), (generation, vec![(ReportKind::Resync, 12)]));
+    assert_eq!(record(&mut machine, 6, "x"), Outcome::Conflict { counted: 5 });
+}
+
+#[test]
+fn a_reboot_or_a_copy_starts_a_new_generation_that_reports_for_the_old() {
+    for is_copy in [false, true] {
+        let (folder, old) = killed(false);
+        if is_copy {
+            fs::copy(folder.path().join("counts"), folder.path().join("copy")).unwrap();
+            fs::rename(folder.path().join("copy"), folder.path().join("counts")).unwrap();
+        }
+        let (new, reports) = join(&mut open(folder.path(), if is_copy { 1 } else { 2 }, false).unwrap());
+        assert_ne!(new, old);
+        assert_eq!(kinds_and_totals(&reports), [(ReportKind::Close(old), 12)]);
+    }
+}
+
+#[test]
+fn a_reboot_loses_nothing_after_a_clean_stop_or_with_fsync() {
+    for fsync in [false, true] {
+        let (folder, generation) = killed(fsync);
+        if !fsync {
+            open(folder.path(), 1, false).unwrap().disk_mut().stop_cleanly().unwrap();
+        }
+        let (same, reports) = join(&mut open(folder.path(), 2, false).unwrap());
+        assert_eq!((same, kinds_and_totals(&reports)), (generation, vec![(ReportKind::Resync, 12)]));
+    }
+}
+
+#[test]
+fn a_torn_tail_is_dropped_and_nothing_else() {
+    let (folder, _) = killed(false);
+    let journal = folder.path().join("journal");
+    fs::write(&journal, [fs::read(&journal).unwrap(), vec![40, 0, 0, 0, 1, 2, 3, 4, 5]].concat()).unwrap();
+    assert_eq!(join(&mut open(folder.path(), 1, false).unwrap()).1[0].total, 12);
+}
+
+#[test]
+fn damage_is_refused_and_the_folder_is_left_as_it_is() {
+    type Damage = fn(&mut Vec<u8>);
+    let cases: [(&str, Damage, &str); 9] = [
+        ("journal", |bytes| bytes.truncate(bytes.len() - 1), "cut short"),
+        ("journal", |bytes| bytes[40] ^= 1, "checksum"),
+        ("journal", Vec::clear, "header"),
+        ("journal", |bytes| bytes[8] = 2, "format version 2"),
+        ("counts", |bytes| bytes[128 + 16] ^= 1, "checksum"),
+        ("counts", |bytes| bytes[128..].fill(0), "a count is missing"),
+        ("counts", |bytes| bytes.truncate(100), "no header"),
+        ("counts", |bytes| bytes.fill(0xff), "no header"),
+        ("counts", |bytes| bytes[16] = 2, "format version 2"),
+    ];
+    for (file, damage, expected) in cases {
+        let (folder, _) = killed(false);
+        let path = folder.path().join(file);
+        let mut bytes = fs::read(&path).unwrap();
+        damage(&mut bytes);
+        fs::write(&path, &bytes).unwrap();
+        let error = open(folder.path(), 1, false).unwrap_err().to_string();
+        assert!(error.contains(expected), "{file}: {error}");
+        assert_eq!(fs::read(&path).unwrap(), bytes);
+    }
+    for file in ["journal", "counts"] {
+        let (folder, _) = killed(false);
+        fs::remove_file(folder.path().join(file)).unwrap();
+        assert!(open(folder.path(), 1, false).unwrap_err().to_string().contains("is missing"));
+    }
+}
+
+#[test]
+fn compaction_bounds_the_journal_and_keeps_everything() {
+    let folder = TempDir::new().unwrap();
+    let settings = Settings { max_ids: 100, max_queued: 100, ..Settings::default() };
+    let (mut machine, _) = open_under(1, folder.path(), &name("a"), settings, false).unwrap();
+    join(&mut machine);
+    let id = |number: u32| format!("{number:0>250}");
+    (0..40_000).for_each(|number| _ = record(&mut machine, 1, &id(number)));
+    assert!(fs::metadata(folder.path().join("journal")).unwrap().len() < 9 << 20);
+
+    let mut machine = open(folder.path(), 1, false).unwrap();
+    assert_eq!(join(&mut machine).1[0].total, 40_000);
+    assert_eq!(record(&mut machine, 2, &id(39_999)), Outcome::Conflict { counted: 1 });
+}

@@ -1,0 +1,150 @@
+//! Keeping a link to the coordinator, and dialling again when it breaks.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::stream;
+use tallyline_protocol::message::{Down, Envelope, Generation, Rejection, Violation};
+use tallyline_wire::client::{Dialer, describe};
+use tallyline_wire::link::frames;
+use tallyline_wire::proto::link_client::LinkClient;
+use tallyline_wire::{host, proto};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tonic::{Code, Status, Streaming};
+
+use crate::core::Core;
+use crate::{Error, ErrorKind};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(25);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
+
+/// How long the coordinator may take over its first words. A listener that never answers looks connected.
+const GREETING: Duration = Duration::from_secs(5);
+
+/// How long a twin may be a dead process whose link the coordinator has yet to give up on.
+const TWIN_GRACE: Duration = Duration::from_secs(10);
+
+/// Why a link ended.
+#[derive(Debug, thiserror::Error)]
+enum Ended {
+    #[error(transparent)]
+    Rejected(Rejection),
+    #[error("{}", describe(.0))]
+    Failed(#[from] Status),
+    #[error(transparent)]
+    Violation(#[from] Violation),
+    #[error("the coordinator stopped answering")]
+    Silent,
+    #[error("the coordinator ended the link")]
+    Closed,
+    #[error(transparent)]
+    Stopped(#[from] Error),
+}
+
+impl Ended {
+    /// Whether it takes an operator to mend this.
+    fn is_refusal(&self, since_start: Duration) -> bool {
+        match self {
+            Self::Rejected(Rejection::OtherCluster | Rejection::NameInUse) => true,
+            Self::Rejected(Rejection::Twin) => since_start > TWIN_GRACE,
+            Self::Failed(status) => matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied),
+            _ => false,
+        }
+    }
+}
+
+/// Runs until the player leaves or stops.
+///
+/// A refusal stops a player that has never been in step. One that has goes on within its credit and keeps dialling,
+/// since the fault may be the coordinator's.
+pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
+    let (process, started, url) = (host::random_u64(), Instant::now(), dialer.url());
+    let (mut backoff, mut has_joined, mut last_complaint) = (FIRST_BACKOFF, false, String::new());
+    while !core.is_leaving() {
+        let Err(ended) = hold(&core, &dialer, process).await;
+        let was_in_step = core.apply(|state, now| {
+            let was_in_step = state.machine.is_synced();
+            state.machine.disconnect(now);
+            state.outbox.clear();
+            was_in_step
+        });
+        let Some(was_in_step) = was_in_step.ok().filter(|_| !core.is_leaving()) else { break };
+        if was_in_step {
+            (backoff, has_joined, last_complaint) = (FIRST_BACKOFF, true, String::new());
+        }
+
+        let is_refusal = ended.is_refusal(started.elapsed());
+        if is_refusal && !has_joined {
+            return core.stop(Error::new(ErrorKind::Rejected, format!("the coordinator at {url} refuses: {ended}")));
+        } else if matches!(ended, Ended::Rejected(Rejection::Retired)) {
+            tracing::warn!("this player was written off, and joins again as a new generation");
+            _ = core.apply(|state, now| state.machine.renew(now, Generation(host::random_u64())));
+        } else if ended.to_string() != last_complaint {
+            last_complaint = ended.to_string();
+            if is_refusal || matches!(ended, Ended::Rejected(Rejection::Ahead)) {
+                tracing::error!(coordinator = url, cause = last_complaint, "the coordinator refuses this player");
+            } else {
+                tracing::warn!(coordinator = url, cause = last_complaint, "no link to the coordinator; retrying");
+            }
+        }
+        // Jitter keeps a fleet from dialling in step.
+        tokio::time::sleep(backoff.mul_f64(0.5 + f64::from(host::random::<1>()[0]) / 512.0)).await;
+        backoff = (backoff * 2).min(LONGEST_BACKOFF);
+    }
+}
+
+async fn hold(core: &Core, dialer: &Dialer, process: u64) -> Result<Infallible, Ended> {
+    let hello = core.apply(|state, now| (!state.is_leaving).then(|| state.machine.connect(now, process)))?;
+    let hello = hello.ok_or(Ended::Closed)?;
+    core.quiet.send_replace(0);
+    core.sync().await?;
+
+    let (sender, mut receiver) = mpsc::channel(2);
+    _ = sender.try_send(proto::UpFrame { hello: Some(hello.into()), messages: Vec::new() });
+    let mut client = LinkClient::new(dialer.dial());
+    let joined = timeout(GREETING, client.join(stream::poll_fn(move |context| receiver.poll_recv(context)))).await;
+    let frames = joined.map_err(|_| Ended::Silent)??.into_inner();
+    tokio::select! {
+        ended = read(core, frames, dialer.url()) => ended,
+        ended = write(core, sender) => ended,
+    }
+}
+
+async fn read(core: &Core, mut frames: Streaming<proto::DownFrame>, url: &str) -> Result<Infallible, Ended> {
+    let mut patience = GREETING;
+    loop {
+        let frame = timeout(patience, frames.message()).await.map_err(|_| Ended::Silent)??.ok_or(Ended::Closed)?;
+        if let Some(rejection) = frame.rejected() {
+            return Err(Ended::Rejected(rejection));
+        }
+        let messages: Vec<Envelope<Down>> =
+            frame.messages.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?;
+        let is_synced = messages.iter().any(|message| message.body == Down::Synced);
+        let patience_ms = core.apply(|state, now| {
+            messages.into_iter().try_for_each(|message| state.machine.receive(now, message))?;
+            Ok::<_, Violation>(state.machine.patience_ms())
+        })??;
+        patience = patience_ms.map_or(patience, Duration::from_millis);
+        if is_synced {
+            tracing::info!(coordinator = url, "in step with the coordinator");
+        }
+    }
+}
+
+async fn write(core: &Core, sender: mpsc::Sender<proto::UpFrame>) -> Result<Infallible, Ended> {
+    loop {
+        core.has_mail.notified().await;
+        let (messages, must_sync) = core.take_outbox()?;
+        if must_sync || core.fsync {
+            core.sync().await?;
+        }
+        for messages in frames(messages.iter().map(proto::Up::from).collect::<Vec<_>>()) {
+            if sender.send(proto::UpFrame { hello: None, messages }).await.is_err() {
+                // The reader is about to learn why.
+                std::future::pending::<()>().await;
+            }
+        }
+    }
+}

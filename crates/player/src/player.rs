@@ -1,0 +1,107 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use tallyline_protocol::Name;
+use tallyline_wire::client::Dialer;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use crate::core::{Core, Health};
+use crate::{Error, ErrorKind, Options, Tracker, folder, link};
+
+/// How long a closing player waits for the coordinator to store its last counts.
+const GOODBYE: Duration = Duration::from_secs(2);
+
+/// How much a loss of power can cost in ids and unreported records, when answers do not wait for fsync.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
+
+/// One member of a cluster. Open one for each process, and take a [`Tracker`] from it for each count.
+///
+/// Dropping it stops it at once, and its credit is out of the others' reach until it is opened again.
+/// [`Player::close`] gives the credit back.
+#[derive(Debug)]
+pub struct Player {
+    pub(crate) core: Arc<Core>,
+    link: JoinHandle<()>,
+    chores: [JoinHandle<()>; 2],
+}
+
+impl Player {
+    /// Opens the data folder and starts dialling the coordinator, which need not be up yet.
+    ///
+    /// The player's background tasks run on the current Tokio runtime. The folder stays locked until the player and
+    /// all of its trackers are dropped.
+    pub async fn open(options: Options) -> Result<Self, Error> {
+        let name = Name::new(&options.name).map_err(|error| Error::invalid(format!("the player's name {error}")))?;
+        let dialer = Dialer::new(&options.coordinator, &options.credentials).map_err(Error::invalid)?;
+        let core = spawn_blocking(move || {
+            let (machine, lock) = folder::open(&options.data_dir, &name, options.settings, options.fsync)?;
+            Ok::<_, Error>(Arc::new(Core::new(machine, lock, &options)))
+        });
+        let core = core.await.expect("opening does not panic")?;
+        let link = tokio::spawn(link::run(core.clone(), dialer));
+        let chores = [tokio::spawn(expire_credit(core.clone())), tokio::spawn(sync_regularly(core.clone()))];
+        Ok(Self { core, link, chores })
+    }
+
+    /// Waits until the player is in step with its coordinator, for as long as that takes.
+    ///
+    /// Fails if the coordinator turns the player away, as it does for a wrong token or a name that is in use.
+    pub async fn ready(&self) -> Result<(), Error> {
+        let mut health = self.core.health();
+        match &*health.wait_for(|health| !matches!(health, Health::Offline)).await.expect("the core is alive") {
+            Health::Stopped(error) => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// A handle on the tracker `name`, which may come from a template. Keep it: taking one costs a lock.
+    pub fn tracker(&self, name: &str) -> Result<Tracker, Error> {
+        Tracker::new(self.core.clone(), name)
+    }
+
+    /// Gives all credit back, reports the last counts, and syncs the folder. Waiting acquires become unavailable.
+    ///
+    /// If the coordinator cannot be reached, the counts stay in the folder and are reported on the next start.
+    pub async fn close(mut self) -> Result<(), Error> {
+        let was_linked = self.core.leave()?;
+        if was_linked {
+            _ = tokio::time::timeout(GOODBYE, &mut self.link).await;
+        }
+        let core = self.core.clone();
+        spawn_blocking(move || core.stop_cleanly()).await.expect("stopping does not panic")?;
+        // The tasks hold the folder's lock, so the caller can open it again only once they are gone.
+        for task in self.chores.iter_mut().chain([&mut self.link]).filter(|task| !task.is_finished()) {
+            task.abort();
+            _ = task.await;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Player {
+    fn drop(&mut self) {
+        self.chores.iter().chain([&self.link]).for_each(JoinHandle::abort);
+        // With no timers running, handles must not go on using credit.
+        _ = self.core.leave();
+        self.core.stop(Error::new(ErrorKind::Closed, "the player is closed"));
+    }
+}
+
+async fn expire_credit(core: Arc<Core>) {
+    while let Ok(due) = core.tick() {
+        let changed = core.timer_changed.notified();
+        match due {
+            Some(due) => _ = tokio::time::timeout_at(due.into(), changed).await,
+            None => changed.await,
+        }
+    }
+}
+
+async fn sync_regularly(core: Arc<Core>) {
+    loop {
+        tokio::time::sleep(SYNC_EVERY).await;
+        if core.sync().await.is_err() {
+            break;
+        }
+    }
+}

@@ -1,0 +1,158 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use tallyline_protocol::player::disk::Slot;
+use tallyline_protocol::player::{self, Answer};
+use tallyline_protocol::{MAX_COUNT, Name, quoted};
+
+use crate::core::{Core, Event, Target};
+use crate::folder::Lane;
+use crate::{Error, ErrorKind};
+
+/// What became of an acquire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[must_use]
+pub enum Outcome {
+    /// The amount fits, and is counted.
+    Admitted,
+    /// The amount does not fit. Nothing is counted.
+    Exhausted,
+    /// The amount may fit, but no credit came in time. Nothing is counted, then or later.
+    Unavailable,
+}
+
+/// A handle on one count. Clones are cheap, and threads may share one.
+///
+/// Amounts go up to 2^63 − 1. An amount of 0 is admitted and counts nothing.
+#[derive(Clone, Debug)]
+pub struct Tracker {
+    lane: Lane,
+    pin: Arc<Pin>,
+}
+
+/// Keeps the slot, and so the lane, for this tracker.
+#[derive(Debug)]
+struct Pin {
+    core: Arc<Core>,
+    name: Name,
+    slot: Slot,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.core.unpin(self.slot);
+    }
+}
+
+impl Tracker {
+    pub(crate) fn new(core: Arc<Core>, name: &str) -> Result<Self, Error> {
+        let name = tracker_name(name)?;
+        let (slot, lane) = core.pin(&name)?.map_err(|outcome| refusal(&name, outcome))?;
+        Ok(Self { lane, pin: Arc::new(Pin { core, name, slot }) })
+    }
+
+    /// Counts `amount` if it fits, and waits for credit if it must.
+    ///
+    /// Dropping the future withdraws the acquire, unless it was admitted just before.
+    #[inline]
+    pub async fn acquire(&self, amount: u64) -> Result<Outcome, Error> {
+        if self.lane.take(amount) {
+            return Ok(Outcome::Admitted);
+        }
+        Box::pin(self.wait(amount, None)).await
+    }
+
+    /// Like [`Tracker::acquire`], but a retry with the same `id` at this player is admitted and not counted again.
+    pub async fn acquire_with_id(&self, amount: u64, id: &str) -> Result<Outcome, Error> {
+        self.wait(amount, Some(id)).await
+    }
+
+    /// Counts `amount` if the credit at hand covers it, and never waits for more.
+    ///
+    /// [`Outcome::Unavailable`] also asks for credit, so that a later call can succeed.
+    #[inline]
+    pub fn try_acquire(&self, amount: u64) -> Result<Outcome, Error> {
+        if self.lane.take(amount) { Ok(Outcome::Admitted) } else { self.decide(false, amount, None) }
+    }
+
+    /// Counts `amount`, which has happened, even past the threshold. It never waits for the network.
+    #[inline]
+    pub fn record(&self, amount: u64) -> Result<(), Error> {
+        if self.lane.take(amount) { Ok(()) } else { self.decide(true, amount, None).map(|_| ()) }
+    }
+
+    /// Like [`Tracker::record`], but a retry with the same `id` at this player is not counted again.
+    pub fn record_with_id(&self, amount: u64, id: &str) -> Result<(), Error> {
+        self.decide(true, amount, Some(id)).map(|_| ())
+    }
+
+    fn event(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Event<'static>, Error> {
+        Event::new(Target::Pinned(self.pin.slot), record, amount, id)
+    }
+
+    #[cold]
+    fn decide(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
+        self.outcome(self.pin.core.count_now(self.event(record, amount, id)?)?)
+    }
+
+    async fn wait(&self, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
+        let core = &self.pin.core;
+        self.outcome(core.count(self.event(false, amount, id)?, core.timeout).await?)
+    }
+
+    fn outcome(&self, answer: Answer) -> Result<Outcome, Error> {
+        match answer.outcome {
+            player::Outcome::Admitted => Ok(Outcome::Admitted),
+            player::Outcome::Exhausted => Ok(Outcome::Exhausted),
+            player::Outcome::Unavailable => Ok(Outcome::Unavailable),
+            other => Err(refusal(&self.pin.name, other)),
+        }
+    }
+
+    /// How long the current window has left, if the tracker has windows and this player has heard of this one.
+    pub fn window_left(&self) -> Option<Duration> {
+        let answer = self.pin.core.count_now(self.event(true, 0, None).ok()?).ok()?;
+        answer.window_left_us.map(Duration::from_micros)
+    }
+}
+
+/// Checks the name of the tracker that an event is for.
+pub(crate) fn check_tracker_name(text: &str) -> Result<(), Error> {
+    Name::check(text).map_err(|error| Error::invalid(format!("tracker: {error}")))?;
+    if text.ends_with('*') {
+        return Err(Error::invalid(format!(
+            "tracker: {} is a template, and an event must name a tracker",
+            quoted(text)
+        )));
+    }
+    Ok(())
+}
+
+pub(crate) fn tracker_name(text: &str) -> Result<Name, Error> {
+    check_tracker_name(text).map(|()| Name::new(text).expect("checked"))
+}
+
+pub(crate) fn check_amount(amount: u64) -> Result<u64, Error> {
+    let too_large = || Error::invalid(format!("amount: {amount} is not a whole number from 0 to {MAX_COUNT}"));
+    if amount <= MAX_COUNT { Ok(amount) } else { Err(too_large()) }
+}
+
+/// The error for an outcome that is not one of the public three.
+pub(crate) fn refusal(tracker: &str, outcome: player::Outcome) -> Error {
+    let tracker = quoted(tracker);
+    match outcome {
+        player::Outcome::Conflict { counted } => {
+            Error::new(ErrorKind::Conflict, format!("the id was already used with the amount {counted}"))
+        }
+        player::Outcome::TooManyTrackers => Error::new(
+            ErrorKind::TooManyTrackers,
+            format!(
+                "there is no room for the tracker {tracker}: delete some, or raise the coordinator's --max-trackers"
+            ),
+        ),
+        _ => Error::new(
+            ErrorKind::UnknownTracker,
+            format!("there is no tracker {tracker}: create it, or a template for it, with `tallyline tracker set`"),
+        ),
+    }
+}
