@@ -138,6 +138,7 @@ pub(crate) struct Shared {
     settled: Vec<(Ticket, Option<Status>)>,
     /// The earliest time at which a tracker could be dropped.
     next_forget_ms: u64,
+    rounds: u64,
 }
 
 impl Shared {
@@ -209,7 +210,8 @@ impl Coordinator {
             }
         }
         let (effects, alarms, settled) = Default::default();
-        let mut shared = Shared { settings, cluster, roster, now, effects, alarms, settled, next_forget_ms: 0 };
+        let mut shared =
+            Shared { settings, cluster, roster, now, effects, alarms, settled, next_forget_ms: 0, rounds: 0 };
         shared.set_time(now);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {

@@ -166,6 +166,7 @@ impl Tracker {
         }
         (self.phase, self.disturbed) = (Phase::Open, false);
         self.round += 1;
+        shared.rounds += 1;
         self.round_remainder = self.book.remainder();
         let slacks = self.consult(shared, |strategy, view| strategy.open(view));
 

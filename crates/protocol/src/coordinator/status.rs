@@ -102,6 +102,8 @@ pub struct ClusterStatus {
     pub trackers: u64,
     /// The number of the latest alarm.
     pub last_alarm: u64,
+    /// How many rounds have begun since the coordinator started.
+    pub rounds: u64,
     /// Greetings, pings and lists of names.
     pub connection_messages: u64,
     /// Each player. A retired generation is shown while its write-off still counts.
@@ -192,6 +194,7 @@ impl Coordinator {
             granting: self.shared.may_grant(),
             trackers: self.trackers.len() as u64,
             last_alarm: cluster.last_alarm,
+            rounds: self.shared.rounds,
             connection_messages: cluster.connection_messages,
             players,
         }

@@ -1,0 +1,99 @@
+//! The coordinator's API, beneath both gRPC and HTTP.
+
+use tallyline_protocol::coordinator::RetireError;
+use tallyline_protocol::definition::{Change, DefinitionError};
+use tallyline_protocol::{Name, quoted};
+use tallyline_wire::api::{name, within};
+use tallyline_wire::proto;
+use tonic::Status;
+
+use crate::engine::{Done, Handle};
+
+const LONGEST_PAGE: u64 = 1000;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Api {
+    pub engine: Handle,
+}
+
+fn unknown(name: &str) -> Status {
+    Status::not_found(format!("there is no tracker {}", quoted(name)))
+}
+
+fn names(names: &[Name]) -> Vec<String> {
+    names.iter().map(Name::to_string).collect()
+}
+
+fn tracker(name: &str, done: Done) -> Result<proto::Tracker, Status> {
+    let status = done.status.ok_or_else(|| unknown(name))?;
+    Ok(proto::Tracker { unreached: names(&done.unreached), ..(&*status).into() })
+}
+
+impl Api {
+    pub async fn set(&self, text: &str, change: Change) -> Result<proto::Tracker, Status> {
+        let name = name("name", text)?;
+        let done = self.engine.call_and_wait(move |machine, now, ticket| {
+            machine.set(now, ticket, &name, change).map_err(|error| match error {
+                DefinitionError::TooManyTrackers(_) => Status::resource_exhausted(error.to_string()),
+                _ => Status::invalid_argument(error.to_string()),
+            })
+        });
+        tracker(text, done.await?)
+    }
+
+    pub async fn get(&self, text: &str, exact: bool) -> Result<proto::Tracker, Status> {
+        let name = name("name", text)?;
+        let done = if exact {
+            let read = move |machine: &mut tallyline_protocol::coordinator::Coordinator, now, ticket| {
+                machine.read_exactly(now, ticket, &name).then_some(()).ok_or_else(|| unknown(&name))
+            };
+            self.engine.call_and_wait(read).await?
+        } else {
+            let status = self.engine.call(move |machine, _| machine.status(&name)).await?;
+            Done { status: status.map(Box::new), unreached: Vec::new() }
+        };
+        tracker(text, done)
+    }
+
+    pub async fn list(&self, request: proto::ListTrackersRequest) -> Result<proto::ListTrackersResponse, Status> {
+        let limit = within("limit", request.limit.unwrap_or(100), 1, LONGEST_PAGE)? as usize;
+        let found =
+            self.engine.call(move |machine, _| machine.list(&request.after, &request.search, limit + 1)).await?;
+        let brief =
+            |status| proto::Tracker { players: Vec::new(), by_round: Vec::new(), ..proto::Tracker::from(status) };
+        let next = (found.len() > limit).then(|| found[limit - 1].name.to_string());
+        Ok(proto::ListTrackersResponse { trackers: found.iter().take(limit).map(brief).collect(), next })
+    }
+
+    pub async fn delete(&self, text: &str) -> Result<proto::DeleteTrackerResponse, Status> {
+        let name = name("name", text)?;
+        let done = self.engine.call_and_wait(move |machine, now, ticket| {
+            machine.delete(now, ticket, &name).then_some(()).ok_or_else(|| unknown(&name))
+        });
+        Ok(proto::DeleteTrackerResponse { unreached: names(&done.await?.unreached) })
+    }
+
+    pub async fn alarms(&self, request: proto::ListAlarmsRequest) -> Result<proto::ListAlarmsResponse, Status> {
+        let limit = within("limit", request.limit.unwrap_or(LONGEST_PAGE), 1, LONGEST_PAGE)?;
+        Ok(proto::ListAlarmsResponse { alarms: self.engine.alarms(request.after, limit).await? })
+    }
+
+    pub async fn cluster(&self) -> Result<proto::Cluster, Status> {
+        self.engine.call(|machine, _| machine.cluster_status()).await.map(Into::into)
+    }
+
+    pub async fn retire(&self, text: &str) -> Result<proto::RetirePlayerResponse, Status> {
+        let player = name("name", text)?;
+        let retired = self.engine.call(move |machine, now| machine.retire(now, &player)).await?;
+        let written_off = retired.map_err(|error| {
+            let message = format!("cannot retire {}: {error}", quoted(text));
+            if error == RetireError::Unknown {
+                Status::not_found(message)
+            } else {
+                Status::failed_precondition(message)
+            }
+        })?;
+        tracing::warn!(player = text, written_off, "retired a player");
+        Ok(proto::RetirePlayerResponse { written_off })
+    }
+}

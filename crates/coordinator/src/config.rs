@@ -1,0 +1,141 @@
+//! The configuration file: trackers, templates and webhooks.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use tallyline_protocol::Name;
+use tallyline_protocol::definition::{Change, Definition};
+use toml::Spanned;
+
+use crate::webhooks::Webhook;
+
+const MAX_BYTES: u64 = 16 << 20;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    trackers: BTreeMap<Name, Spanned<Change>>,
+    #[serde(default)]
+    webhooks: BTreeMap<Name, WebhookEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WebhookEntry {
+    url: Spanned<String>,
+    secret_file: Spanned<PathBuf>,
+    ca_file: Option<Spanned<PathBuf>>,
+}
+
+/// A configuration file that has passed every check.
+#[derive(Debug, Default)]
+pub struct Config {
+    pub(crate) definitions: Vec<(Name, Definition)>,
+    pub(crate) webhooks: Vec<Webhook>,
+}
+
+/// What is wrong with a configuration file, and where.
+#[derive(Debug, thiserror::Error)]
+#[error("{path:?}{}: {problem}", line.map(|line| format!(", line {line}")).unwrap_or_default())]
+pub struct ConfigError {
+    path: PathBuf,
+    line: Option<usize>,
+    problem: String,
+}
+
+impl Config {
+    /// Reads and checks a file. Paths in it are relative to its folder.
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let mut bytes = Vec::new();
+        let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+        let error = |span: Option<Range<usize>>, problem: &dyn ToString| ConfigError {
+            path: path.to_owned(),
+            line: span.map(|span| 1 + bytes.iter().take(span.start).filter(|&&byte| byte == b'\n').count()),
+            // The parser quotes keys as they are written, line breaks and all.
+            problem: problem.to_string().split(char::is_control).collect::<Vec<_>>().join(" "),
+        };
+        if read.map_err(|cause| error(None, &cause))? as u64 > MAX_BYTES {
+            return Err(error(None, &"the file is larger than 16 MiB"));
+        }
+        let not_utf8 = |at: usize| error(Some(at..at), &"the file is not UTF-8, as TOML must be: save it as UTF-8");
+        let text = std::str::from_utf8(&bytes).map_err(|cause| not_utf8(cause.valid_up_to()))?;
+        if let Some(at) = text.find('\0') {
+            return Err(not_utf8(at));
+        }
+        let file: File = toml::from_str(text).map_err(|cause| error(cause.span(), &cause.message()))?;
+
+        let mut config = Self::default();
+        for (name, change) in file.trackers {
+            let span = change.span();
+            let definition = change.into_inner().apply(None);
+            let definition = definition.map_err(|cause| error(Some(span), &format!("tracker {name:?}: {cause}")))?;
+            config.definitions.push((name, definition));
+        }
+        let beside = |file: &Spanned<PathBuf>| path.parent().unwrap_or(path).join(file.get_ref());
+        for (name, WebhookEntry { url, secret_file, ca_file }) in file.webhooks {
+            let blame = |span| move |cause: String| error(Some(span), &cause);
+            config.webhooks.push(Webhook {
+                name,
+                url: Webhook::check_url(url.get_ref()).map_err(blame(url.span()))?,
+                key: Webhook::read_key(&beside(&secret_file)).map_err(blame(secret_file.span()))?,
+                roots: ca_file
+                    .map(|file| Webhook::read_roots(&beside(&file)).map_err(blame(file.span())))
+                    .transpose()?,
+            });
+        }
+        Ok(config)
+    }
+
+    /// How many trackers and templates it declares, and how many webhooks.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.definitions.len(), self.webhooks.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tallyline_protocol::definition::Mark;
+    use tallyline_protocol::window::Window;
+
+    use super::*;
+
+    fn read(text: &[u8]) -> Result<Config, ConfigError> {
+        let folder = tempfile::TempDir::new().unwrap();
+        std::fs::write(folder.path().join("secret"), "hunter2\n").unwrap();
+        std::fs::write(folder.path().join("tallyline.toml"), text).unwrap();
+        Config::read(&folder.path().join("tallyline.toml"))
+    }
+
+    #[test]
+    fn a_file_from_windows_reads_like_any_other() {
+        let text = "\u{feff}[trackers.\"api:*\"]\r\nthreshold = 1e6\r\nwindow = \"month\"\r\nmarks = [\"80%\", 5]\r\n";
+        let (marks, window) = (vec![Mark::At(5), Mark::Share(8000)], Window::Month);
+        let definition = Definition { threshold: 1_000_000, window, marks, ..Definition::default() };
+        assert_eq!(read(text.as_bytes()).unwrap().definitions, [("api:*".parse().unwrap(), definition)]);
+    }
+
+    #[test]
+    fn an_error_names_its_line_and_its_cause() {
+        let cases: [(&[u8], usize, &str); 11] = [
+            (b"[trackers.a]\nthreshold = 1\ntreshold = 2", 3, "unknown field `treshold`"),
+            (b"\n[tracker.a]", 2, "unknown field `tracker`"),
+            (b"[trackers.a]\nthreshold = -1", 2, "not a whole number"),
+            (b"[trackers.a]\nthreshold = 1\nwindow = 'fortnight'", 3, "not a window"),
+            (b"[trackers.a]\nthreshold = 1\ntimezone = 'Mars/Olympus'", 3, "not a time zone"),
+            (b"\n\n[trackers.a]\nwindow = 'day'", 3, "needs a threshold"),
+            (b"[trackers.a]\nthreshold = 1\n[trackers.a]", 3, "duplicate"),
+            (b"\n[trackers.'']\nthreshold = 1", 2, "must not be empty"),
+            (b"[webhooks.a]\nurl = 'ftp://localhost'\nsecret_file = 'secret'", 2, "http://"),
+            (b"[webhooks.a]\nurl = 'http://localhost'\nsecret_file = 'absent'", 3, "absent"),
+            (b"#\n# caf\xe9", 2, "UTF-8"),
+        ];
+        for (text, line, cause) in cases {
+            let error = read(text).unwrap_err();
+            assert!(error.line == Some(line) && error.problem.contains(cause), "{error}");
+        }
+    }
+}

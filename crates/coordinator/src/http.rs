@@ -1,0 +1,80 @@
+//! The coordinator's HTTP routes.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::routing::{get, post};
+use serde::Deserialize;
+use tallyline_protocol::definition::Change;
+use tallyline_wire::proto;
+use tallyline_wire::server::http::{self, Failure, Json};
+
+use crate::api::Api;
+use crate::metrics::Metrics;
+use crate::page;
+
+type Named = Result<Path<String>, PathRejection>;
+type Parameters<T> = Result<Query<T>, QueryRejection>;
+type Answer<T> = Result<Json<T>, Failure>;
+
+pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Routes) -> Router {
+    let routes = Router::new()
+        .route("/", get(async || page::page()))
+        .route("/v1/trackers", get(list))
+        .route("/v1/trackers/{name}", get(read).put(set).delete(delete))
+        .route("/v1/alarms", get(alarms))
+        .route("/v1/cluster", get(cluster))
+        .route("/v1/players/{name}/retire", post(retire))
+        .route("/readyz", get(ready))
+        .route(
+            "/metrics",
+            get(async move |State(api): State<Api>| metrics.render(&api.engine).await.map_err(Failure::from)),
+        );
+    http::complete(routes.with_state(api), grpc, include_str!("openapi.json"))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ReadQuery {
+    exact: bool,
+}
+
+async fn read(State(api): State<Api>, name: Named, query: Parameters<ReadQuery>) -> Answer<proto::Tracker> {
+    Ok(Json(api.get(&name?, query?.exact).await?))
+}
+
+async fn set(State(api): State<Api>, name: Named, Json(change): Json<Change>) -> Answer<proto::Tracker> {
+    Ok(Json(api.set(&name?, change).await?))
+}
+
+async fn delete(State(api): State<Api>, name: Named) -> Answer<proto::DeleteTrackerResponse> {
+    Ok(Json(api.delete(&name?).await?))
+}
+
+async fn list(
+    State(api): State<Api>,
+    query: Parameters<proto::ListTrackersRequest>,
+) -> Answer<proto::ListTrackersResponse> {
+    Ok(Json(api.list(query?.0).await?))
+}
+
+async fn alarms(
+    State(api): State<Api>,
+    query: Parameters<proto::ListAlarmsRequest>,
+) -> Answer<proto::ListAlarmsResponse> {
+    Ok(Json(api.alarms(query?.0).await?))
+}
+
+async fn cluster(State(api): State<Api>) -> Answer<proto::Cluster> {
+    Ok(Json(api.cluster().await?))
+}
+
+async fn retire(State(api): State<Api>, name: Named) -> Answer<proto::RetirePlayerResponse> {
+    Ok(Json(api.retire(&name?).await?))
+}
+
+async fn ready(State(api): State<Api>) -> Result<&'static str, Failure> {
+    Ok(api.engine.call(|_, _| "ok\n").await?)
+}

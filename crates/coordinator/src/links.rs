@@ -1,0 +1,110 @@
+//! The service `tallyline.v1.Link`: it pumps each player's stream into the engine, and the engine's messages back.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use prost::Message;
+use tallyline_protocol::coordinator::{Ending, LinkId};
+use tallyline_protocol::message::{Hello, Violation};
+use tallyline_wire::link::frames;
+use tallyline_wire::proto::{self, DownFrame, UpFrame, link_server};
+use tallyline_wire::server::Peer;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::engine::{Handle, Input, Outgoing};
+
+/// One batch comes from each commit. A player that falls this far behind is dropped.
+const QUEUED_BATCHES: usize = 16_384;
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub(crate) struct Links {
+    engine: Handle,
+    last_link: AtomicU64,
+}
+
+impl Links {
+    pub fn new(engine: Handle) -> Self {
+        Self { engine, last_link: AtomicU64::new(0) }
+    }
+}
+
+fn status(violation: Violation) -> Status {
+    Status::invalid_argument(violation.to_string())
+}
+
+#[tonic::async_trait]
+impl link_server::Link for Links {
+    type JoinStream = BoxStream<'static, Result<DownFrame, Status>>;
+
+    async fn join(&self, request: Request<Streaming<UpFrame>>) -> Result<Response<Self::JoinStream>, Status> {
+        let peer = request.extensions().get::<Peer>().cloned();
+        let mut incoming = request.into_inner();
+        let first = tokio::time::timeout(HELLO_TIMEOUT, incoming.message()).await.unwrap_or(Ok(None))?;
+        let hello = first.and_then(|frame| frame.hello.filter(|_| frame.messages.is_empty()));
+        let hello = hello.ok_or(Violation("a link starts with a hello, and nothing else"));
+        let hello = hello.and_then(Hello::try_from).map_err(status)?;
+        if peer.is_some_and(|peer| !peer.is_named(&hello.name)) {
+            let message = format!("the certificate does not have {:?} among its DNS names", hello.name);
+            return Err(Status::permission_denied(message));
+        }
+
+        let link = LinkId(self.last_link.fetch_add(1, Ordering::Relaxed));
+        let (sender, mut receiver) = mpsc::channel(QUEUED_BATCHES);
+        let (engine, is_over, complaints) = (self.engine.clone(), CancellationToken::new(), sender.downgrade());
+        let stream_guard = is_over.clone().drop_guard();
+        tokio::spawn(async move {
+            let player = hello.name.clone();
+            engine.send(Input::Connect(link, hello, sender)).await?;
+            if let Some(Err(violation)) = is_over.run_until_cancelled(pump(&engine, link, incoming)).await {
+                tracing::warn!(?player, "{violation}");
+                _ = complaints.upgrade().map(|sender| sender.try_send(Outgoing::End(Ending::Violation(violation))));
+            }
+            engine.send(Input::Disconnect(link)).await
+        });
+
+        let outgoing = stream::poll_fn(move |context| {
+            let _alive = &stream_guard;
+            receiver.poll_recv(context)
+        });
+        Ok(Response::new(outgoing.flat_map(|outgoing| stream::iter(encode(outgoing))).boxed()))
+    }
+}
+
+/// Returns when the stream ends, or holds something that is no message.
+async fn pump(engine: &Handle, link: LinkId, mut incoming: Streaming<UpFrame>) -> Result<(), Violation> {
+    loop {
+        let frame = match incoming.message().await {
+            Ok(Some(frame)) if frame.hello.is_none() => frame,
+            Ok(Some(_)) => return Err(Violation("a player said hello twice")),
+            Err(status) if !tallyline_wire::client::is_transport(&status) => {
+                return Err(Violation("a frame is malformed"));
+            }
+            Ok(None) | Err(_) => return Ok(()),
+        };
+        let sized = |message: proto::Up| {
+            let bytes = message.encoded_len();
+            message.try_into().map(|message| (message, bytes))
+        };
+        let messages = frame.messages.into_iter().map(sized).collect::<Result<_, _>>()?;
+        if engine.send(Input::Receive(link, messages)).await.is_err() {
+            return Ok(());
+        }
+    }
+}
+
+fn encode(outgoing: Outgoing) -> Vec<Result<DownFrame, Status>> {
+    match outgoing {
+        Outgoing::Messages(messages) => {
+            frames(messages).map(|messages| Ok(DownFrame { messages, rejection: 0 })).collect()
+        }
+        Outgoing::End(Ending::Rejected(rejection)) => vec![Ok(DownFrame::rejecting(rejection))],
+        Outgoing::End(Ending::Violation(violation)) => vec![Err(status(violation))],
+        Outgoing::End(_) => Vec::new(),
+    }
+}

@@ -1,0 +1,99 @@
+//! The coordinator's metrics. None has a tracker or a player as a label, so their number is fixed.
+
+use axum::response::Response;
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use tallyline_protocol::ledger::Kind;
+use tallyline_wire::api::state;
+use tallyline_wire::server::http::{self, register};
+use tonic::Status;
+
+use crate::engine::Handle;
+
+const COMMIT_BUCKETS_S: [f64; 8] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0];
+const STATES: [&str; 4] = ["connected", "unreachable", "stopped", "retired"];
+
+#[derive(Debug)]
+pub(crate) struct Metrics {
+    registry: Registry,
+    /// In the order of [`Kind::ALL`].
+    messages: [IntCounter; Kind::ALL.len()],
+    pub alarms: IntCounterVec,
+    pub deliveries: IntCounterVec,
+    pub commits: Histogram,
+    pub config_is_valid: IntGauge,
+    /// Held while the figures below are brought up to date.
+    scrape: tokio::sync::Mutex<()>,
+    rounds: IntCounter,
+    connection_messages: IntCounter,
+    players: IntGaugeVec,
+    unreachable_credit: IntGauge,
+    written_off: IntGauge,
+    trackers: IntGauge,
+    granting: IntGauge,
+    backlog: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let registry = Registry::new();
+        let gauge = |name, help| register(&registry, IntGauge::new(name, help));
+        let counter = |name, help| register(&registry, IntCounter::new(name, help));
+        let counters = |name, help, label, values: &[&str]| {
+            let counters = register(&registry, IntCounterVec::new(Opts::new(name, help), &[label]));
+            values.iter().for_each(|value| _ = counters.with_label_values(&[value]));
+            counters
+        };
+        let messages = counters("tallyline_messages_total", "Messages about trackers, by kind.", "kind", &[]);
+        let commits = HistogramOpts::new("tallyline_commit_seconds", "How long the store took over each commit.");
+        let players = IntGaugeVec::new(Opts::new("tallyline_players", "Players, by state."), &["state"]);
+        Self {
+            messages: Kind::ALL.map(|kind| messages.with_label_values(&[kind.as_str()])),
+            alarms: counters("tallyline_alarms_total", "Alarms fired, by kind.", "kind", &["threshold", "mark"]),
+            deliveries: counters(
+                "tallyline_webhook_deliveries_total",
+                "Attempts to deliver an alarm to a webhook, by result.",
+                "result",
+                &["accepted", "failed"],
+            ),
+            commits: register(&registry, Histogram::with_opts(commits.buckets(COMMIT_BUCKETS_S.into()))),
+            config_is_valid: gauge("tallyline_config_valid", "0 if the last reload of the configuration failed."),
+            scrape: Default::default(),
+            rounds: counter("tallyline_rounds_total", "Rounds begun, over all trackers."),
+            connection_messages: counter("tallyline_connection_messages_total", "Greetings, pings and lists of names."),
+            players: register(&registry, players),
+            unreachable_credit: gauge("tallyline_unreachable_credit", "Credit held by players that cannot be reached."),
+            written_off: gauge("tallyline_written_off_credit", "Credit that counts as spent in current windows."),
+            trackers: gauge("tallyline_trackers", "Trackers, declared or made from a template."),
+            granting: gauge("tallyline_granting", "0 while waiting for --players, or halted by a stale store."),
+            backlog: gauge("tallyline_webhook_backlog", "Alarms that the slowest webhook has yet to accept."),
+            registry,
+        }
+    }
+
+    pub fn count_message(&self, kind: Kind) {
+        self.messages[kind as usize].inc();
+    }
+
+    pub async fn render(&self, engine: &Handle) -> Result<Response, Status> {
+        let _scrape = self.scrape.lock().await;
+        let read = engine.try_call(|engine, _| {
+            let cluster = engine.machine.cluster_status();
+            Ok((engine.store.backlog(cluster.last_alarm), cluster))
+        });
+        let (backlog, cluster) = read.await?;
+        let players = |wanted| cluster.players.iter().filter(move |player| state(player.presence) == wanted);
+        let credit = |wanted| players(wanted).map(|player| player.credit as i64).fold(0, i64::saturating_add);
+        STATES.iter().for_each(|&state| self.players.with_label_values(&[state]).set(players(state).count() as i64));
+        self.unreachable_credit.set(credit("unreachable"));
+        self.written_off.set(credit("retired"));
+        self.trackers.set(cluster.trackers as i64);
+        self.granting.set(cluster.granting.into());
+        self.backlog.set(backlog as i64);
+        for (counter, total) in
+            [(&self.rounds, cluster.rounds), (&self.connection_messages, cluster.connection_messages)]
+        {
+            counter.inc_by(total - counter.get());
+        }
+        Ok(http::metrics(&self.registry))
+    }
+}
