@@ -4,4 +4,5 @@
 
 pub mod memory;
 pub mod simulator;
+pub mod synthetic;
 pub mod trace;
