@@ -119,8 +119,9 @@ impl Coordinator {
         }
         link.wants_quiet |= message.body == Up::Barrier;
         let is_live = member.presence == Presence::Live;
-        let PlayerRecord { last_order, acknowledged_order, .. } = member.record;
-        if (acknowledged_order + 1..=message.ack).contains(&last_order) {
+        let last_order = member.record.last_order;
+        // An acknowledgement says nothing of an order that was lost with an earlier link.
+        if (acked + 1..=message.ack).contains(&last_order) {
             self.shared.roster.edit(id).acknowledged_order = last_order;
         }
 
