@@ -220,7 +220,7 @@ pub enum OrderKind {
     Slack,
     /// More credit.
     Grant,
-    /// Credit for one event. The player confirms at once, and gives back what is left.
+    /// Credit for one event, which gives back what it leaves. The player confirms at once, even if no event waits.
     Single,
     /// Report, and give back all unused credit but `keep`.
     Collect {

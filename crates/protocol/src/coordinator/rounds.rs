@@ -59,7 +59,7 @@ impl Tracker {
         let pool = self.book.pool();
         let reached = self.book.reached();
         if pool < 0 || (pool == 0 && (reached.is_some() || self.book.has_unplaced())) {
-            if self.confirmations_owed > 0 {
+            if self.confirmations_owed > 0 || (reached.is_none() && self.awaits_one_event()) {
                 return Some(Step::Wait);
             }
             if self.book.live_holders() > 0 {
@@ -76,6 +76,15 @@ impl Tracker {
         }
         self.book.place_all();
         None
+    }
+
+    /// Whether all the live credit is for one event that has yet to come, and nothing else needs that credit.
+    ///
+    /// An acquire that never waits leaves its grant to the next. Were it called back, none could ever jump a mark.
+    fn awaits_one_event(&mut self) -> bool {
+        let is_undisputed = self.book.live_holders() == 1 && !self.book.has_unplaced() && self.next_request().is_none();
+        let mut seats = self.book.accounts().iter().zip(&self.exchanges);
+        is_undisputed && seats.any(|(account, exchange)| account.is_live_holder() && exchange.holds_single)
     }
 
     fn next_request(&mut self) -> Option<(Seat, Request)> {

@@ -29,6 +29,8 @@ pub(super) struct Exchange {
     pub owed: Option<(Owed, u64)>,
     /// The player was told that unreachable credit is in its way, and must be told when that changes.
     pub blocked: bool,
+    /// Its last order was credit for one event, which it reports as soon as it counts it.
+    pub holds_single: bool,
     /// The event that it last named, kept only while an alarm is near.
     pub event: Option<Box<Counted>>,
 }
@@ -360,6 +362,7 @@ impl Tracker {
 
         self.book.note_order(seat, seq);
         self.exchanges[seat].blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
+        self.exchanges[seat].holds_single = kind == OrderKind::Single;
         let owed = match kind {
             OrderKind::Collect { .. } => Some(Owed::Counter),
             OrderKind::Single | OrderKind::Locate { .. } => Some(Owed::Confirmation),

@@ -125,7 +125,7 @@ impl<D: Disk> Player<D> {
                 self.restart_line(slot, Epoch::NONE, None);
             }
             self.lines[slot].defined = self.is_defined(&self.lines[slot].tracker);
-            self.serve(slot, 0);
+            self.serve(slot);
             if self.lines[slot].is_idle() { self.remove_line(slot) } else { self.speak(slot) }
         }
     }

@@ -68,7 +68,7 @@ impl<D: Disk> Player<D> {
         let waiter = waiters.remove(place)?;
         self.waiting -= 1;
         let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(Outcome::Unavailable);
-        self.serve(slot, usize::MAX);
+        self.serve(slot);
         self.speak(slot);
         Some(self.lines[slot].answer(now, outcome))
     }
@@ -108,16 +108,15 @@ impl<D: Disk> Player<D> {
         Outcome::Admitted
     }
 
-    /// Answers the waiting acquires that can be answered, in order, and admits at most `most` of them.
-    pub(super) fn serve(&mut self, slot: Slot, mut most: usize) {
+    /// Answers the waiting acquires that can be answered, in order.
+    pub(super) fn serve(&mut self, slot: Slot) {
         let mut place = 0;
         while let Some(waiter) = self.lines[slot].waiters.get(place) {
             let is_late = self.now.steady_us >= waiter.deadline_us;
             let decided = self.decide(slot, waiter.amount, waiter.id.as_ref());
             let outcome = match decided.or(is_late.then_some(Outcome::Unavailable)) {
                 Some(outcome) => outcome,
-                None if most > 0 && waiter.amount <= self.lines[slot].credit() => {
-                    most -= 1;
+                None if waiter.amount <= self.lines[slot].credit() => {
                     self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone())
                 }
                 None if self.is_in_turn(slot, waiter) => break,
@@ -132,7 +131,7 @@ impl<D: Disk> Player<D> {
         if line.waiters.is_empty() {
             line.waiters.shrink_to_fit();
         }
-        if line.can_never_fit(line.wish) {
+        if line.wish <= line.credit() || line.can_never_fit(line.wish) {
             line.wish = 0;
         }
     }

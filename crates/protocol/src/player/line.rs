@@ -39,12 +39,21 @@ pub(super) struct Terms {
     /// The next request is the round's notification.
     pub in_round: bool,
     pub may_ask_ahead: bool,
+    /// The credit is for one event, and what that leaves is given back.
+    pub is_single: bool,
     pub expiry: Option<Expiry>,
 }
 
 impl Terms {
-    const VOID: Self =
-        Self { cap: u64::MAX, reach: u64::MAX, spent: false, in_round: false, may_ask_ahead: false, expiry: None };
+    const VOID: Self = Self {
+        cap: u64::MAX,
+        reach: u64::MAX,
+        spent: false,
+        in_round: false,
+        may_ask_ahead: false,
+        is_single: false,
+        expiry: None,
+    };
 }
 
 #[derive(Debug)]
@@ -59,7 +68,7 @@ pub(super) struct Line {
     pub covered: Option<Counted>,
     pub queue: Queue,
     pub waiters: VecDeque<Waiter>,
-    /// The amount of an acquire that would not wait. It is asked for once, for the next to use.
+    /// The amount of an acquire that would not wait. It is asked for until credit comes, for the next to use.
     pub wish: u64,
     /// The highest total reported.
     pub told: u64,
@@ -136,7 +145,7 @@ impl Line {
     /// What can be counted with nothing to decide. The event that reaches the limit must be seen, to be reported.
     pub fn headroom(&self) -> u64 {
         match self.credit() {
-            _ if !self.waiters.is_empty() => 0,
+            _ if self.terms.is_single || !self.waiters.is_empty() => 0,
             credit if self.terms.may_ask_ahead => credit / 2,
             credit => credit.saturating_sub(1),
         }
@@ -164,8 +173,7 @@ impl Line {
         if amount == 0 {
             return None;
         } else if self.counts.total == self.counts.used && event.end <= self.limit {
-            self.counts.used = event.end;
-            self.covered = Some(event.clone());
+            self.note_covered(event.clone());
         } else {
             // Once the alarm has fired, no record needs a name.
             self.queue.push(event.clone(), merge || self.terms.spent);
@@ -174,12 +182,21 @@ impl Line {
         Some(event)
     }
 
-    /// Covers queued records up to `limit`. Returns whether there were any to cover.
-    pub fn cover(&mut self, limit: u64) -> bool {
-        let Some(last) = self.queue.take(self.counts.used, limit.min(self.limit)) else { return false };
-        self.counts.used = last.end;
-        self.covered = Some(last);
-        true
+    /// Covers the queued records that there is credit for.
+    pub fn cover(&mut self) {
+        let next = self.queue.find(self.counts.used + 1).filter(|_| self.terms.is_single);
+        if let Some(last) = self.queue.take(self.counts.used, next.map_or(self.limit, |next| next.end.min(self.limit)))
+        {
+            self.note_covered(last);
+        }
+    }
+
+    fn note_covered(&mut self, event: Counted) {
+        self.counts.used = event.end;
+        if self.terms.is_single {
+            self.limit = event.end;
+        }
+        self.covered = Some(event);
     }
 
     /// The event that took the count to `position` or past it, if that is still known.
@@ -210,14 +227,15 @@ impl Line {
 
     /// Takes the figures of an order for this epoch.
     pub fn accept(&mut self, order: &Order, now: Now) {
-        let in_round = match order.kind {
-            OrderKind::Slack | OrderKind::Grant | OrderKind::Single => true,
-            OrderKind::Collect { .. } => false,
-            OrderKind::Locate { .. } | OrderKind::Refuse { .. } => self.terms.in_round,
+        let (in_round, is_single) = match order.kind {
+            OrderKind::Slack | OrderKind::Grant => (true, false),
+            OrderKind::Single => (true, true),
+            OrderKind::Collect { .. } => (false, self.terms.is_single),
+            OrderKind::Locate { .. } | OrderKind::Refuse { .. } => (self.terms.in_round, self.terms.is_single),
         };
         let reach = if let OrderKind::Refuse { reach: Some(reach) } = order.kind { reach } else { u64::MAX };
         let Order { cap, spent, ask_ahead, expiry, .. } = *order;
-        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: ask_ahead, expiry };
+        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: ask_ahead, is_single, expiry };
         (self.limit, self.awaiting, self.last_word) = (order.limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
         self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
@@ -269,9 +287,6 @@ impl Line {
             event: self.event_at(total),
         };
         (self.told, self.awaiting) = (total, report.awaits_order());
-        if asks {
-            self.wish = 0;
-        }
         if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
             (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
         }

@@ -1,7 +1,7 @@
 //! The player's end of the link: greeting, resynchronisation, orders and reports.
 
 use super::disk::{Closed, Disk, Entry, Slot};
-use super::line::LastWord;
+use super::line::{LastWord, Line};
 use super::{Outcome, Player, Stage};
 use crate::Now;
 use crate::message::{
@@ -31,7 +31,7 @@ impl<D: Disk> Player<D> {
         }
         for slot in self.lines.select(|line| !line.waiters.is_empty()) {
             self.begin(now, slot);
-            self.serve(slot, usize::MAX);
+            self.serve(slot);
         }
     }
 
@@ -176,23 +176,11 @@ impl<D: Disk> Player<D> {
             self.expire(slot);
         }
 
-        if order.kind == OrderKind::Single {
-            let line = &self.lines[slot];
-            match line.queue.find(line.counts.used + 1) {
-                Some(next) => _ = self.lines.edit_queue(slot, |line| line.cover(next.end)),
-                None => self.serve(slot, 1),
-            }
-        } else {
-            self.lines.edit_queue(slot, |line| line.cover(u64::MAX));
-            self.serve(slot, usize::MAX);
-        }
+        self.lines.edit_queue(slot, Line::cover);
+        self.serve(slot);
         let line = &mut self.lines[slot];
         match order.kind {
-            OrderKind::Single => {
-                line.limit = line.counts.used;
-                self.report(slot, ReportKind::Confirm, None);
-                self.serve(slot, 0);
-            }
+            OrderKind::Single => self.report(slot, ReportKind::Confirm, None),
             OrderKind::Collect { keep } => {
                 line.limit = line.limit.min(line.counts.used.saturating_add(keep));
                 self.report(slot, ReportKind::Counter, None);
