@@ -32,6 +32,7 @@ impl Coordinator {
             progress_us: now.steady_us,
             clock_offset_us: 0,
             last_ping: 0,
+            last_pong: 0,
             wants_quiet: false,
         });
 
@@ -116,6 +117,9 @@ impl Coordinator {
         // A long resynchronisation is progress too, though it acknowledges nothing new.
         if message.ack > acked || member.presence != Presence::Live {
             link.progress_us = now_us;
+        }
+        if message.body == Up::Pong {
+            link.last_pong = message.ack;
         }
         link.wants_quiet |= message.body == Up::Barrier;
         let is_live = member.presence == Presence::Live;

@@ -41,6 +41,8 @@ pub(crate) struct Link {
     pub clock_offset_us: i128,
     /// The number of the last `Ping`.
     pub last_ping: u64,
+    /// The last `Ping` that has its answer. Whatever came before it has been answered in full.
+    pub last_pong: u64,
     pub wants_quiet: bool,
 }
 

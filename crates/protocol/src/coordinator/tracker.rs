@@ -323,11 +323,13 @@ impl Tracker {
         self.counters_owed + self.confirmations_owed > 0
     }
 
-    /// The members that have handled an order and not given the answer that it calls for.
+    /// The members that have answered a later ping, and not the order that calls for an answer.
     pub(super) fn defaulters<'a>(&'a self, shared: &'a Shared) -> impl Iterator<Item = MemberId> + 'a {
         let owed = self.book.accounts().iter().zip(&self.exchanges);
         let owed = owed.filter_map(|(account, exchange)| Some((account.member, exchange.owed?.1)));
-        owed.filter(|&(member, seq)| shared.roster[member].has_handled(seq)).map(|(member, _)| member)
+        let has_passed =
+            |member: MemberId, seq| shared.roster[member].link.as_ref().is_some_and(|link| link.last_pong >= seq);
+        owed.filter(move |&(member, seq)| has_passed(member, seq)).map(|(member, _)| member)
     }
 
     /// Sends the seat its figures. Any order but a collection counts as the answer to the seat's request.
