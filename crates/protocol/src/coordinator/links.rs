@@ -26,9 +26,9 @@ impl Coordinator {
         self.shared.roster.by_link.insert(link, id);
         let member = &mut self.shared.roster[id];
         member.sequence = Sequence { received: 0, acked: member.sequence.sent, ..member.sequence };
+        member.process = Some(hello.process);
         member.link = Some(Link {
             id: link,
-            process: hello.process,
             progress_us: now.steady_us,
             clock_offset_us: 0,
             last_ping: 0,
@@ -53,9 +53,15 @@ impl Coordinator {
         let known = self.shared.roster.find(&hello.name, hello.generation);
         let current = self.shared.roster.current(&hello.name);
         for &id in &current {
-            match &self.shared.roster[id].link {
+            let member = &self.shared.roster[id];
+            let is_same_process = known == Some(id) && member.process == Some(hello.process);
+            match &member.link {
+                // A process forgets no order, so this greeting was overtaken by a later one.
+                _ if is_same_process && hello.last_order < member.record.acknowledged_order => {
+                    return Err(Rejection::Twin);
+                }
                 Some(_) if known != Some(id) => return Err(Rejection::NameInUse),
-                Some(link) if link.process != hello.process => return Err(Rejection::Twin),
+                Some(_) if !is_same_process => return Err(Rejection::Twin),
                 Some(_) => self.end_link(id, Ending::Replaced),
                 None => {}
             }

@@ -34,7 +34,6 @@ pub enum Presence {
 #[derive(Debug)]
 pub(crate) struct Link {
     pub id: LinkId,
-    pub process: u64,
     /// When the player last acknowledged something new.
     pub progress_us: u64,
     /// The player's clock less ours, which delay can only make smaller.
@@ -54,6 +53,8 @@ pub(crate) struct Member {
     pub lapse_ends_us: u64,
     /// Our numbers run on from link to link, so that stored ones can be compared with the player's.
     pub sequence: Sequence,
+    /// The process that was last welcomed.
+    pub process: Option<u64>,
     pub link: Option<Link>,
 }
 
@@ -98,7 +99,7 @@ impl Roster {
         }
         self.by_generation.insert((record.name.clone(), record.generation), id);
         let sequence = Sequence { sent: record.last_order, ..Sequence::default() };
-        self.members.push(Member { record, presence, lapse_ends_us, sequence, link: None });
+        self.members.push(Member { record, presence, lapse_ends_us, sequence, process: None, link: None });
         id
     }
 
