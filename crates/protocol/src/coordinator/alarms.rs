@@ -153,11 +153,12 @@ impl Tracker {
     }
 
     /// Fires what a report on the past window shows to have been reached. Nobody can be asked any more.
-    pub(super) fn ring_past(&mut self, event: Option<&Counted>, shared: &mut Shared) {
+    pub(super) fn ring_past<'a>(&mut self, event_of: impl Fn(Seat) -> Option<&'a Counted>, shared: &mut Shared) {
         let Some(book) = self.previous.as_deref_mut() else { return };
         book.place_all();
         while let Some(target) = book.reached() {
-            ring(&self.name, book, target, placed_crossing(book, target), event, shared);
+            let crossing = placed_crossing(book, target);
+            ring(&self.name, book, target, crossing, crossing.and_then(|(seat, _)| event_of(seat)), shared);
         }
     }
 

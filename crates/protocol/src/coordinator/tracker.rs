@@ -201,7 +201,7 @@ impl Tracker {
         if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
             let seat = book.seat(member, shared.roster[member].presence);
             merge(book, seat, ack, report)?;
-            self.ring_past(report.event.as_ref(), shared);
+            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), shared);
         }
         Ok(())
     }
@@ -218,7 +218,7 @@ impl Tracker {
             if owner == sender {
                 book.lower(seat, report.total);
             }
-            self.ring_past(report.event.as_ref(), shared);
+            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), shared);
         }
     }
 
@@ -290,9 +290,8 @@ impl Tracker {
                 }
             }
         }
-        let event = past.latest.and_then(|seat| exchanges[seat].event.as_deref());
         self.previous = Some(Box::new(past));
-        self.ring_past(event, shared);
+        self.ring_past(|seat| exchanges[seat].event.as_deref(), shared);
     }
 
     // The conversation.
