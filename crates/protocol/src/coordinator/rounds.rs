@@ -138,11 +138,14 @@ impl Tracker {
             return Step::Wait;
         }
         let reach = self.book.pool_under_threshold() + i128::from(account.credit());
-        if i128::from(request.want) <= reach {
+        if i128::from(request.want) > reach {
+            self.order(seat, OrderKind::Refuse { reach: Some(reach.max(0) as u64) }, shared);
+        } else if account.is_live_holder() {
+            // The player could reach the mark on its own credit first, and it remembers only its latest event.
+            return self.recall(None, shared);
+        } else {
             self.book.raise_past_mark(seat, request.want);
             self.order(seat, OrderKind::Single, shared);
-        } else {
-            self.order(seat, OrderKind::Refuse { reach: Some(reach.max(0) as u64) }, shared);
         }
         Step::Again
     }

@@ -234,9 +234,12 @@ impl Line {
             OrderKind::Locate { .. } | OrderKind::Refuse { .. } => (self.terms.in_round, self.terms.is_single),
         };
         let reach = if let OrderKind::Refuse { reach: Some(reach) } = order.kind { reach } else { u64::MAX };
+        // An order that crossed the one event must not hand back what that event gave up.
+        let limit =
+            if is_single && order.kind != OrderKind::Single { order.limit.min(self.limit) } else { order.limit };
         let Order { cap, spent, ask_ahead, expiry, .. } = *order;
         self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: ask_ahead, is_single, expiry };
-        (self.limit, self.awaiting, self.last_word) = (order.limit, false, LastWord::Unsaid);
+        (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
         self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
     }
