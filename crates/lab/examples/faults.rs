@@ -1,0 +1,30 @@
+//! Runs the fault simulation: `faults SEED` replays one seed step by step, and `faults FIRST..END` runs many.
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use tallyline_lab::faults;
+
+fn main() -> ExitCode {
+    let argument = std::env::args().nth(1).unwrap_or_default();
+    let range = argument.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    let start = Instant::now();
+    let result = match (range, argument.parse()) {
+        (Some(seeds), _) => faults::run_all(seeds),
+        (None, Ok(seed)) => faults::replay(seed, &mut |line| println!("{line}")),
+        (None, Err(_)) => {
+            eprintln!("give one seed, such as 42, or a range, such as 0..1000000");
+            return ExitCode::from(2);
+        }
+    };
+    match result {
+        Ok(summary) => {
+            println!("{summary}every promise held, in {:.1?}", start.elapsed());
+            ExitCode::SUCCESS
+        }
+        Err(failure) => {
+            eprintln!("{failure}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Judging alarms: promise 3.
+
+use tallyline_protocol::coordinator::{Alarm, AlarmKind};
+use tallyline_protocol::definition::Definition;
+use tallyline_protocol::message::Counted;
+
+use super::Checker;
+use super::truth::{Count, Life, Share};
+use crate::faults::verdict::{Verdict, hold};
+
+/// How many alarms of this kind `definition` sets at `value`.
+fn alarms_at(definition: &Definition, kind: AlarmKind, value: u64) -> usize {
+    match kind {
+        AlarmKind::Threshold => usize::from(definition.threshold == value),
+        AlarmKind::Mark => definition.marks.iter().filter(|mark| mark.value(definition.threshold) == value).count(),
+    }
+}
+
+/// The share's events in each form that an alarm may take them: whole, and as units where that is allowed.
+fn namable(share: &Share) -> impl Iterator<Item = Counted> {
+    let is_divisible = |event: &&Counted| share.is_blurred || (share.was_restored && event.id.is_none());
+    let ends = share.events.iter().filter(is_divisible).flat_map(|event| event.end - event.amount + 1..=event.end);
+    share.events.iter().cloned().chain(ends.map(|end| Counted { end, amount: 1, id: None }))
+}
+
+/// For each sum up to `most`, whether the shares other than `except` come to it when each is cut after some event.
+fn prefix_sums(count: &Count, except: usize, most: u64) -> Vec<bool> {
+    let mut sums = vec![false; most as usize + 1];
+    sums[0] = true;
+    for (_, share) in count.shares.iter().enumerate().filter(|&(place, _)| place != except) {
+        let before = sums.clone();
+        for event in namable(share).filter(|event| event.end <= most) {
+            sums[event.end as usize..].iter_mut().zip(&before).for_each(|(sum, &before)| *sum |= before);
+        }
+    }
+    sums
+}
+
+/// Whether some order that keeps each player's own has the named event cross, and come to the alarm's total.
+fn names_a_crossing(count: &Count, player: usize, alarm: &Alarm) -> bool {
+    count.shares.iter().enumerate().filter(|(_, share)| share.player == player).any(|(place, share)| {
+        let sums = prefix_sums(count, place, alarm.total);
+        let mut events = namable(share).filter(|event| event.id == alarm.event_id && event.end <= alarm.total);
+        events.any(|event| alarm.total - event.amount < alarm.threshold && sums[(alarm.total - event.end) as usize])
+    })
+}
+
+/// Whether the alarm has not fired before, or a change has armed it since.
+fn is_armed(life: &Life, count: &Count, alarm: &Alarm) -> bool {
+    let earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind);
+    if alarm.kind == AlarmKind::Threshold {
+        let last = earlier.last();
+        return last.is_none_or(|(version, last)| life.thresholds_since(*version).any(|value| value > last.threshold));
+    }
+    let differ = |pair: &[Definition]| (pair[0].threshold, &pair[0].marks) != (pair[1].threshold, &pair[1].marks);
+    let since = life.versions.windows(2).rposition(differ).map_or(0, |place| place + 1);
+    let fired = earlier.filter(|(version, earlier)| *version >= since && earlier.threshold == alarm.threshold).count();
+    life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > fired)
+}
+
+impl Checker {
+    /// Takes an alarm as it is stored.
+    pub fn check_alarm(&mut self, alarm: &Alarm) -> Verdict {
+        self.last_alarm += 1;
+        hold!(OneAlarm, alarm.seq == self.last_alarm, "{alarm:?} should have the number {}", self.last_alarm);
+        let index = self.count_of(self.tracker_named(&alarm.tracker), alarm.window);
+        hold!(OneAlarm, index.is_some(), "{alarm:?} is for a deleted tracker");
+        let count = &mut self.counts[index.unwrap_or_default()];
+        let life = &self.lives[count.life];
+
+        let is_set = life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > 0);
+        hold!(OneAlarm, is_set, "{alarm:?} was never set");
+        hold!(OneAlarm, is_armed(life, count, alarm), "{alarm:?} has fired before");
+        let (total, most) = (count.total(), count.total_with_doubt());
+        hold!(OneAlarm, (alarm.threshold..=most).contains(&alarm.total), "{alarm:?} is early: the count is {most}");
+        hold!(Honest, !alarm.exact || alarm.total <= total, "{alarm:?} rests on doubt: the count is {total}");
+
+        let is_changed = life.versions.len() > 1;
+        let must_be_exact = !self.may_doubt && !is_changed && count.window.is_none();
+        hold!(OneAlarm, alarm.exact || !must_be_exact, "{alarm:?} is inexact for no reason");
+        match self.players.iter().position(|witness| Some(&witness.name) == alarm.player.as_ref()) {
+            Some(player) if alarm.exact => {
+                hold!(OneAlarm, names_a_crossing(count, player, alarm), "{alarm:?} names no crossing of {count:?}");
+            }
+            Some(player) => {
+                let mut events = count.shares.iter().filter(|share| share.player == player).flat_map(namable);
+                let is_real = events.any(|event| alarm.event_id.is_none() || event.id == alarm.event_id);
+                hold!(OneAlarm, is_real, "{alarm:?} names an event that was never counted");
+            }
+            None => {
+                let has_cause = is_changed || alarm.threshold == 0 || count.shares.iter().any(|it| it.is_written_off);
+                hold!(OneAlarm, has_cause, "{alarm:?} names no player, with no change or write-off behind it");
+            }
+        }
+        count.alarms.push((life.latest(), alarm.clone()));
+        Ok(())
+    }
+
+    /// Every player has refused the tracker's least amount, so each of its alarms must have fired. Returns whether the
+    /// count is the plainest kind: exactly N, all of it covered, and one exact alarm at the threshold.
+    pub fn check_used_up(&self, tracker: usize) -> Result<bool, crate::faults::Broken> {
+        let Some(count) = self.trackers[tracker].last_count.map(|count| &self.counts[count]) else { return Ok(false) };
+        let life = &self.lives[count.life];
+        let definition = &life.versions[life.latest()];
+        let threshold = definition.threshold;
+        let fired = |kind| count.alarms.iter().map(|(_, alarm)| alarm).filter(move |alarm| alarm.kind == kind);
+        // A count that starts at a threshold of 0 is spent from the start, and stays so until it is armed.
+        if life.thresholds_since(0).any(|value| value == 0) {
+            return Ok(false);
+        }
+        let most = count.total_with_doubt();
+        let has_fired = fired(AlarmKind::Threshold).count() > 0;
+        hold!(OneAlarm, has_fired, "{most} of {threshold} is counted, and the alarm has not fired");
+        if life.versions.len() == 1 {
+            let marks = fired(AlarmKind::Mark).count();
+            hold!(OneAlarm, marks == definition.marks.len(), "only {marks} of {:?} have fired", definition.marks);
+        } else {
+            let last = fired(AlarmKind::Threshold).next_back().map_or(0, |alarm| alarm.threshold);
+            let was_passed = count.alarms.iter().any(|(version, _)| *version < life.latest()) || last == threshold;
+            hold!(OneAlarm, was_passed, "the last alarm was for {last}, and the threshold is {threshold}");
+        }
+        let is_one_and_exact = fired(AlarmKind::Threshold).map(|alarm| alarm.exact).eq([true]);
+        Ok(is_one_and_exact && count.covered() == threshold && most == threshold)
+    }
+}

@@ -1,0 +1,132 @@
+//! Following the operator's calls, and judging totals: promise 5.
+
+use std::collections::BTreeMap;
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::{Status, Tally, Ticket};
+use tallyline_protocol::definition::Definition;
+
+use super::Checker;
+use super::truth::{Life, Share};
+use crate::faults::verdict::{Verdict, hold};
+
+/// A call that has no answer yet.
+#[derive(Debug)]
+pub(super) enum Call {
+    /// The lives that it changes, each with its new version.
+    Set(Vec<(usize, usize)>),
+    /// The lives that it ends.
+    Delete(Vec<usize>),
+    /// What each share of each count of the tracker held when it was made.
+    Read(BTreeMap<usize, Vec<u64>>),
+}
+
+impl Checker {
+    pub fn definition(&self, tracker: usize) -> Option<&Definition> {
+        self.lives[self.trackers[tracker].life?].versions.last()
+    }
+
+    /// Whether any tracker that shares this one's definition has had two kinds of window.
+    pub fn has_changed_windows(&self, tracker: usize) -> bool {
+        let siblings = self.trackers.iter().filter(|other| other.plan.source == self.trackers[tracker].plan.source);
+        let mut lives = siblings.filter_map(|tracker| Some(&self.lives[tracker.life?].versions));
+        lives.any(|versions| versions.iter().any(|definition| definition.window != versions[0].window))
+    }
+
+    pub fn define(&mut self, ticket: Ticket, source: &Name, definition: &Definition) {
+        let mut changed = Vec::new();
+        for tracker in self.trackers.iter_mut().filter(|tracker| tracker.plan.source == *source) {
+            let life = *tracker.life.get_or_insert_with(|| {
+                self.lives.push(Life { versions: Vec::new(), counts: BTreeMap::new() });
+                self.lives.len() - 1
+            });
+            self.lives[life].versions.push(definition.clone());
+            changed.push((life, self.lives[life].latest()));
+        }
+        self.calls.insert(ticket, Call::Set(changed));
+    }
+
+    pub fn delete(&mut self, ticket: Ticket, name: &Name) {
+        let mut ended = Vec::new();
+        for tracker in self.trackers.iter_mut().filter(|it| [&it.plan.name, &it.plan.source].contains(&name)) {
+            let Some(life) = tracker.life.take() else { continue };
+            ended.push(life);
+            // Its template makes it again.
+            if tracker.plan.source != *name {
+                let versions = Vec::from_iter(self.lives[life].versions.last().cloned());
+                tracker.life = Some(self.lives.len());
+                self.lives.push(Life { versions, counts: BTreeMap::new() });
+            }
+        }
+        self.calls.insert(ticket, Call::Delete(ended));
+    }
+
+    pub fn begin_read(&mut self, ticket: Ticket, tracker: usize) {
+        let counts = self.trackers[tracker].life.iter().flat_map(|&life| self.lives[life].counts.values());
+        let totals = |count: usize| self.counts[count].shares.iter().map(Share::total).collect();
+        self.calls.insert(ticket, Call::Read(counts.map(|&count| (count, totals(count))).collect()));
+    }
+
+    /// The coordinator has died, and its callers get no answer.
+    pub fn drop_calls(&mut self) {
+        self.calls.clear();
+    }
+
+    /// Whether every call is answered, and every record belongs to a count.
+    pub fn is_settled(&self) -> bool {
+        let mut lines = self.players.iter().flat_map(|witness| &witness.lines);
+        self.calls.is_empty() && lines.all(|line| line.unbound.is_empty())
+    }
+
+    /// From here on, the call binds every player that it does not name as unreached.
+    pub fn check_done(&mut self, ticket: Ticket, status: Option<&Status>, unreached: &[Name]) -> Verdict {
+        let call = self.calls.remove(&ticket);
+        hold!(Progress, call.is_some(), "{ticket:?} is answered twice");
+        let reached = self.players.iter_mut().filter(|it| !it.is_written_off && !unreached.contains(&it.name));
+        let lines = reached.flat_map(|witness| &mut witness.lines);
+        let lines = lines.filter_map(|line| Some((self.counts[line.count?].life, line)));
+        match call {
+            Some(Call::Set(mut changed)) => {
+                // A deletion answers the call at once, and it is the deletion's own answer that binds.
+                changed.retain(|change| self.trackers.iter().any(|tracker| tracker.life == Some(change.0)));
+                for (life, line) in lines {
+                    let version = changed.iter().find(|change| change.0 == life).map_or(0, |change| change.1);
+                    line.version = line.version.max(version);
+                }
+            }
+            Some(Call::Delete(ended)) => {
+                lines.filter(|(life, _)| ended.contains(life)).for_each(|(_, line)| line.close())
+            }
+            Some(Call::Read(totals)) => return status.map_or(Ok(()), |it| self.check_read(it, &totals, unreached)),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn check_read(&mut self, status: &Status, totals: &BTreeMap<usize, Vec<u64>>, unreached: &[Name]) -> Verdict {
+        let (tracker, tally) = (self.tracker_named(&status.name), &status.current);
+        let count = self.count_of(tracker, tally.span.map(|span| span.number));
+        let Some((count, totals)) = count.and_then(|count| Some((count, totals.get(&count)?))) else { return Ok(()) };
+        let shares = &self.counts[count].shares;
+        // A player that is written off may count on, unheard.
+        let is_heard = |share: &Share| !share.is_written_off && !unreached.contains(&self.players[share.player].name);
+        let before: u64 = shares.iter().zip(totals).filter(|(share, _)| is_heard(share)).map(|(_, total)| total).sum();
+        hold!(CountedOnce, tally.at_least >= before, "an exact read gives {tally:?}, after {before} was counted");
+        let is_exact = tally.at_most == tally.at_least;
+        hold!(Honest, is_exact || !shares.iter().all(is_heard), "an exact read that reached everyone gives {tally:?}");
+        Ok(())
+    }
+
+    pub fn check_status(&mut self, status: &Status) -> Verdict {
+        let tracker = self.tracker_named(&status.name);
+        status.previous.iter().chain([&status.current]).try_for_each(|tally| self.check_tally(tracker, tally))
+    }
+
+    fn check_tally(&mut self, tracker: usize, tally: &Tally) -> Verdict {
+        let count = self.count_of(tracker, tally.span.map(|span| span.number));
+        let count = count.map(|count| (self.counts[count].covered(), self.counts[count].total()));
+        let is_honest = count.is_some_and(|(covered, total)| tally.at_least <= total && covered <= tally.at_most);
+        hold!(Honest, is_honest, "{tally:?} is shown, where the covered and whole counts are {count:?}");
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! Following the messages: which count a player's events belong to, and whether its reports tell the truth.
+
+use tallyline_protocol::Now;
+use tallyline_protocol::message::{Down, Generation, Order, OrderKind, Report, ReportKind};
+
+use super::Checker;
+use super::truth::Line;
+use crate::faults::verdict::{Broken, Verdict, hold};
+
+/// The wall clock is read in whole milliseconds.
+const CLOCK_GRAIN_US: u64 = 1000;
+
+/// What an order was made under.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::faults) struct Origin {
+    pub(super) tracker: usize,
+    pub(super) count: usize,
+    pub(super) version: usize,
+}
+
+/// A message that a player has handled.
+#[derive(Debug)]
+pub(in crate::faults) struct Heard {
+    pub body: Down,
+    pub origin: Option<Origin>,
+}
+
+impl Checker {
+    /// Takes an order as it leaves. `now` pairs the player's steady clock with the coordinator's wall clock.
+    pub fn check_order(
+        &mut self,
+        player: usize,
+        generation: Generation,
+        order: &Order,
+        now: Now,
+    ) -> Result<Origin, Broken> {
+        let tracker = self.tracker_named(&order.tracker);
+        let window = order.expiry.map(|expiry| expiry.end_ms / self.trackers[tracker].plan.window_ms - 1);
+        let count = self.count_of(tracker, window);
+        hold!(NeverOver, count.is_some(), "{order:?} is for a deleted tracker");
+        let index = count.unwrap_or_default();
+        hold!(NeverOver, *self.epochs.entry(order.epoch).or_insert(index) == index, "{order:?} reuses an epoch");
+        if let Some(expiry) = order.expiry {
+            let end_us = now.steady_us + expiry.end_ms.saturating_sub(now.wall_ms) * 1000;
+            hold!(NeverOver, expiry.at_us <= end_us + CLOCK_GRAIN_US, "{order:?} outlasts its window, at {end_us}");
+        }
+
+        let life = &self.lives[self.counts[index].life];
+        let share = self.counts[index].share(player, generation);
+        if let Some(bound) = life.versions[life.latest()].max_credit.filter(|_| order.limit > share.limit) {
+            let most = share.total() + bound.max(self.trackers[tracker].largest_amount);
+            hold!(Honest, order.limit <= most, "{order:?} passes max_credit, which allows {most}");
+        }
+        share.limit = order.limit;
+        let witness = &self.players[player];
+        share.is_written_off |= witness.is_written_off || witness.generation != generation;
+        Ok(Origin { tracker, count: index, version: life.latest() })
+    }
+
+    pub(super) fn hear(&mut self, player: usize, heard: &Heard) {
+        let witness = &mut self.players[player];
+        let lines = witness.lines.iter_mut().zip(&self.trackers).map(|(line, tracker)| (line, &tracker.plan));
+        match (&heard.body, heard.origin) {
+            (Down::Order(order), Some(origin)) => self.hear_order(player, order, origin),
+            (Down::Welcome { .. }, _) => witness.listing = Some(Vec::new()),
+            (Down::Defined(names), _) => match &mut witness.listing {
+                Some(listing) => listing.extend_from_slice(names),
+                None => lines.for_each(|(line, plan)| line.is_undefined &= !names.contains(&plan.source)),
+            },
+            (Down::Listed, _) => {
+                let names = witness.listing.take().unwrap_or_default();
+                for (line, plan) in lines {
+                    let is_missing = !names.contains(&plan.source);
+                    if is_missing && !line.is_undefined && witness.has_list {
+                        line.erase();
+                    }
+                    line.is_undefined = is_missing;
+                }
+                witness.has_list = true;
+                witness.lines.iter_mut().for_each(Line::close);
+            }
+            (Down::Deleted(name), _) => {
+                for (line, plan) in lines.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
+                    line.erase();
+                    line.is_undefined = plan.source == *name;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn hear_order(&mut self, player: usize, order: &Order, origin: Origin) {
+        let witness = &mut self.players[player];
+        let line = &mut witness.lines[origin.tracker];
+        if line.count.replace(origin.count) != Some(origin.count) || !matches!(order.kind, OrderKind::Collect { .. }) {
+            line.version = origin.version;
+        }
+        line.open_until_us = order.expiry.map_or(u64::MAX, |expiry| expiry.at_us);
+        let share = self.counts[origin.count].share(player, witness.generation);
+        // A player that knows the alarm has fired keeps no names, though a change may arm it again.
+        share.is_blurred |= self.short_queues || order.spent;
+        share.was_restored |= std::mem::take(&mut line.was_restored);
+        for (amount, id) in line.unbound.drain(..) {
+            share.push(amount, id);
+            line.newly_bound += amount;
+        }
+    }
+
+    /// Takes a report as it leaves. Its total must be that of the events which were acknowledged.
+    pub fn check_report(&mut self, player: usize, report: &Report) -> Verdict {
+        let tracker = self.tracker_named(&report.tracker);
+        let witness = &mut self.players[player];
+        let line = &mut witness.lines[tracker];
+        line.unreported -= std::mem::take(&mut line.newly_bound).min(line.unreported);
+        let Some(&count) = self.epochs.get(&report.epoch) else {
+            hold!(CountedOnce, report.total == 0, "p{player} sends {report:?} for no count");
+            return Ok(());
+        };
+        let generation = if let ReportKind::Close(generation) = report.kind { generation } else { witness.generation };
+        let share = self.counts[count].share(player, generation);
+        let is_true = report.total == share.total() || (share.may_be_lost && report.total < share.total());
+        hold!(CountedOnce, is_true, "p{player} has counted {}, and sends {report:?}", share.total());
+        if !matches!(report.kind, ReportKind::Close(_)) {
+            share.covered = share.covered.max(report.used);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,194 @@
+//! Holds the promises against a count of its own.
+//!
+//! The checker sees what callers and an eavesdropper could: events and their answers, messages, alarms, statuses, and
+//! the faults themselves. It never reads the coordinator's books. It reads a player's state in one case alone: to
+//! learn which unsynced records a loss of power has spared.
+
+mod alarms;
+mod calls;
+mod events;
+mod messages;
+mod truth;
+
+use std::collections::BTreeMap;
+
+pub(super) use events::{Operation, Request};
+pub(super) use messages::{Heard, Origin};
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Ticket;
+use tallyline_protocol::message::{Counted, Epoch, Generation, Hello};
+use tallyline_protocol::player::disk::Entry;
+
+use self::calls::Call;
+use self::truth::{Count, Life, Line, Share, Witness};
+use super::plan::{Plan, TrackerPlan};
+use super::verdict::{Verdict, hold};
+
+#[derive(Debug)]
+struct Tracker {
+    plan: TrackerPlan,
+    /// `None` while it is deleted.
+    life: Option<usize>,
+    largest_amount: u64,
+    /// The count in which an acquire was last decided.
+    last_count: Option<usize>,
+}
+
+#[derive(Debug)]
+pub(super) struct Checker {
+    trackers: Vec<Tracker>,
+    players: Vec<Witness>,
+    lives: Vec<Life>,
+    counts: Vec<Count>,
+    epochs: BTreeMap<Epoch, usize>,
+    calls: BTreeMap<Ticket, Call>,
+    last_alarm: u64,
+    /// Something has happened that can make an alarm inexact.
+    may_doubt: bool,
+    short_queues: bool,
+}
+
+impl Checker {
+    pub fn new(plan: &Plan) -> Self {
+        let tracker =
+            |plan: &TrackerPlan| Tracker { plan: plan.clone(), life: None, largest_amount: 0, last_count: None };
+        Self {
+            trackers: plan.trackers.iter().map(tracker).collect(),
+            players: plan.players.iter().map(|name| Witness::new(name.clone(), plan.trackers.len())).collect(),
+            lives: Vec::new(),
+            counts: Vec::new(),
+            epochs: BTreeMap::new(),
+            calls: BTreeMap::new(),
+            last_alarm: 0,
+            may_doubt: false,
+            short_queues: plan.short_queues,
+        }
+    }
+
+    fn tracker_named(&self, name: &Name) -> usize {
+        self.trackers.iter().position(|tracker| tracker.plan.name == *name).expect("only planned trackers are used")
+    }
+
+    /// The count of a window of the tracker as it is now defined.
+    fn count_of(&mut self, tracker: usize, window: Option<u64>) -> Option<usize> {
+        let life = self.trackers[tracker].life?;
+        Some(*self.lives[life].counts.entry(window).or_insert_with(|| {
+            self.counts.push(Count { life, window, shares: Vec::new(), alarms: Vec::new() });
+            self.counts.len() - 1
+        }))
+    }
+
+    fn shares_of(&mut self, player: usize) -> impl Iterator<Item = &mut Share> {
+        self.counts.iter_mut().flat_map(|count| &mut count.shares).filter(move |share| share.player == player)
+    }
+
+    pub fn has_many_windows(&self) -> bool {
+        self.lives.iter().any(|life| life.counts.len() > 2)
+    }
+
+    pub fn allow_doubt(&mut self) {
+        self.may_doubt = true;
+    }
+
+    /// The player's process has ended, and its credit with it.
+    pub fn stop(&mut self, player: usize) {
+        self.players[player].lines.iter_mut().for_each(|line| (line.open_until_us, line.was_restored) = (0, true));
+        self.shares_of(player).for_each(|share| share.was_restored = true);
+    }
+
+    /// Every generation that the player has had so far may be retired.
+    pub fn write_off(&mut self, player: usize) {
+        self.may_doubt = true;
+        self.players[player].is_written_off = true;
+        self.shares_of(player).for_each(|share| share.is_written_off = true);
+    }
+
+    pub fn is_written_off(&self, player: usize) -> bool {
+        self.players[player].is_written_off
+    }
+
+    /// A greeting has arrived. If a later process or generation has overtaken it, nothing tells it from that of a
+    /// folder which has gone back in time.
+    pub fn greet(&mut self, player: usize, hello: &Hello) {
+        let witness = &mut self.players[player];
+        if (hello.process, hello.generation) < witness.last_greeted {
+            self.write_off(player);
+        } else {
+            witness.last_greeted = (hello.process, hello.generation);
+        }
+    }
+
+    pub fn renew(&mut self, player: usize, generation: Generation) {
+        self.write_off(player);
+        let witness = &mut self.players[player];
+        (witness.generation, witness.is_written_off) = (generation, false);
+        witness.lines.iter_mut().for_each(|line| (line.count, line.open_until_us) = (None, 0));
+    }
+
+    /// The player may have lost any count, record or id that was not synced.
+    pub fn lose_writes(&mut self, player: usize) {
+        self.write_off(player);
+        self.shares_of(player).for_each(|share| share.may_be_lost = true);
+        self.players[player].lines.iter_mut().for_each(Line::forget_ids);
+    }
+
+    pub fn replace_folder(&mut self, player: usize, generation: Generation) {
+        self.lose_writes(player);
+        self.renew(player, generation);
+        let witness = &mut self.players[player];
+        witness.has_list = false;
+        witness.lines.iter_mut().for_each(|line| *line = Line { id_era: line.id_era, ..Line::default() });
+    }
+
+    /// Takes what a loss of power has left. A record that was ever reported must not be there to be counted again.
+    pub fn check_remains(&mut self, player: usize, snapshot: impl Iterator<Item = Entry>) -> Verdict {
+        let (mut list, mut spared) = (None, vec![Spared::default(); self.trackers.len()]);
+        let mut tracker = 0;
+        for entry in snapshot {
+            match entry {
+                Entry::Catalog(names) => list = Some(names),
+                Entry::Line { tracker: name, counts, .. } => {
+                    tracker = self.tracker_named(&name);
+                    (spared[tracker].start, spared[tracker].end) =
+                        (counts.sealed_at.unwrap_or(counts.total), counts.total);
+                }
+                Entry::Event { event, .. } => spared[tracker].named.push(event),
+                _ => {}
+            }
+        }
+        let witness = &mut self.players[player];
+        witness.has_list = list.is_some();
+        for ((line, tracker), spared) in witness.lines.iter_mut().zip(&self.trackers).zip(spared) {
+            hold!(
+                CountedOnce,
+                spared.end - spared.start <= line.unreported,
+                "p{player} recovers {spared:?}, of {line:?}"
+            );
+            line.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
+            (line.unbound, line.newly_bound) = (spared.records(), 0);
+            line.forget_ids();
+        }
+        Ok(())
+    }
+}
+
+/// The stretch of a recovered count that belongs to no window yet.
+#[derive(Clone, Debug, Default)]
+struct Spared {
+    start: u64,
+    end: u64,
+    named: Vec<Counted>,
+}
+
+impl Spared {
+    fn records(self) -> Vec<(u64, Option<Name>)> {
+        let (mut records, mut position) = (Vec::new(), self.start);
+        for event in self.named.into_iter().filter(|event| event.end > self.start) {
+            records.extend([(event.end - event.amount - position, None), (event.amount, event.id)]);
+            position = event.end;
+        }
+        records.push((self.end - position, None));
+        records.retain(|&(amount, _)| amount > 0);
+        records
+    }
+}

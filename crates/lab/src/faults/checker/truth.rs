@@ -1,0 +1,172 @@
+//! What really happened.
+
+use std::collections::BTreeMap;
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Alarm;
+use tallyline_protocol::definition::Definition;
+use tallyline_protocol::message::{Counted, Generation};
+
+use super::Operation;
+
+/// One tracker, from its declaration to its deletion.
+#[derive(Debug)]
+pub(super) struct Life {
+    /// Each definition that it has had. A *version* is an index here.
+    pub versions: Vec<Definition>,
+    /// By window number.
+    pub counts: BTreeMap<Option<u64>, usize>,
+}
+
+impl Life {
+    pub fn latest(&self) -> usize {
+        self.versions.len() - 1
+    }
+
+    /// The thresholds that may bind a player which last acknowledged `version`.
+    pub fn thresholds_since(&self, version: usize) -> impl Iterator<Item = u64> {
+        self.versions[version..].iter().map(|definition| definition.threshold)
+    }
+}
+
+/// One window of one life.
+#[derive(Debug)]
+pub(super) struct Count {
+    pub life: usize,
+    pub window: Option<u64>,
+    pub shares: Vec<Share>,
+    /// Each with the version in force when it fired.
+    pub alarms: Vec<(usize, Alarm)>,
+}
+
+impl Count {
+    pub fn share(&mut self, player: usize, generation: Generation) -> &mut Share {
+        let found = self.shares.iter().position(|share| (share.player, share.generation) == (player, generation));
+        let place = found.unwrap_or_else(|| {
+            self.shares.push(Share::new(player, generation));
+            self.shares.len() - 1
+        });
+        &mut self.shares[place]
+    }
+
+    pub fn total(&self) -> u64 {
+        self.shares.iter().map(Share::total).sum()
+    }
+
+    pub fn covered(&self) -> u64 {
+        self.shares.iter().map(|share| share.covered).sum()
+    }
+
+    /// The total, with the most credit that can have been written off.
+    pub fn total_with_doubt(&self) -> u64 {
+        self.shares.iter().map(|share| share.total().max(if share.is_written_off { share.limit } else { 0 })).sum()
+    }
+}
+
+/// One generation of one player's part in a count.
+#[derive(Debug)]
+pub(super) struct Share {
+    pub player: usize,
+    pub generation: Generation,
+    pub events: Vec<Counted>,
+    /// How far credit is known to have covered the events.
+    pub covered: u64,
+    /// In the last order.
+    pub limit: u64,
+    pub is_written_off: bool,
+    pub may_be_lost: bool,
+    /// Its events with no id may have become units.
+    pub was_restored: bool,
+    /// Any of its events may have become nameless units.
+    pub is_blurred: bool,
+}
+
+impl Share {
+    fn new(player: usize, generation: Generation) -> Self {
+        let (events, covered, limit, is_written_off, may_be_lost, was_restored, is_blurred) = Default::default();
+        Self { player, generation, events, covered, limit, is_written_off, may_be_lost, was_restored, is_blurred }
+    }
+
+    pub fn total(&self) -> u64 {
+        self.events.last().map_or(0, |event| event.end)
+    }
+
+    pub fn push(&mut self, amount: u64, id: Option<Name>) {
+        self.events.push(Counted { end: self.total() + amount, amount, id });
+    }
+}
+
+/// What one player has been told, and has answered.
+#[derive(Debug)]
+pub(super) struct Witness {
+    pub name: Name,
+    pub generation: Generation,
+    /// The latest process and generation that the coordinator has heard from.
+    pub last_greeted: (u64, Generation),
+    pub is_written_off: bool,
+    pub has_list: bool,
+    /// The list of names that is arriving.
+    pub listing: Option<Vec<Name>>,
+    /// By tracker.
+    pub lines: Vec<Line>,
+}
+
+impl Witness {
+    pub fn new(name: Name, trackers: usize) -> Self {
+        let (generation, lines) = (Generation(0), (0..trackers).map(|_| Line::default()).collect());
+        Self {
+            name,
+            generation,
+            last_greeted: (0, generation),
+            is_written_off: false,
+            has_list: false,
+            listing: None,
+            lines,
+        }
+    }
+}
+
+/// One tracker at one player.
+#[derive(Debug, Default)]
+pub(super) struct Line {
+    /// The count of the last order.
+    pub count: Option<usize>,
+    /// The version that the player has acknowledged.
+    pub version: usize,
+    /// Until when events belong to `count`, by the player's clock.
+    pub open_until_us: u64,
+    pub is_undefined: bool,
+    /// The amounts and ids of records that belong to the next count that the player hears of.
+    pub unbound: Vec<(u64, Option<Name>)>,
+    /// What has been in `unbound` and never in a report.
+    pub unreported: u64,
+    /// The part of that which the next report will hold.
+    pub newly_bound: u64,
+    /// `unbound` has come through a restart.
+    pub was_restored: bool,
+    pub ids: BTreeMap<(Operation, Name), u64>,
+    /// Rises when ids may be forgotten. Clients retry only within an era.
+    pub id_era: u64,
+}
+
+impl Line {
+    pub fn open_count(&self, steady_us: u64) -> Option<usize> {
+        self.count.filter(|_| steady_us < self.open_until_us)
+    }
+
+    pub fn close(&mut self) {
+        self.open_until_us = 0;
+    }
+
+    pub fn forget_ids(&mut self) {
+        self.ids.clear();
+        self.id_era += 1;
+    }
+
+    /// The player has heard that the tracker is deleted.
+    pub fn erase(&mut self) {
+        (self.count, self.newly_bound) = (None, 0);
+        self.unbound.clear();
+        self.forget_ids();
+    }
+}

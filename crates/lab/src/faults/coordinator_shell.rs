@@ -1,0 +1,188 @@
+//! Drives the coordinator as its daemon does: inputs, one atomic commit, then the effects.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+
+use rand::Rng;
+use tallyline_protocol::coordinator::stored::{Stored, Writes};
+use tallyline_protocol::coordinator::{Coordinator, Effect, Ending, LinkId, Settings};
+use tallyline_protocol::message::{ClusterId, Down, Rejection};
+use tallyline_protocol::{Name, Now};
+
+use super::network::{Downward, Upward};
+use super::plan::{PATIENCE_US, Plan};
+use super::verdict::{Verdict, hold};
+use super::world::{Step, World};
+
+#[derive(Debug)]
+pub(super) struct CoordinatorShell {
+    pub machine: Option<Coordinator>,
+    store: Stored,
+    settings: Settings,
+    /// The wall clock at the start of simulated time, which a step of the clock moves.
+    pub wall_origin_ms: u64,
+    pub frozen_until_us: u64,
+    /// The process dies in its next flush that stores anything, after the commit.
+    pub is_doomed: bool,
+}
+
+impl CoordinatorShell {
+    pub fn new(plan: &Plan) -> Self {
+        let settings = Settings { tuning: plan.tuning.clone(), patience_ms: PATIENCE_US / 1000, ..Settings::default() };
+        let store = Stored::new(ClusterId(1));
+        Self { machine: None, store, settings, wall_origin_ms: 1_200_000, frozen_until_us: 0, is_doomed: false }
+    }
+}
+
+fn commit(store: &mut Stored, writes: &Writes<'_>) {
+    fn put<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) {
+        match record {
+            Some(record) => records.insert(name.clone(), record),
+            None => records.remove(name),
+        };
+    }
+    store.cluster = writes.cluster();
+    store.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
+    writes.definitions().for_each(|(name, record)| put(&mut store.definitions, name, record.cloned()));
+    writes.trackers().for_each(|(name, record)| put(&mut store.trackers, name, record));
+}
+
+impl World<'_> {
+    pub fn coordinator_now(&self) -> Now {
+        Now { steady_us: self.now_us, wall_ms: self.coordinator.wall_origin_ms + self.now_us / 1000 }
+    }
+
+    pub fn start_coordinator(&mut self) -> Verdict {
+        let (now, shell) = (self.coordinator_now(), &mut self.coordinator);
+        if shell.machine.is_none() {
+            let restored = Coordinator::restore(now, shell.settings.clone(), shell.store.clone());
+            hold!(CountedOnce, restored.is_ok(), "the store is refused: {restored:?}");
+            shell.machine = restored.ok();
+            self.log(format_args!("the coordinator starts"));
+        }
+        Ok(())
+    }
+
+    /// Every commit is durable, so this is also a loss of power.
+    pub fn kill_coordinator(&mut self) {
+        (self.coordinator.machine, self.coordinator.is_doomed, self.coordinator.frozen_until_us) = (None, false, 0);
+        for connection in 0..self.connections.len() {
+            self.break_connection(connection);
+            self.connections[connection].up.clear();
+        }
+        self.checker.drop_calls();
+        self.within(self.plan.outage_us, Step::StartCoordinator);
+    }
+
+    pub fn tick_coordinator(&mut self) -> Verdict {
+        self.after(self.coordinator.settings.tick_ms() * 1000, Step::TickCoordinator);
+        let now = self.coordinator_now();
+        let Some(machine) = &mut self.coordinator.machine else { return Ok(()) };
+        machine.tick(now);
+        self.flush_coordinator()?;
+        self.read_statuses()
+    }
+
+    fn read_statuses(&mut self) -> Verdict {
+        let Some(machine) = &self.coordinator.machine else { return Ok(()) };
+        let mut statuses = self.plan.trackers.iter().filter_map(|tracker| machine.status(&tracker.name));
+        statuses.try_for_each(|status| self.checker.check_status(&status))
+    }
+
+    pub fn deliver_up(&mut self, connection: usize) -> Verdict {
+        let Some(item) = self.connections[connection].up.pop_front() else { return Ok(()) };
+        let (now, link, player) =
+            (self.coordinator_now(), LinkId(connection as u64), self.connections[connection].player);
+        self.log(format_args!("p{player} -{connection}-> {item:?}"));
+        if matches!(item, Upward::Message(_)) && self.is_repeated() {
+            self.send_up(connection, item.clone());
+        }
+        let Some(machine) = &mut self.coordinator.machine else {
+            self.send_down(connection, Downward::Closed(Ending::Broken));
+            return Ok(());
+        };
+        match item {
+            Upward::Hello(hello) => {
+                self.checker.greet(player, &hello);
+                machine.connect(now, link, &hello);
+            }
+            Upward::Message(message) => machine.receive(now, link, message, 0),
+            Upward::Closed => machine.disconnect(now, link),
+        }
+        if self.plan.group_commit && !self.healed {
+            self.within(self.plan.delay_us / 2, Step::FlushCoordinator);
+            return Ok(());
+        }
+        self.flush_coordinator()
+    }
+
+    pub fn flush_coordinator(&mut self) -> Verdict {
+        let CoordinatorShell { machine: Some(machine), store, is_doomed, .. } = &mut self.coordinator else {
+            return Ok(());
+        };
+        let (mut alarms, mut dies) = (Vec::new(), false);
+        let Ok(effects) = machine.flush(|writes| {
+            commit(store, &writes);
+            (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
+            Ok::<_, Infallible>(())
+        });
+        for alarm in &alarms {
+            self.log(format_args!("{alarm:?}"));
+            self.note(match (alarm.exact, &alarm.event_id) {
+                (true, Some(_)) => "alarm that names its event",
+                (true, None) => "alarm with no id",
+                (false, _) => "inexact alarm",
+            });
+            self.checker.check_alarm(alarm)?;
+        }
+        let carried_out = if dies { self.random.random_range(0..=effects.len()) } else { effects.len() };
+        for (place, effect) in effects.into_iter().enumerate() {
+            if let Effect::Alarm(alarm) = &effect {
+                hold!(OneAlarm, alarms.contains(alarm), "{alarm:?} is announced and not stored");
+            }
+            self.carry_out(effect, place < carried_out)?;
+        }
+        if dies {
+            self.note("coordinator killed between commit and send");
+            self.kill_coordinator();
+        }
+        Ok(())
+    }
+
+    /// The checker sees even an effect that dies with the process, since the store holds what it rests on.
+    fn carry_out(&mut self, effect: Effect, is_alive: bool) -> Verdict {
+        let (link, item) = match effect {
+            Effect::Send { link, message, .. } => {
+                let connection = &self.connections[link.0 as usize];
+                let now = Now { steady_us: self.now_us + connection.clock_origin_us, ..self.coordinator_now() };
+                let origin = match &message.body {
+                    Down::Order(order) => {
+                        Some(self.checker.check_order(connection.player, connection.generation, order, now)?)
+                    }
+                    _ => None,
+                };
+                (link, Downward::Message(message, origin))
+            }
+            Effect::End { link, player, ending } => {
+                let is_error = matches!(
+                    ending,
+                    Ending::Violation(_) | Ending::Rejected(Rejection::Ahead | Rejection::OtherCluster)
+                );
+                hold!(SoundLinks, !is_error, "the coordinator ends the link of {player:?}: {ending}");
+                if ending == Ending::Silent {
+                    self.note("silent player dropped");
+                }
+                (link, Downward::Closed(ending))
+            }
+            Effect::Done { ticket, status, unreached } => {
+                self.log(format_args!("{ticket:?} is done, and did not reach {unreached:?}"));
+                return self.checker.check_done(ticket, status.as_deref(), &unreached);
+            }
+            Effect::Received { .. } | Effect::Alarm(_) => return Ok(()),
+        };
+        if is_alive {
+            self.send_down(link.0 as usize, item);
+        }
+        Ok(())
+    }
+}

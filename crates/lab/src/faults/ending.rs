@@ -1,0 +1,106 @@
+//! The second phase: faults stop, and whatever is left of each budget must be used.
+
+use rand::Rng;
+use tallyline_protocol::player::Outcome;
+
+use super::checker::{Operation, Request};
+use super::plan::PATIENCE_US;
+use super::verdict::{Verdict, hold};
+use super::world::World;
+
+/// Longer than any fault lasts, with the timeouts that follow it.
+const RECOVERY_US: u64 = 10 * PATIENCE_US;
+
+/// Many round trips on a healed network, and a small part of a window.
+const QUIET_US: u64 = 2_000;
+
+/// Enough to use up a budget several times over, since a window may end on the way.
+const MOST_ACQUIRES: usize = 2_000;
+
+/// A never-waiting acquire can be unlucky, as when its credit expires with the window.
+const MOST_TRIES: usize = 5;
+
+impl World<'_> {
+    pub fn end(&mut self) -> Verdict {
+        self.heal()?;
+        self.declare_missing()?;
+        self.run_until(QUIET_US, |_| false)?;
+        self.run_until(RECOVERY_US, |world| world.checker.is_settled())?;
+        hold!(Progress, self.checker.is_settled(), "a call has no answer, or a record has no window");
+        for tracker in 0..self.plan.trackers.len() {
+            self.use_up(tracker)?;
+            self.run_until(QUIET_US, |_| false)?;
+            self.operate(|world| world.read(tracker))?;
+            self.run_until(QUIET_US, |world| world.checker.is_settled())?;
+            hold!(Progress, self.checker.is_settled(), "an exact read has no answer");
+            if self.checker.check_used_up(tracker)? {
+                self.note("exactly N admitted, with one exact alarm");
+            }
+        }
+        if self.checker.has_many_windows() {
+            self.note("run over several windows");
+        }
+        self.note("seeds");
+        Ok(())
+    }
+
+    fn heal(&mut self) -> Verdict {
+        self.note("faults stop");
+        self.healed = true;
+        self.coordinator.is_doomed = false;
+        self.players.iter_mut().for_each(|shell| shell.doom = None);
+        // After a stall, either end may still be about to give up on a link that looks sound.
+        let grace_us = if self.stalls_end_us > 0 { PATIENCE_US / 2 } else { 2 * self.plan.delay_us };
+        self.run_until(self.stalls_end_us.saturating_sub(self.now_us) + grace_us, |_| false)?;
+        let is_whole = |world: &Self| {
+            world.clients.are_answered() && (0..world.players.len()).all(|player| world.is_in_step(player))
+        };
+        self.run_until(RECOVERY_US, is_whole)?;
+        hold!(Progress, is_whole(self), "a player is still not in step");
+        self.run_until(2 * self.plan.delay_us, |_| false)
+    }
+
+    /// Acquires ever smaller amounts, until every player in a row refuses even 1.
+    fn use_up(&mut self, tracker: usize) -> Verdict {
+        let threshold = self.checker.definition(tracker).map_or(0, |definition| definition.threshold);
+        let (mut amount, mut refusals) = (threshold / 6 + 1, 0);
+        let mut player = self.random.random_range(0..self.players.len());
+        for _ in 0..MOST_ACQUIRES {
+            player = (player + 1) % self.players.len();
+            let outcome = self.insist(player, tracker, amount)?;
+            let is_decided = matches!(outcome, Some(Outcome::Admitted | Outcome::Exhausted));
+            hold!(Progress, is_decided, "with no fault left, p{player} answers {amount} with {outcome:?}");
+            match outcome {
+                Some(Outcome::Admitted) => refusals = 0,
+                _ if amount > 1 => amount /= 2,
+                _ => refusals += 1,
+            }
+            if refusals == self.players.len() {
+                return Ok(());
+            }
+            if refusals == 0 && amount == 1 && self.checker.room(tracker) > 8 {
+                amount = self.checker.room(tracker) / 4;
+            }
+        }
+        hold!(Progress, false, "the budget never runs out");
+        Ok(())
+    }
+
+    /// Waits for an answer or, in a plan whose clients never wait, tries again a little later.
+    fn insist(&mut self, player: usize, tracker: usize, amount: u64) -> Result<Option<Outcome>, super::Broken> {
+        let request = Request { tracker, operation: Operation::Acquire, amount, id: None, deadline_us: u64::MAX };
+        if self.plan.impatience_chance < 1.0 {
+            self.submit(player, request, Some(2 * PATIENCE_US))?;
+            self.run_until(RECOVERY_US, |world| world.clients.are_answered())?;
+            return Ok(self.clients.last_outcome);
+        }
+        for _ in 0..MOST_TRIES {
+            self.submit(player, request.clone(), None)?;
+            if self.clients.last_outcome != Some(Outcome::Unavailable) {
+                break;
+            }
+            self.run_until(QUIET_US / 4, |_| false)?;
+        }
+        Ok(self.clients.last_outcome)
+    }
+}

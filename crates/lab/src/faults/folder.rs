@@ -1,0 +1,156 @@
+//! A player's data folder, and what a crash or a loss of power leaves of it.
+
+use std::convert::Infallible;
+
+use rand::Rng;
+use rand_pcg::Pcg64Mcg;
+use tallyline_protocol::message::Generation;
+use tallyline_protocol::player::disk::{Counts, Disk, Entry, Identity, Slot};
+use tallyline_protocol::player::{Player, Recovery, Settings};
+use tallyline_protocol::{Name, Now};
+
+/// Where in a flush the process dies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Tear {
+    BeforeAppend,
+    BeforePublish,
+    BeforeSending,
+}
+
+/// A value that is overwritten in place: the synced version, then each later one.
+#[derive(Clone, Debug)]
+struct Versions<T>(Vec<T>);
+
+impl<T: Copy + PartialEq> Versions<T> {
+    fn latest(&self) -> T {
+        self.0[self.0.len() - 1]
+    }
+
+    fn write(&mut self, value: T) {
+        if value != self.latest() {
+            self.0.push(value);
+        }
+    }
+
+    fn sync(&mut self) {
+        self.0.drain(..self.0.len() - 1);
+    }
+
+    fn lose_power(&mut self, random: &mut Pcg64Mcg) {
+        self.0 = vec![self.0[random.random_range(0..self.0.len())]];
+    }
+}
+
+#[derive(Clone, Debug)]
+struct StoredSlot {
+    counts: Versions<Counts>,
+    headroom: u64,
+    counted: u64,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Folder {
+    journal: Vec<Entry>,
+    /// The journal's length at the last sync, and after each later append.
+    lengths: Versions<usize>,
+    slots: Vec<StoredSlot>,
+    order: Versions<(Generation, u64)>,
+    sync_mode: bool,
+    /// Writes past this point vanish without an error, so that the shell can see what the dead process had decided.
+    pub tear: Option<Tear>,
+}
+
+impl Folder {
+    pub fn new(name: Name, generation: Generation, sync_mode: bool) -> Self {
+        let journal = vec![Entry::Identity(Identity { name, generation, cluster: None, id_key: [7; 16] })];
+        let (lengths, order) = (Versions(vec![1]), Versions(vec![(generation, 0)]));
+        Self { journal, lengths, slots: Vec::new(), order, sync_mode, tear: None }
+    }
+
+    /// Counts `amount` in the slot's lane, if it fits.
+    pub fn count_in_lane(&mut self, slot: Slot, amount: u64) -> bool {
+        let Some(slot) = self.slots.get_mut(slot.0 as usize).filter(|slot| slot.headroom >= amount.max(1)) else {
+            return false;
+        };
+        let counts = slot.counts.latest();
+        slot.counts.write(Counts { total: counts.total + amount, used: counts.used + amount, ..counts });
+        (slot.headroom, slot.counted) = (slot.headroom - amount, slot.counted + amount);
+        true
+    }
+
+    pub fn sync(&mut self) {
+        self.lengths.sync();
+        self.order.sync();
+        self.slots.iter_mut().for_each(|slot| slot.counts.sync());
+    }
+
+    pub fn lose_power(&mut self, random: &mut Pcg64Mcg) {
+        self.lengths.lose_power(random);
+        self.journal.truncate(self.lengths.latest());
+        self.order.lose_power(random);
+        self.slots.iter_mut().for_each(|slot| slot.counts.lose_power(random));
+    }
+
+    /// Replaces the journal durably, and leaves the slots as unsynced as they were.
+    pub fn replace_journal(&mut self, entries: Vec<Entry>) {
+        (self.lengths, self.journal) = (Versions(vec![entries.len()]), entries);
+    }
+
+    pub fn recover(mut self, now: Now, settings: Settings) -> Player<Self> {
+        self.tear = None;
+        let mut recovery = Recovery::new(settings);
+        self.journal.iter().for_each(|entry| recovery.apply(entry.clone()));
+        for (index, slot) in (0..).zip(&mut self.slots) {
+            recovery.apply_slot(Slot(index), slot.counts.latest());
+            (slot.headroom, slot.counted) = (0, 0);
+        }
+        let (generation, seq) = self.order.latest();
+        let is_own = recovery.identity().is_some_and(|identity| identity.generation == generation);
+        let last_serial = self.slots.iter().map(|slot| slot.counts.latest().serial).max().unwrap_or(0);
+        recovery.finish(now, self, if is_own { seq } else { 0 }, last_serial)
+    }
+
+    fn takes_overwrites(&self) -> bool {
+        matches!(self.tear, None | Some(Tear::BeforeSending))
+    }
+}
+
+impl Disk for Folder {
+    type Error = Infallible;
+
+    fn close_lane(&mut self, slot: Slot) -> u64 {
+        self.slots.get_mut(slot.0 as usize).map_or(0, |slot| {
+            slot.headroom = 0;
+            std::mem::take(&mut slot.counted)
+        })
+    }
+
+    fn append(&mut self, entries: &[Entry]) -> Result<(), Infallible> {
+        if self.tear != Some(Tear::BeforeAppend) {
+            self.journal.extend_from_slice(entries);
+            self.lengths.write(self.journal.len());
+        }
+        // A slot that reached the disk ahead of the journal would lose its old count, or hold one without its id.
+        if self.sync_mode {
+            self.lengths.sync();
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> Result<(), Infallible> {
+        if self.takes_overwrites() {
+            let index = slot.0 as usize;
+            let empty = || StoredSlot { counts: Versions(vec![Counts::default()]), headroom: 0, counted: 0 };
+            self.slots.resize_with(self.slots.len().max(index + 1), empty);
+            self.slots[index].counts.write(counts);
+            self.slots[index].headroom = if self.sync_mode { 0 } else { headroom };
+        }
+        Ok(())
+    }
+
+    fn note_order(&mut self, generation: Generation, seq: u64) {
+        if self.takes_overwrites() {
+            self.order.write((generation, seq));
+        }
+    }
+}

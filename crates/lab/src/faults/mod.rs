@@ -1,0 +1,81 @@
+//! The production state machines under faults, from a seed.
+//!
+//! A seed draws a plan, which switches features on and off. Clients, an operator and faults then act at random,
+//! while a checker that keeps its own count of every event holds the five promises. At last the faults stop, and the
+//! rest of each budget must be used.
+//!
+//! ```text
+//! cargo run --release -p tallyline-lab --example faults -- 0..1000000   # on all cores
+//! cargo run --release -p tallyline-lab --example faults -- 42           # one seed, step by step
+//! ```
+
+mod checker;
+mod clients;
+mod coordinator_shell;
+mod ending;
+mod folder;
+mod mischief;
+mod network;
+mod operator;
+mod plan;
+mod player_shell;
+mod verdict;
+mod world;
+
+use std::fmt;
+use std::num::NonZero;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub use verdict::{Failure, Promise, Summary};
+
+use self::verdict::Broken;
+use self::world::{Log, World};
+
+/// Runs one seed.
+pub fn run(seed: u64) -> Result<Summary, Failure> {
+    run_with(seed, None)
+}
+
+/// Runs one seed, and describes each step to `log`.
+pub fn replay(seed: u64, log: &mut dyn FnMut(fmt::Arguments<'_>)) -> Result<Summary, Failure> {
+    run_with(seed, Some(log))
+}
+
+fn run_with(seed: u64, log: Log<'_>) -> Result<Summary, Failure> {
+    let mut world = World::new(seed, log);
+    let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Broken { promise: Promise::NoPanic, detail: text.unwrap_or_default().to_owned() })
+    });
+    match result {
+        Ok(()) => Ok(world.summary),
+        Err(Broken { promise, detail }) => Err(Failure { seed, at_us: world.now_us, promise, detail }),
+    }
+}
+
+/// Runs `seeds` on all cores. The failure is that of the lowest seed that has one.
+pub fn run_all(seeds: Range<u64>) -> Result<Summary, Failure> {
+    let (next, end) = (AtomicU64::new(seeds.start), AtomicU64::new(seeds.end));
+    let work = || {
+        let mut summary = Summary::default();
+        loop {
+            let seed = next.fetch_add(1, Ordering::Relaxed);
+            if seed >= end.load(Ordering::Relaxed) {
+                return Ok(summary);
+            }
+            summary.add(&run(seed).inspect_err(|_| _ = end.fetch_min(seed, Ordering::Relaxed))?);
+        }
+    };
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    let mut results: Vec<Result<Summary, Failure>> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().map(|worker| worker.join().expect("a run catches its panics")).collect()
+    });
+    results.sort_by_key(|result| result.as_ref().err().map(|failure| failure.seed));
+    results.into_iter().try_fold(Summary::default(), |mut all, result| {
+        all.add(&result?);
+        Ok(all)
+    })
+}

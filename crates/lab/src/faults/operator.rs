@@ -1,0 +1,130 @@
+//! The operator: declares, changes, deletes, reads and retires.
+
+use rand::Rng;
+use tallyline_protocol::coordinator::{Coordinator, Ticket};
+use tallyline_protocol::definition::{Change, Definition};
+use tallyline_protocol::number::Count;
+
+use super::verdict::{Verdict, hold};
+use super::world::World;
+
+impl World<'_> {
+    /// Makes a call in a commit of its own, so that the checker knows which definition each order was made under.
+    pub fn operate(&mut self, call: impl FnOnce(&mut Self) -> Verdict) -> Verdict {
+        if self.coordinator.frozen_until_us > self.now_us {
+            return Ok(());
+        }
+        self.flush_coordinator()?;
+        if self.coordinator.machine.is_some() {
+            call(self)?;
+        }
+        self.flush_coordinator()
+    }
+
+    fn called(&mut self) -> &mut Coordinator {
+        self.coordinator.machine.as_mut().expect("calls go to a running coordinator")
+    }
+
+    fn any_tracker(&mut self) -> usize {
+        self.random.random_range(0..self.plan.trackers.len())
+    }
+
+    pub fn declare_missing(&mut self) -> Verdict {
+        for tracker in 0..self.plan.trackers.len() {
+            if self.checker.definition(tracker).is_none() {
+                let definition = self.plan.definition(&mut self.random, tracker);
+                self.operate(|world| world.set(tracker, definition))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, tracker: usize, definition: Definition) -> Verdict {
+        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
+        let source = self.plan.trackers[tracker].source.clone();
+        self.log(format_args!("{ticket:?} sets {source:?} to {definition:?}"));
+        self.summary.note(definition.strategy.unwrap_or_default().as_str());
+        let change = Change {
+            threshold: Some(Count(definition.threshold)),
+            strategy: definition.strategy,
+            window: Some(definition.window),
+            timezone: None,
+            marks: Some(definition.marks.clone()),
+            max_credit: Some(definition.max_credit.map(Count)),
+        };
+        let result = self.called().set(now, ticket, &source, change);
+        hold!(Progress, result.is_ok(), "a sound definition is refused: {result:?}");
+        self.checker.define(ticket, &source, &definition);
+        Ok(())
+    }
+
+    pub fn change_any(&mut self) -> Verdict {
+        let tracker = self.any_tracker();
+        let mut new = self.plan.definition(&mut self.random, tracker);
+        let Some(old) = self.checker.definition(tracker).cloned() else {
+            self.note("tracker remade");
+            return self.set(tracker, new);
+        };
+        // Alarms tell counts apart only by window number, so a tracker never returns to a kind of window.
+        if self.checker.has_changed_windows(tracker) || self.random.random_bool(0.7) {
+            new.window = old.window;
+        }
+        if self.random.random() && old.marks.iter().all(|mark| mark.value(new.threshold) <= new.threshold) {
+            new.marks = old.marks.clone();
+        }
+        if self.random.random_bool(0.15) {
+            new = old.clone();
+        }
+        self.note(match new.threshold.cmp(&old.threshold) {
+            _ if new.window != old.window => "windows changed",
+            std::cmp::Ordering::Less => "threshold lowered",
+            std::cmp::Ordering::Equal => "threshold kept",
+            std::cmp::Ordering::Greater => "threshold raised",
+        });
+        self.set(tracker, new)
+    }
+
+    pub fn delete_any(&mut self) -> Verdict {
+        let (tracker, now, ticket) = (self.any_tracker(), self.coordinator_now(), Ticket(self.next_number()));
+        let planned = &self.plan.trackers[tracker];
+        let name = if self.random.random() { planned.name.clone() } else { planned.source.clone() };
+        if self.called().delete(now, ticket, &name) {
+            self.log(format_args!("{ticket:?} deletes {name:?}"));
+            self.note("tracker deleted");
+            self.checker.delete(ticket, &name);
+        }
+        if self.checker.definition(tracker).is_none() && self.random.random_bool(0.7) {
+            self.operate(|world| {
+                world.note("tracker remade");
+                let definition = world.plan.definition(&mut world.random, tracker);
+                world.set(tracker, definition)
+            })?;
+        }
+        Ok(())
+    }
+
+    pub fn read_any(&mut self) -> Verdict {
+        let tracker = self.any_tracker();
+        self.read(tracker)
+    }
+
+    pub fn read(&mut self, tracker: usize) -> Verdict {
+        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
+        let name = self.plan.trackers[tracker].name.clone();
+        if self.called().read_exactly(now, ticket, &name) {
+            self.log(format_args!("{ticket:?} reads {name:?}"));
+            self.note("exact read");
+            self.checker.begin_read(ticket, tracker);
+        }
+        Ok(())
+    }
+
+    pub fn retire(&mut self, player: usize) -> Verdict {
+        let (now, name) = (self.coordinator_now(), self.plan.players[player].clone());
+        if self.called().retire(now, &name).is_ok() {
+            self.note("player retired");
+            self.checker.write_off(player);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! What a seed decides before anything happens. Most features are off in any one plan, so that a rare fault is not
+//! drowned by common ones, and many plans are simple enough for the strictest checks.
+
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use rand_pcg::Pcg64Mcg;
+use tallyline_protocol::Name;
+use tallyline_protocol::definition::{Definition, Mark};
+use tallyline_protocol::strategies::{StrategyName, Tuning};
+use tallyline_protocol::window::Window;
+
+pub(super) const PATIENCE_US: u64 = 120_000;
+
+/// Something that happens at a moment of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Incident {
+    BreakLink,
+    Partition,
+    FreezePlayer,
+    FreezeCoordinator,
+    StopPlayer,
+    KillPlayer,
+    TearPlayerFlush,
+    CutPlayerPower,
+    LoseFolder,
+    KillCoordinator,
+    TearCoordinatorFlush,
+    StepClock,
+    Compact,
+    Retire,
+    ReadExactly,
+    Change,
+    Delete,
+}
+
+impl Incident {
+    const ALL: [Self; 17] = [
+        Self::BreakLink,
+        Self::Partition,
+        Self::FreezePlayer,
+        Self::FreezeCoordinator,
+        Self::StopPlayer,
+        Self::KillPlayer,
+        Self::TearPlayerFlush,
+        Self::CutPlayerPower,
+        Self::LoseFolder,
+        Self::KillCoordinator,
+        Self::TearCoordinatorFlush,
+        Self::StepClock,
+        Self::Compact,
+        Self::Retire,
+        Self::ReadExactly,
+        Self::Change,
+        Self::Delete,
+    ];
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct TrackerPlan {
+    pub name: Name,
+    /// The name that is declared: its own, or a template.
+    pub source: Name,
+    /// The length of its windows, whenever it has any.
+    pub window_ms: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub players: Vec<Name>,
+    pub trackers: Vec<TrackerPlan>,
+    pub tuning: Tuning,
+    pub incidents: Vec<Incident>,
+    pub incident_count: u32,
+    pub event_count: u64,
+    /// How long the faults go on.
+    pub length_us: u64,
+    /// The longest that most messages take.
+    pub delay_us: u64,
+    /// The longest that most faults last.
+    pub outage_us: u64,
+    pub largest_amount: u64,
+    pub record_chance: f64,
+    pub id_chance: f64,
+    pub impatience_chance: f64,
+    pub duplicates: bool,
+    pub group_commit: bool,
+    pub late_joins: bool,
+    pub ask_ahead: bool,
+    pub sync_mode: bool,
+    pub short_queues: bool,
+    pub windows: bool,
+    /// Traffic pauses for long enough that windows are forgotten.
+    pub lulls: bool,
+    pub marks: bool,
+    pub max_credit: bool,
+}
+
+pub(super) fn name(text: &str) -> Name {
+    Name::new(text).expect("the simulation's names are valid")
+}
+
+pub(super) fn pick<T: Copy>(random: &mut Pcg64Mcg, choices: &[T]) -> T {
+    *choices.choose(random).expect("there is a choice")
+}
+
+impl Plan {
+    pub fn draw(random: &mut Pcg64Mcg) -> Self {
+        let players: Vec<_> = (0..random.random_range(1..=5)).map(|index| name(&format!("p{index}"))).collect();
+        let (a, b, first, second) = (("a", "a"), ("b", "b"), ("t:1", "t:*"), ("t:2", "t:*"));
+        let window_ms = pick(random, &[100, 150, 400]);
+        let sets: [&[_]; 5] = [&[a], &[a], &[first], &[a, b], &[a, first, second]];
+        let trackers = pick(random, &sets).iter();
+        let trackers = trackers.map(|(own, source)| TrackerPlan { name: name(own), source: name(source), window_ms });
+        let shares = players.iter().map(|player| (player.clone(), pick(random, &[0.0, 1.0, 1.0, 5.0]))).collect();
+        // With the paper's β, thresholds this small would never leave CMY.
+        let tuning = Tuning { shares, beta: pick(random, &[None, Some(0.0), Some(1.0)]), ..Tuning::default() };
+        let density = pick(random, &[0.08, 0.2, 0.2, 0.5, 0.9]);
+        let windows = random.random_bool(0.35);
+        // Players look for lines to forget once a second.
+        let longest_us = if windows && random.random() { 2_200_000 } else { 600_000 };
+        Self {
+            players,
+            trackers: trackers.collect(),
+            tuning,
+            incidents: Incident::ALL.into_iter().filter(|_| random.random_bool(density)).collect(),
+            incident_count: pick(random, &[3, 10, 30]),
+            event_count: pick(random, &[30, 100, 250]),
+            length_us: pick(random, &[50_000, 300_000, longest_us]),
+            delay_us: pick(random, &[100, 2_000, 8_000]),
+            outage_us: pick(random, &[2_000, 20_000, 3 * PATIENCE_US]),
+            largest_amount: pick(random, &[1, 1, 4, 20]),
+            record_chance: pick(random, &[0.0, 0.0, 0.2, 0.5, 1.0]),
+            id_chance: pick(random, &[0.0, 0.5, 1.0, 1.0]),
+            impatience_chance: pick(random, &[0.0, 0.0, 0.3, 1.0]),
+            duplicates: random.random_bool(0.3),
+            group_commit: random.random_bool(0.5),
+            late_joins: random.random_bool(0.3),
+            ask_ahead: random.random_bool(0.7),
+            sync_mode: random.random_bool(0.25),
+            short_queues: random.random_bool(0.1),
+            windows,
+            lulls: random.random_bool(0.3),
+            marks: random.random_bool(0.4),
+            max_credit: random.random_bool(0.2),
+        }
+    }
+
+    /// A definition whose threshold the events are likely to reach.
+    pub fn definition(&self, random: &mut Pcg64Mcg, tracker: usize) -> Definition {
+        let expected = self.event_count * self.largest_amount.div_ceil(2) / self.trackers.len() as u64;
+        let most = pick(random, &[4, expected / 4, expected, expected, expected * 2]);
+        let threshold = random.random_range(0..=most);
+        let mark_count = if self.marks && threshold > 0 { random.random_range(0..=3) } else { 0 };
+        let marks = (0..mark_count).map(|_| match random.random() {
+            true => Mark::At(random.random_range(1..=threshold)),
+            false => Mark::Share(pick(random, &[1000, 5000, 8000, 10_000])),
+        });
+        let mut marks: Vec<_> = marks.collect();
+        marks.sort();
+        marks.dedup();
+        let has_windows = self.windows && random.random_bool(0.8);
+        let any_strategy = pick(random, StrategyName::ALL);
+        Definition {
+            threshold,
+            strategy: Some(if random.random_bool(0.25) { StrategyName::Adaptive } else { any_strategy }),
+            window: if has_windows { Window::Every(self.trackers[tracker].window_ms) } else { Window::None },
+            marks,
+            max_credit: self.max_credit.then(|| random.random_range(0..10)),
+            ..Definition::default()
+        }
+    }
+}

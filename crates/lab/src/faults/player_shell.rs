@@ -1,0 +1,264 @@
+//! Drives a player as its daemon does: one input, a flush, a sync where one is due, then answers and messages.
+
+use rand::Rng;
+use rand_pcg::Pcg64Mcg;
+use tallyline_protocol::coordinator::Ending;
+use tallyline_protocol::message::{Down, Generation, Rejection, Up};
+use tallyline_protocol::player::{Outcome, Player, Settings};
+use tallyline_protocol::{Name, Now};
+
+use super::checker::{Heard, Request};
+use super::folder::{Folder, Tear};
+use super::network::{Connection, Downward, Upward};
+use super::plan::{PATIENCE_US, Plan};
+use super::verdict::{Verdict, hold};
+use super::world::{Step, World};
+
+#[derive(Debug)]
+pub(super) struct PlayerShell {
+    pub machine: Option<Player<Folder>>,
+    /// The folder, while no process has it.
+    pub folder: Option<Folder>,
+    pub connection: Option<usize>,
+    pub frozen_until_us: u64,
+    pub cut_until_us: u64,
+    /// Where the process dies in the flush after its next event or order.
+    pub doom: Option<Tear>,
+    pub lost_power: bool,
+    process: u64,
+    clock_origin_us: u64,
+    wall_origin_ms: u64,
+    heard_us: u64,
+    /// When it was last seen in step, once it has joined.
+    in_step_us: Option<u64>,
+    next_tick_us: Option<u64>,
+    must_sync: bool,
+}
+
+impl PlayerShell {
+    pub fn new(name: &Name, plan: &Plan, random: &mut Pcg64Mcg) -> Self {
+        Self {
+            machine: None,
+            folder: Some(Folder::new(name.clone(), Generation(0), plan.sync_mode)),
+            connection: None,
+            frozen_until_us: 0,
+            cut_until_us: 0,
+            doom: None,
+            lost_power: false,
+            process: 0,
+            clock_origin_us: 0,
+            wall_origin_ms: random.random_range(0..10_000_000),
+            heard_us: 0,
+            in_step_us: None,
+            next_tick_us: None,
+            must_sync: false,
+        }
+    }
+}
+
+impl World<'_> {
+    pub fn player_now(&self, player: usize) -> Now {
+        let shell = &self.players[player];
+        Now { steady_us: shell.clock_origin_us + self.now_us, wall_ms: shell.wall_origin_ms + self.now_us / 1000 }
+    }
+
+    pub fn machine(&mut self, player: usize) -> &mut Player<Folder> {
+        self.players[player].machine.as_mut().expect("the player is running")
+    }
+
+    pub fn is_in_step(&self, player: usize) -> bool {
+        let shell = &self.players[player];
+        let is_linked = shell.connection.is_some_and(|connection| !self.connections[connection].is_broken);
+        is_linked && shell.machine.as_ref().is_some_and(Player::is_synced)
+    }
+
+    pub fn start_player(&mut self, player: usize) -> Verdict {
+        let Some(folder) = self.players[player].folder.take() else { return Ok(()) };
+        self.log(format_args!("p{player} starts"));
+        self.players[player].process = self.next_number();
+        self.players[player].clock_origin_us = self.random.random_range(0..10_000_000);
+        let mut settings = Settings { ask_ahead: self.plan.ask_ahead, ..Settings::default() };
+        if self.plan.short_queues {
+            (settings.max_queued, settings.max_waiting) = (2, 3);
+        }
+        let mut machine = folder.recover(self.player_now(player), settings);
+        if self.plan.sync_mode {
+            // What a killed process left unsynced is about to be relied on.
+            machine.disk_mut().sync();
+        }
+        let must_renew = std::mem::take(&mut self.players[player].lost_power) && !self.plan.sync_mode;
+        if must_renew {
+            self.checker.check_remains(player, machine.snapshot())?;
+        }
+        self.players[player].machine = Some(machine);
+        if must_renew {
+            self.renew(player);
+        }
+        self.within(self.plan.delay_us, Step::Dial(player));
+        self.flush_player(player, None, None)
+    }
+
+    fn renew(&mut self, player: usize) {
+        let (now, generation) = (self.player_now(player), Generation(self.next_number()));
+        self.machine(player).renew(now, generation);
+        self.checker.renew(player, generation);
+    }
+
+    /// Ends the process, and has it started again later.
+    pub fn kill_player(&mut self, player: usize) {
+        let shell = &mut self.players[player];
+        let Some(machine) = shell.machine.take() else { return };
+        shell.folder = Some(machine.disk().clone());
+        (shell.doom, shell.next_tick_us, shell.frozen_until_us, shell.must_sync) = (None, None, 0, false);
+        if let Some(connection) = shell.connection.take() {
+            self.break_connection(connection);
+        }
+        self.clients.hang_up(player);
+        self.checker.stop(player);
+        self.within(self.plan.outage_us, Step::StartPlayer(player));
+    }
+
+    pub fn stop_player(&mut self, player: usize) -> Verdict {
+        let now = self.player_now(player);
+        self.machine(player).leave(now);
+        self.flush_player(player, None, None)?;
+        self.machine(player).disk_mut().sync();
+        if let Some(connection) = self.players[player].connection.take() {
+            self.send_up(connection, Upward::Closed);
+        }
+        self.kill_player(player);
+        Ok(())
+    }
+
+    pub fn dial(&mut self, player: usize) -> Verdict {
+        let (now, shell) = (self.player_now(player), &mut self.players[player]);
+        let (Some(machine), None) = (&mut shell.machine, shell.connection) else { return Ok(()) };
+        let hello = machine.connect(now, shell.process);
+        let connection = self.connections.len();
+        (shell.connection, shell.heard_us) = (Some(connection), self.now_us);
+        self.connections.push(Connection::new(player, hello.generation, shell.clock_origin_us));
+        self.flush_player(player, None, None)?;
+        self.machine(player).disk_mut().sync();
+        self.send_up(connection, Upward::Hello(hello));
+        Ok(())
+    }
+
+    fn drop_link(&mut self, player: usize) -> Verdict {
+        let now = self.player_now(player);
+        self.players[player].connection = None;
+        self.machine(player).disconnect(now);
+        self.after(2_000, Step::Dial(player));
+        self.flush_player(player, None, None)
+    }
+
+    pub fn watch_link(&mut self, player: usize) -> Verdict {
+        self.after(PATIENCE_US / 6, Step::WatchLink(player));
+        if self.players[player].in_step_us.is_some_and(|at_us| self.now_us - at_us > PATIENCE_US / 2) {
+            self.checker.allow_doubt();
+        }
+        let shell = &self.players[player];
+        let Some(connection) = shell.connection.filter(|_| self.now_us - shell.heard_us >= PATIENCE_US) else {
+            return Ok(());
+        };
+        self.break_connection(connection);
+        self.drop_link(player)
+    }
+
+    pub fn tick_player(&mut self, player: usize) -> Verdict {
+        let now = self.player_now(player);
+        let is_due = |machine: &&mut Player<_>| machine.next_tick_us().is_some_and(|at_us| at_us <= now.steady_us);
+        let Some(machine) = self.players[player].machine.as_mut().filter(is_due) else { return Ok(()) };
+        machine.tick(now);
+        self.flush_player(player, None, None)
+    }
+
+    pub fn deliver_down(&mut self, connection: usize) -> Verdict {
+        let player = self.connections[connection].player;
+        let item = self.connections[connection].down.pop_front();
+        let Some(item) = item.filter(|_| self.players[player].connection == Some(connection)) else { return Ok(()) };
+        self.log(format_args!("p{player} <-{connection}- {item:?}"));
+        let (message, origin) = match item {
+            Downward::Message(message, origin) => (message, origin),
+            Downward::Closed(ending) => return self.link_ended(player, ending),
+        };
+        if self.is_repeated() {
+            self.send_down(connection, Downward::Message(message.clone(), origin));
+        }
+        let is_new = message.seq > self.connections[connection].last_heard;
+        self.connections[connection].last_heard = message.seq.max(self.connections[connection].last_heard);
+        let heard = is_new.then(|| Heard { body: message.body.clone(), origin });
+        if !matches!(message.body, Down::Ping { .. }) {
+            self.arm_doom(player);
+        }
+        let now = self.player_now(player);
+        let result = self.machine(player).receive(now, message);
+        hold!(SoundLinks, result.is_ok(), "p{player} ends its link: {result:?}");
+        self.players[player].heard_us = self.now_us;
+        if self.is_in_step(player) || self.players[player].in_step_us.is_none() {
+            self.players[player].in_step_us = Some(self.now_us);
+        }
+        self.flush_player(player, heard, None)
+    }
+
+    fn link_ended(&mut self, player: usize, ending: Ending) -> Verdict {
+        self.drop_link(player)?;
+        if ending == Ending::Rejected(Rejection::Retired) {
+            hold!(SoundLinks, self.checker.is_written_off(player), "p{player} is retired for no reason");
+            self.note("retired player came back");
+            self.renew(player);
+        }
+        self.flush_player(player, None, None)
+    }
+
+    /// Lets the next flush be the one that the process dies in, if it is doomed.
+    pub fn arm_doom(&mut self, player: usize) {
+        self.machine(player).disk_mut().tear = self.players[player].doom.take();
+    }
+
+    /// Ends a step in which the player has `heard` a message, or has answered an event `at_once`.
+    pub fn flush_player(
+        &mut self,
+        player: usize,
+        heard: Option<Heard>,
+        at_once: Option<(Request, Outcome)>,
+    ) -> Verdict {
+        let now = self.player_now(player);
+        let Ok(effects) = self.machine(player).flush();
+        let mut answers = Vec::from_iter(at_once);
+        for (ticket, answer) in &effects.answers {
+            let request = self.clients.take_waiting(ticket.0);
+            hold!(CountedOnce, request.is_some(), "{ticket:?} is answered twice");
+            answers.extend(request.map(|request| (request, answer.outcome)));
+        }
+        if let Some(tear) = self.machine(player).disk().tear {
+            self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
+            self.note("player killed within a flush");
+            self.checker.check_torn_step(player, now, heard, answers, tear)?;
+            self.kill_player(player);
+            return Ok(());
+        }
+        answers.iter().for_each(|(request, outcome)| self.note_answer(player, request, *outcome));
+        self.checker.check_step(player, now, heard, &answers)?;
+
+        let shell = &mut self.players[player];
+        shell.must_sync |= effects.must_sync;
+        let speaks = !effects.messages.is_empty();
+        if (shell.must_sync && speaks) || (self.plan.sync_mode && (shell.must_sync || speaks || !answers.is_empty())) {
+            shell.must_sync = false;
+            self.machine(player).disk_mut().sync();
+        }
+        for message in effects.messages {
+            if let Up::Report(report) = &message.body {
+                self.checker.check_report(player, report)?;
+            }
+            self.send_up(self.players[player].connection.expect("only a link has messages"), Upward::Message(message));
+        }
+        let next_tick_us = self.machine(player).next_tick_us();
+        if std::mem::replace(&mut self.players[player].next_tick_us, next_tick_us) != next_tick_us
+            && let Some(at_us) = next_tick_us
+        {
+            self.after(at_us.saturating_sub(now.steady_us), Step::TickPlayer(player));
+        }
+        Ok(())
+    }
+}

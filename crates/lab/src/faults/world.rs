@@ -1,0 +1,181 @@
+//! Simulated time, and everything that lives in it.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fmt;
+
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use super::checker::Checker;
+use super::clients::Clients;
+use super::coordinator_shell::CoordinatorShell;
+use super::network::Connection;
+use super::plan::Plan;
+use super::player_shell::PlayerShell;
+use super::verdict::{Summary, Verdict, hold};
+
+/// Far more than any plan needs, so that machines which talk for ever fail the run instead of hanging it.
+const MOST_STEPS: u64 = 300_000;
+
+pub(super) type Log<'a> = Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>;
+
+/// Something that is due. Each number is a connection's or a player's index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Step {
+    Event,
+    Incident,
+    DeliverUp(usize),
+    DeliverDown(usize),
+    StartCoordinator,
+    TickCoordinator,
+    FlushCoordinator,
+    StartPlayer(usize),
+    TickPlayer(usize),
+    WatchLink(usize),
+    Dial(usize),
+    GiveUp { player: usize, ticket: u64 },
+}
+
+pub(super) struct World<'a> {
+    pub random: Pcg64Mcg,
+    pub plan: Plan,
+    pub now_us: u64,
+    pub coordinator: CoordinatorShell,
+    pub players: Vec<PlayerShell>,
+    pub connections: Vec<Connection>,
+    pub clients: Clients,
+    pub checker: Checker,
+    pub summary: Summary,
+    /// When the last freeze or partition ends.
+    pub stalls_end_us: u64,
+    /// The faults have stopped.
+    pub healed: bool,
+    agenda: BinaryHeap<Reverse<(u64, u64, Step)>>,
+    last_number: u64,
+    log: Log<'a>,
+}
+
+impl<'a> World<'a> {
+    pub fn new(seed: u64, log: Log<'a>) -> Self {
+        let mut random = Pcg64Mcg::seed_from_u64(seed);
+        let plan = Plan::draw(&mut random);
+        Self {
+            coordinator: CoordinatorShell::new(&plan),
+            players: plan.players.iter().map(|name| PlayerShell::new(name, &plan, &mut random)).collect(),
+            connections: Vec::new(),
+            clients: Clients::default(),
+            checker: Checker::new(&plan),
+            summary: Summary::default(),
+            stalls_end_us: 0,
+            healed: false,
+            agenda: BinaryHeap::new(),
+            last_number: 0,
+            now_us: 0,
+            random,
+            plan,
+            log,
+        }
+    }
+
+    pub fn run(&mut self) -> Verdict {
+        if let Some(log) = &mut self.log {
+            log(format_args!("{:?}", self.plan));
+        }
+        self.start_coordinator()?;
+        self.declare_missing()?;
+        self.after(0, Step::TickCoordinator);
+        for player in 0..self.players.len() {
+            let is_late = self.plan.late_joins && self.random.random();
+            self.within(if is_late { self.plan.length_us } else { 0 }, Step::StartPlayer(player));
+            self.after(0, Step::WatchLink(player));
+        }
+        self.after(0, Step::Event);
+        for _ in 0..self.plan.incident_count {
+            self.within(self.plan.length_us, Step::Incident);
+        }
+        self.run_until(self.plan.length_us, |_| false)?;
+        self.end()
+    }
+
+    /// Takes steps until `is_done`, or for `most_us`.
+    pub fn run_until(&mut self, most_us: u64, is_done: impl Fn(&Self) -> bool) -> Verdict {
+        let end_us = self.now_us + most_us;
+        while !is_done(self) {
+            let Some(&Reverse((at_us, _, step))) = self.agenda.peek().filter(|next| next.0.0 <= end_us) else {
+                self.now_us = end_us;
+                break;
+            };
+            hold!(Progress, self.last_number < MOST_STEPS, "the machines never fall quiet");
+            self.agenda.pop();
+            self.now_us = at_us;
+            match self.stalled_until(step) {
+                until_us if until_us > at_us => self.after(until_us - at_us, step),
+                _ => self.take(step)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// When the frozen process or the partition that holds `step` up lets go.
+    fn stalled_until(&self, step: Step) -> u64 {
+        let player_of = |connection: usize| &self.players[self.connections[connection].player];
+        match step {
+            Step::DeliverUp(connection) => player_of(connection).cut_until_us.max(self.coordinator.frozen_until_us),
+            Step::DeliverDown(connection) => {
+                player_of(connection).cut_until_us.max(player_of(connection).frozen_until_us)
+            }
+            Step::TickCoordinator | Step::FlushCoordinator => self.coordinator.frozen_until_us,
+            Step::TickPlayer(player) | Step::WatchLink(player) | Step::Dial(player) | Step::GiveUp { player, .. } => {
+                self.players[player].frozen_until_us
+            }
+            Step::Event | Step::Incident | Step::StartCoordinator | Step::StartPlayer(_) => 0,
+        }
+    }
+
+    fn take(&mut self, step: Step) -> Verdict {
+        match step {
+            Step::Event | Step::Incident if self.healed => Ok(()),
+            Step::Event => self.random_event(),
+            Step::Incident => self.random_incident(),
+            Step::DeliverUp(connection) => self.deliver_up(connection),
+            Step::DeliverDown(connection) => self.deliver_down(connection),
+            Step::StartCoordinator => self.start_coordinator(),
+            Step::TickCoordinator => self.tick_coordinator(),
+            Step::FlushCoordinator => self.flush_coordinator(),
+            Step::StartPlayer(player) => self.start_player(player),
+            Step::TickPlayer(player) => self.tick_player(player),
+            Step::WatchLink(player) => self.watch_link(player),
+            Step::Dial(player) => self.dial(player),
+            Step::GiveUp { player, ticket } => self.give_up(player, ticket),
+        }
+    }
+
+    pub fn after(&mut self, delay_us: u64, step: Step) {
+        let number = self.next_number();
+        self.agenda.push(Reverse((self.now_us + delay_us, number, step)));
+    }
+
+    pub fn within(&mut self, most_us: u64, step: Step) {
+        let delay_us = self.random.random_range(0..=most_us);
+        self.after(delay_us, step);
+    }
+
+    /// A number that nothing else has.
+    pub fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    pub fn log(&mut self, line: fmt::Arguments<'_>) {
+        if let Some(log) = &mut self.log {
+            log(format_args!("{:>8} {line}", self.now_us));
+        }
+    }
+
+    /// Counts a fault or an outcome in the summary.
+    pub fn note(&mut self, what: &'static str) {
+        self.log(format_args!("({what})"));
+        self.summary.note(what);
+    }
+}
