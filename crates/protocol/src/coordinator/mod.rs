@@ -136,8 +136,10 @@ pub(crate) struct Shared {
     alarms: Vec<Alarm>,
     /// Sweeps that have ended, and for which call.
     settled: Vec<(Ticket, Option<Status>)>,
-    /// The earliest time at which a tracker could be dropped.
+    /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
     next_forget_ms: u64,
+    /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
+    clock_is_dirty: bool,
     rounds: u64,
 }
 
@@ -145,6 +147,7 @@ impl Shared {
     fn set_time(&mut self, now: Now) {
         self.now = now;
         self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
+        self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
     }
 
     fn may_start(&self) -> bool {
@@ -210,8 +213,18 @@ impl Coordinator {
             }
         }
         let (effects, alarms, settled) = Default::default();
-        let mut shared =
-            Shared { settings, cluster, roster, now, effects, alarms, settled, next_forget_ms: 0, rounds: 0 };
+        let mut shared = Shared {
+            settings,
+            cluster,
+            roster,
+            now,
+            effects,
+            alarms,
+            settled,
+            next_forget_ms: 0,
+            clock_is_dirty: false,
+            rounds: 0,
+        };
         shared.set_time(now);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
@@ -248,6 +261,9 @@ impl Coordinator {
     fn forget_idle(&mut self) {
         let (mut idle, mut next_ms) = (Vec::new(), u64::MAX);
         for (name, tracker) in &self.trackers {
+            let previous_ms = tracker.previous.as_ref().and_then(|book| book.span).map(|span| span.forget_ms());
+            next_ms =
+                next_ms.min(previous_ms.filter(|&due_ms| due_ms > self.shared.cluster.wall_ms).unwrap_or(u64::MAX));
             match tracker.book.span.map(|span| span.forget_ms()) {
                 Some(due_ms) if due_ms > self.shared.cluster.wall_ms => next_ms = next_ms.min(due_ms),
                 Some(_) if !self.definitions.contains_key(name) && tracker.line.is_empty() => idle.push(name.clone()),
@@ -280,9 +296,10 @@ impl Coordinator {
     pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
         self.finish_calls();
         self.finish_barriers();
-        if !(self.dirty_trackers.is_empty() && self.dirty_definitions.is_empty() && self.shared.roster.dirty.is_empty())
-        {
+        let dirty = self.dirty_trackers.len() + self.dirty_definitions.len() + self.shared.roster.dirty.len();
+        if dirty > 0 || self.shared.clock_is_dirty {
             store(Writes(self))?;
+            self.shared.clock_is_dirty = false;
             self.dirty_trackers.clear();
             self.dirty_definitions.clear();
             self.shared.roster.dirty.clear();

@@ -229,7 +229,9 @@ impl Tracker {
             let seat = book.find(member)?;
             book.set_presence(seat, presence);
             // A player becomes live, or leaves, only after it has reported every count and given up all credit.
-            if matches!(presence, Presence::Live | Presence::Left) {
+            // That leaves out a window so old that the player may have dropped its count.
+            let is_forgotten = book.span.is_some_and(|span| span.forget_ms() <= shared.cluster.wall_ms);
+            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten {
                 book.lower(seat, book.accounts()[seat].used);
             }
             Some(seat)
