@@ -136,8 +136,15 @@ impl<D: Disk> Player<D> {
         }
     }
 
+    /// Turns the first waiter away, unless its id has been counted meanwhile.
+    pub(super) fn dismiss_unserved(&mut self, slot: Slot, outcome: Outcome) {
+        let waiter = &self.lines[slot].waiters[0];
+        let known = self.precheck(slot, Operation::Acquire, waiter.amount, waiter.id.as_ref());
+        self.dismiss(slot, 0, known.unwrap_or(outcome));
+    }
+
     /// Answers the waiter at `place`.
-    pub(super) fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
+    fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
         let line = &mut self.lines[slot];
         let waiter = line.waiters.remove(place).expect("the caller has seen it");
         self.waiting -= 1;

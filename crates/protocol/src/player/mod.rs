@@ -21,7 +21,7 @@ pub use events::Wait;
 pub use recovery::Recovery;
 
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
-use self::ids::{Ids, Operation};
+use self::ids::Ids;
 use self::lines::Lines;
 use self::pace::RoundTrip;
 use crate::message::{Envelope, Sequence, Up};
@@ -240,13 +240,5 @@ impl<D: Disk> Player<D> {
     fn next_serial(&mut self) -> u64 {
         self.last_serial += 1;
         self.last_serial
-    }
-
-    /// Turns the first waiter away, unless a retry of it has been counted meanwhile.
-    fn dismiss_unserved(&mut self, slot: Slot, outcome: Outcome) {
-        let line = &self.lines[slot];
-        let waiter = &line.waiters[0];
-        let counted = waiter.id.as_ref().and_then(|id| self.ids.amount(&line.tracker, Operation::Acquire, id));
-        self.dismiss(slot, 0, if counted == Some(waiter.amount) { Outcome::Admitted } else { outcome });
     }
 }
