@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to the `tallyline` binary and makes no promise of stability.
 
+pub mod experiments;
 pub mod faults;
 pub mod memory;
 pub mod simulator;
