@@ -4,6 +4,7 @@
 
 pub mod experiments;
 pub mod faults;
+pub mod live;
 pub mod memory;
 pub mod simulator;
 pub mod synthetic;

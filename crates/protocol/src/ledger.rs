@@ -8,7 +8,7 @@ use crate::Name;
 use crate::message::{OrderKind, ReportKind};
 
 /// How many of a tracker's latest rounds keep totals of their own.
-const ROUNDS_KEPT: usize = 64;
+pub const ROUNDS_KEPT: usize = 64;
 
 /// The kinds of message about a tracker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -6,6 +6,13 @@ use super::framework::{Instance, Plan};
 
 const TWO_THIRDS: f64 = 2.0 / 3.0;
 
+/// Adds from the smallest, so that the order in which players joined cannot change how a slack rounds.
+fn sum(values: &[f64]) -> f64 {
+    let mut values = values.to_vec();
+    values.sort_by(f64::total_cmp);
+    values.iter().sum()
+}
+
 /// The players' shares, or upper bounds on them.
 #[derive(Debug, Default)]
 pub(super) struct Distribution {
@@ -16,7 +23,7 @@ pub(super) struct Distribution {
 
 impl Distribution {
     pub fn given(weights: Vec<f64>) -> Option<Self> {
-        let sum: f64 = weights.iter().sum();
+        let sum = sum(&weights);
         (sum > 0.0).then(|| Self { mu: weights.iter().map(|weight| weight / sum).collect(), learned: false })
     }
 
@@ -35,7 +42,7 @@ impl Distribution {
 
     /// The events that a round expects to track: t = N/Σ̂ − (√2 + ⅔)·√(k·(N/Σ̂)·ln(k/δ)), where given shares have Σ̂ = 1.
     pub fn horizon(&self, instance: Instance) -> f64 {
-        let n = instance.n as f64 / if self.learned { self.mu.iter().sum() } else { 1.0 };
+        let n = instance.n as f64 / if self.learned { sum(&self.mu) } else { 1.0 };
         (n - (SQRT_2 + TWO_THIRDS) * (instance.k as f64 * n * instance.log()).sqrt()).max(0.0)
     }
 }

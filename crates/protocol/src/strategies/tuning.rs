@@ -38,9 +38,9 @@ pub enum TuningError {
 pub struct Shares(BTreeMap<Name, f64>);
 
 impl Shares {
-    /// The players that have a share.
-    pub fn players(&self) -> impl Iterator<Item = &Name> {
-        self.0.keys()
+    /// Each player that is named, and its share.
+    pub fn iter(&self) -> impl Iterator<Item = (&Name, f64)> {
+        self.0.iter().map(|(name, &share)| (name, share))
     }
 
     pub(super) fn of(&self, player: &Name) -> f64 {

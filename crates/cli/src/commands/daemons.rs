@@ -1,0 +1,97 @@
+//! `coordinator` and `player`.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::builder::BoolishValueParser;
+use tallyline_player::{ErrorKind, daemon as player};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::logging::{self, LogOptions};
+use crate::{runtime, usage};
+
+#[derive(Debug, clap::Args)]
+struct ProcessOptions {
+    #[command(flatten)]
+    log: LogOptions,
+    /// How many threads serve the port [default: one for each core]
+    #[arg(long, env = "TALLYLINE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Stop when standard input closes, so as not to outlive a parent process
+    #[arg(long, env = "TALLYLINE_STOP_WITH_STDIN", value_parser = BoolishValueParser::new())]
+    stop_with_stdin: bool,
+}
+
+impl ProcessOptions {
+    fn run(&self, daemon: impl AsyncFnOnce(CancellationToken) -> Result<()>) -> Result<ExitCode> {
+        runtime::block_on(self.threads.map(usize::from), async {
+            let stop = runtime::stop_signal()?;
+            if self.stop_with_stdin {
+                let guard = stop.clone().drop_guard();
+                std::thread::spawn(move || (std::io::copy(&mut std::io::stdin(), &mut std::io::sink()), guard));
+            }
+            daemon(stop).await.map(|()| ExitCode::SUCCESS)
+        })
+    }
+}
+
+/// The one result of a daemon. With port 0, it is how a parent learns the address.
+fn announce(url: &str) {
+    _ = writeln!(std::io::stdout(), "listening on {url}");
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Coordinator {
+    #[command(flatten)]
+    options: tallyline_coordinator::Options,
+    #[command(flatten)]
+    process: ProcessOptions,
+}
+
+impl Coordinator {
+    pub fn run(self) -> Result<ExitCode> {
+        use tallyline_coordinator::{Daemon, DaemonError};
+
+        let ledger = logging::open_ledger(self.options.ledger.as_deref(), true)?;
+        logging::init(Some(&self.process.log), ledger.as_ref());
+        self.process.run(async |stop| {
+            let mut hangups = signal(SignalKind::hangup())?;
+            let daemon = Daemon::start(self.options).await.map_err(|error| match error {
+                DaemonError::Usage(problem) => usage(problem),
+                error => error.into(),
+            })?;
+            let reloader = daemon.reloader();
+            tokio::spawn(async move {
+                while hangups.recv().await.is_some() {
+                    reloader.reload().await;
+                }
+            });
+            announce(&daemon.url());
+            Ok(daemon.run(stop).await?)
+        })
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Player {
+    #[command(flatten)]
+    options: player::Options,
+    #[command(flatten)]
+    process: ProcessOptions,
+}
+
+impl Player {
+    pub fn run(self) -> Result<ExitCode> {
+        logging::init(Some(&self.process.log), None);
+        self.process.run(async |stop| {
+            let daemon = player::Daemon::start(self.options).await.map_err(|error| match error {
+                player::DaemonError::Player(error) if error.kind() == ErrorKind::InvalidInput => usage(error),
+                error => error.into(),
+            })?;
+            announce(&daemon.url());
+            Ok(daemon.run(stop).await?)
+        })
+    }
+}

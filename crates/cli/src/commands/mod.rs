@@ -1,0 +1,136 @@
+//! One file for each command, or pair of commands.
+
+mod daemons;
+mod demo;
+mod events;
+mod experiments;
+mod play;
+mod status;
+mod tools;
+mod tracker;
+mod traffic;
+mod watch;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::runtime::{client, interruptible};
+
+macro_rules! examples {
+    ($($line:literal),+) => { concat!("Example:", $("\n  ", $line),+) };
+}
+use examples;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Start a small cluster, send it traffic, and show the alarm and the ledger
+    #[command(after_help = examples!("tallyline demo --players 8 --threshold 1e6"))]
+    Demo(demo::Demo),
+    /// Hold the thresholds, hand out credit, and fire the alarms
+    #[command(after_help = examples!("tallyline coordinator --threshold 1_000_000 --ledger ledger.jsonl"))]
+    Coordinator(daemons::Coordinator),
+    /// Decide events beside an application
+    #[command(after_help = examples!("tallyline player --id web-1 --coordinator http://127.0.0.1:7400"))]
+    Player(daemons::Player),
+    /// Count an amount if it fits (exit status 3 if exhausted, 4 if unavailable)
+    #[command(after_help = examples!("tallyline acquire --tracker api:alice --amount 5 --id request-17"))]
+    Acquire(events::Acquire),
+    /// Count an amount that has happened, or the lines of standard input
+    #[command(after_help = examples!("tallyline record --tracker tokens --amount 1500", "tail -f error.log | tallyline record --tracker errors --stdin"))]
+    Record(events::Record),
+    /// Create, change or delete a tracker or a template
+    #[command(subcommand, after_help = examples!("tallyline tracker set 'api:*' --threshold 1e6 --window month"))]
+    Tracker(tracker::Tracker),
+    /// Show the players and the trackers, or one tracker in full
+    #[command(after_help = examples!("tallyline status", "tallyline status api:alice --exact"))]
+    Status(status::Status),
+    /// Print the log of alarms, and then each alarm as it fires
+    #[command(after_help = examples!("tallyline watch --after 41 --json"))]
+    Watch(watch::Watch),
+    /// Write off a player that is gone for good, so that its credit counts as spent
+    #[command(after_help = examples!("tallyline retire web-3"))]
+    Retire(tracker::Retire),
+    /// Play a trace through real processes and sockets
+    #[command(after_help = examples!("tallyline replay requests.csv.gz --strategy cmy --ledger ledger.jsonl"))]
+    Replay(play::Replay),
+    /// Play a trace in memory
+    #[command(after_help = examples!("tallyline simulate access.csv --player-column host", "tallyline simulate --synthetic zipfian --players 16 --seed 7"))]
+    Simulate(play::Simulate),
+    /// Reproduce the paper's evaluation, as tables and plots
+    #[command(after_help = examples!("tallyline experiments --out results"))]
+    Experiments(experiments::Experiments),
+    /// Spend a tracker on a running cluster, retrying by id, and show the alarm and the ledger's totals
+    #[command(after_help = examples!("tallyline traffic --player http://127.0.0.1:7401 --player http://127.0.0.1:7402"))]
+    Traffic(traffic::Traffic),
+    /// Check a configuration file, and start nothing
+    #[command(after_help = examples!("tallyline check-config tallyline.toml"))]
+    CheckConfig(tools::CheckConfig),
+    /// Write a new random token to each file that does not exist
+    #[command(after_help = examples!("tallyline token admin.token link.token client.token"))]
+    Token(tools::Token),
+    /// Succeed if a daemon is ready
+    #[command(after_help = examples!("tallyline ready http://127.0.0.1:7401"))]
+    Ready(tools::Ready),
+    /// Print completions for a shell
+    #[command(after_help = examples!("source <(tallyline completions bash)"))]
+    Completions(tools::Completions),
+}
+
+impl Command {
+    pub fn run(self) -> Result<ExitCode> {
+        match self {
+            Self::Demo(command) => interruptible(command.run()),
+            Self::Coordinator(command) => command.run(),
+            Self::Player(command) => command.run(),
+            Self::Acquire(command) => client(command.run()),
+            Self::Record(command) => client(command.run()),
+            Self::Tracker(command) => client(command.run()),
+            Self::Status(command) => client(command.run()),
+            Self::Watch(command) => client(command.run()),
+            Self::Retire(command) => client(command.run()),
+            Self::Replay(command) => command.run(),
+            Self::Simulate(command) => command.run(),
+            Self::Experiments(command) => command.run(),
+            Self::Traffic(command) => interruptible(command.run()),
+            Self::CheckConfig(command) => command.run(),
+            Self::Token(command) => command.run(),
+            Self::Ready(command) => client(command.run()),
+            Self::Completions(command) => command.run(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{CommandFactory, Parser};
+
+    use crate::Cli;
+
+    fn all_commands(command: &clap::Command) -> Vec<clap::Command> {
+        command.get_subcommands().flat_map(all_commands).chain([command.clone()]).collect()
+    }
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        Cli::command().debug_assert();
+        for command in all_commands(&Cli::command()) {
+            let help = command.get_after_help().unwrap_or_else(|| panic!("{command} has no example")).to_string();
+            for line in help.lines().skip(1) {
+                let words =
+                    line[line.find("tallyline ").unwrap()..].split(' ').map(|word| word.trim_matches(['\'', ')']));
+                assert!(Cli::try_parse_from(words).is_ok(), "{line}");
+            }
+        }
+    }
+
+    #[test]
+    fn every_flag_of_a_daemon_is_also_an_environment_variable() {
+        for daemon in ["coordinator", "player"] {
+            for flag in Cli::command().find_subcommand(daemon).unwrap().get_arguments() {
+                let expected = format!("TALLYLINE_{}", flag.get_long().unwrap().replace('-', "_").to_uppercase());
+                assert_eq!(flag.get_env().and_then(|name| name.to_str()), Some(&*expected));
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! `status`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde::Serialize;
+use tallyline_protocol::Name;
+use tallyline_wire::proto::{self, GetClusterRequest, GetTrackerRequest, ListTrackersRequest};
+
+use crate::output::{self, Output, count, facts, range, table};
+use crate::remote::CoordinatorOptions;
+
+#[derive(Debug, clap::Args)]
+pub struct Status {
+    /// Show this tracker in full
+    tracker: Option<Name>,
+    /// Ask the players for their counts first, which costs two messages each
+    #[arg(long, requires = "tracker")]
+    exact: bool,
+    /// List only the trackers whose names hold this text
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true, conflicts_with = "tracker")]
+    search: String,
+    /// List the trackers after this name
+    #[arg(long, value_name = "NAME", default_value = "", hide_default_value = true, conflicts_with = "tracker")]
+    after: String,
+    /// How many trackers to list, up to 1000
+    #[arg(long, value_name = "N", default_value = "100", conflicts_with = "tracker")]
+    limit: u64,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+#[derive(Serialize)]
+struct Overview {
+    cluster: proto::Cluster,
+    #[serde(flatten)]
+    page: proto::ListTrackersResponse,
+}
+
+impl Status {
+    pub async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        if let Some(name) = self.tracker {
+            let request = GetTrackerRequest { name: name.to_string(), exact: self.exact };
+            return self.output.print(&remote.call(coordinator.get_tracker(request)).await?, detail);
+        }
+        let cluster = remote.call(coordinator.get_cluster(GetClusterRequest {})).await?;
+        let request = ListTrackersRequest { after: self.after, search: self.search, limit: Some(self.limit) };
+        self.output.print(&Overview { cluster, page: remote.call(coordinator.list_trackers(request)).await? }, overview)
+    }
+}
+
+fn overview(Overview { cluster, page }: &Overview) -> String {
+    let players = cluster.players.iter().map(|player| {
+        let state = if player.ahead { "ahead of the store" } else { &player.state };
+        [player.name.clone(), state.to_owned(), count(player.credit)]
+    });
+    let trackers = page.trackers.iter().map(|tracker| {
+        let is_template = tracker.name.ends_with('*');
+        [
+            tracker.name.clone(),
+            if is_template { "template".to_owned() } else { range(tracker.at_least, tracker.at_most) },
+            count(tracker.threshold),
+            if tracker.reached { "yes" } else { "no" }.to_owned(),
+            tracker.window.clone().unwrap_or_else(|| "-".to_owned()),
+            tracker.strategy.clone(),
+            count(tracker.messages.unwrap_or_default().wire),
+        ]
+    });
+    let halt = match cluster.granting {
+        true => "",
+        false if cluster.players.iter().any(|player| player.ahead) => {
+            "Granting has stopped: a player is ahead of the store. Restore the newest folder, or retire the player.\n\n"
+        }
+        false => "Nothing is granted until enough players have joined (--players).\n\n",
+    };
+    format!(
+        "{halt}{}\n{}{}",
+        table(["PLAYER", "STATE", ">CREDIT"], players),
+        table(["TRACKER", ">TOTAL", ">THRESHOLD", "REACHED", "WINDOW", "STRATEGY", ">MESSAGES"], trackers),
+        page.next.as_ref().map_or(String::new(), |next| format!("\nThere are more: add --after {next:?}")),
+    )
+}
+
+pub fn listed(items: &[String]) -> Option<String> {
+    (!items.is_empty()).then(|| items.join(", "))
+}
+
+pub fn summary(tracker: &proto::Tracker) -> String {
+    let is_tracker = !tracker.name.ends_with('*');
+    let nonzero = |value| (value > 0).then(|| count(value));
+    let reached = if tracker.reached { ", reached" } else { "" };
+    let window = tracker.window.as_ref().zip(tracker.window_end.as_ref());
+    facts([
+        (if is_tracker { "tracker" } else { "template" }, Some(tracker.name.clone())),
+        ("threshold", Some(format!("{}{reached}", count(tracker.threshold)))),
+        ("total", is_tracker.then(|| range(tracker.at_least, tracker.at_most))),
+        ("window", window.map(|(window, end)| format!("{window} ({}), until {end}", tracker.timezone))),
+        ("last window", tracker.previous.as_ref().map(|past| range(past.at_least, past.at_most))),
+        ("marks", listed(&tracker.marks)),
+        ("max credit", tracker.max_credit.map(count)),
+        ("unreachable credit", nonzero(tracker.unreachable_credit)),
+        ("written off", nonzero(tracker.written_off)),
+        ("strategy", Some(tracker.strategy.clone())),
+        ("messages", is_tracker.then(|| output::messages(tracker.messages.unwrap_or_default(), &tracker.by_kind))),
+        ("unreached", listed(&tracker.unreached)),
+    ])
+}
+
+pub fn detail(tracker: &proto::Tracker) -> String {
+    let row = |player: &proto::Holder| {
+        [player.name.clone(), player.state.clone(), count(player.reported), count(player.credit)]
+    };
+    let players = table(["PLAYER", "STATE", ">REPORTED", ">CREDIT"], tracker.players.iter().map(row));
+    match tracker.by_round.is_empty() {
+        true => summary(tracker),
+        false => [summary(tracker), players, output::rounds(&tracker.by_round)].join("\n"),
+    }
+}

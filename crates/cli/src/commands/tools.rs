@@ -1,0 +1,108 @@
+//! `check-config`, `token`, `ready` and `completions`: small helps for running a cluster.
+
+use std::fs::OpenOptions;
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use clap::CommandFactory;
+use serde_json::json;
+use tallyline_coordinator::Config;
+use tallyline_wire::host;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
+
+use crate::output::{Output, facts};
+use crate::remote::{Role, TlsOptions};
+
+#[derive(Debug, clap::Args)]
+pub struct CheckConfig {
+    /// The file that the coordinator would get as --config
+    #[arg(env = "TALLYLINE_CONFIG")]
+    file: PathBuf,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl CheckConfig {
+    pub fn run(self) -> Result<ExitCode> {
+        let (trackers, webhooks) = Config::read(&self.file)?.counts();
+        self.output.print(&json!({ "trackers": trackers, "webhooks": webhooks }), |_| {
+            format!("{:?} is valid (trackers and templates: {trackers}, webhooks: {webhooks})", self.file)
+        })
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Token {
+    /// Where to write. Only the owner can read a new file, and one that exists is kept
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Token {
+    pub fn run(self) -> Result<ExitCode> {
+        let (mut written, mut kept) = (Vec::new(), Vec::new());
+        for path in &self.files {
+            match write_token(path) {
+                Ok(()) => written.push(path.to_string_lossy()),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => kept.push(path.to_string_lossy()),
+                Err(error) => return Err(anyhow!("cannot write {path:?}: {error}")),
+            }
+        }
+        self.output.print(&json!({ "written": written, "kept": kept }), |_| {
+            let (written, kept) = (written.iter().map(|path| ("wrote", path)), kept.iter().map(|path| ("kept", path)));
+            facts(written.chain(kept).map(|(label, path)| (label, Some(format!("{path:?}")))))
+        })
+    }
+}
+
+fn write_token(path: &Path) -> std::io::Result<()> {
+    let token: String = host::random::<32>().iter().map(|byte| format!("{byte:02x}")).collect();
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    writeln!(file, "{token}")?;
+    file.sync_all()
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Ready {
+    /// A coordinator or a player
+    url: String,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    tls: TlsOptions,
+}
+
+impl Ready {
+    pub async fn run(self) -> Result<ExitCode> {
+        let remote =
+            self.tls.remote(Role { name: "daemon", address_flag: "URL", token_flag: "URL" }, &self.url, None)?;
+        let mut health = HealthClient::new(remote.dial());
+        let answer = remote.call_within(Duration::from_secs(3), health.check(HealthCheckRequest::default())).await?;
+        ensure!(answer.get_ref().status() == ServingStatus::Serving, "the player is not in step with its coordinator");
+        self.output.print(&json!({ "ready": true }), |_| "ready".to_owned())
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Completions {
+    /// The shell
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub fn run(self) -> Result<ExitCode> {
+        // The generator panics if it cannot write, so it gets a buffer.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut crate::Cli::command(), "tallyline", &mut script);
+        std::io::stdout().write_all(&script)?;
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,132 @@
+//! `tracker set`, `tracker delete` and `retire`: the commands that change a cluster.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use tallyline_protocol::Name;
+use tallyline_protocol::definition::Mark;
+use tallyline_protocol::number::parse_count;
+use tallyline_protocol::strategies::StrategyName;
+use tallyline_protocol::window::{Window, Zone};
+use tallyline_wire::proto::set_tracker_request::CreditBound;
+use tallyline_wire::proto::{DeleteTrackerRequest, Marks, RetirePlayerRequest, SetTrackerRequest};
+
+use super::{examples, status};
+use crate::output::{Output, count, facts};
+use crate::remote::CoordinatorOptions;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Tracker {
+    /// Create or change one; the usage and whatever is left out stay as they are
+    #[command(after_help = examples!(
+        "tallyline tracker set 'api:*' --threshold 1e6 --window month --timezone Europe/Paris --marks 80%,95%",
+        "tallyline tracker set api:alice --threshold 5_000_000"
+    ))]
+    Set(Set),
+    /// Delete one with its count; a template takes the trackers made from it along
+    #[command(after_help = examples!("tallyline tracker delete api:alice"))]
+    Delete(Delete),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Set {
+    /// The tracker, or a template such as 'api:*'
+    name: Name,
+    /// N; needed to create a tracker
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
+    threshold: Option<u64>,
+    /// The strategy [default: the coordinator's]
+    #[arg(long, value_name = "NAME")]
+    strategy: Option<StrategyName>,
+    /// minute, hour, day, week, month, a duration such as 30s, or none; a new kind starts a new count
+    #[arg(long)]
+    window: Option<Window>,
+    /// The time zone of a calendar window [default: UTC]
+    #[arg(long, value_name = "ZONE")]
+    timezone: Option<Zone>,
+    /// Earlier alarms, at totals or percentages
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    marks: Vec<Mark>,
+    /// Remove all marks
+    #[arg(long, conflicts_with = "marks")]
+    no_marks: bool,
+    /// A bound on each player's unreported credit
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    max_credit: Option<u64>,
+    /// Remove that bound
+    #[arg(long, conflicts_with = "max_credit")]
+    no_max_credit: bool,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Delete {
+    /// The tracker or template
+    name: Name,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+impl Tracker {
+    pub async fn run(self) -> Result<ExitCode> {
+        match self {
+            Self::Set(command) => command.run().await,
+            Self::Delete(command) => command.run().await,
+        }
+    }
+}
+
+impl Set {
+    async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let marks = Marks { marks: self.marks.iter().map(Mark::to_string).collect() };
+        let unbound = self.no_max_credit.then_some(CreditBound::NoMaxCredit(true));
+        let request = SetTrackerRequest {
+            name: self.name.to_string(),
+            threshold: self.threshold,
+            strategy: self.strategy.map(String::from),
+            window: self.window.map(String::from),
+            timezone: self.timezone.map(String::from),
+            marks: (self.no_marks || !self.marks.is_empty()).then_some(marks),
+            credit_bound: self.max_credit.map(CreditBound::MaxCredit).or(unbound),
+        };
+        self.output.print(&remote.call(coordinator.set_tracker(request)).await?, status::summary)
+    }
+}
+
+impl Delete {
+    async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let deleted =
+            remote.call(coordinator.delete_tracker(DeleteTrackerRequest { name: self.name.to_string() })).await?;
+        self.output.print(&deleted, |deleted| {
+            facts([("deleted", Some(self.name.to_string())), ("unreached", status::listed(&deleted.unreached))])
+        })
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Retire {
+    /// The player, which must not be connected
+    player: Name,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+impl Retire {
+    pub async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let retired =
+            remote.call(coordinator.retire_player(RetirePlayerRequest { name: self.player.to_string() })).await?;
+        self.output.print(&retired, |retired| {
+            format!("retired {:?}, and wrote off {} of credit", self.player, count(retired.written_off))
+        })
+    }
+}

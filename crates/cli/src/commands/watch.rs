@@ -1,0 +1,75 @@
+//! `watch`.
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use tallyline_protocol::number::parse_count;
+use tallyline_wire::client::is_transport;
+use tallyline_wire::proto::WatchAlarmsRequest;
+use tonic::Code;
+
+use crate::output::{self, Output};
+use crate::remote::CoordinatorOptions;
+use crate::runtime::stop_signal;
+
+const RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Debug, clap::Args)]
+#[command(mut_arg("json", |flag| flag.help("Print one JSON object for each alarm")))]
+pub struct Watch {
+    /// Start after the alarm with this number
+    #[arg(long, value_name = "SEQ", default_value = "0", value_parser = parse_count)]
+    after: u64,
+    /// Stop after this many alarms
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    count: Option<u64>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+impl Watch {
+    pub async fn run(self) -> Result<ExitCode> {
+        stop_signal()?.run_until_cancelled(self.follow()).await.unwrap_or(Ok(())).map(|()| ExitCode::SUCCESS)
+    }
+
+    /// The first call must succeed. After that the watch outlasts the coordinator's restarts, and misses nothing.
+    async fn follow(mut self) -> Result<()> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let mut alarms = remote.call(coordinator.watch_alarms(WatchAlarmsRequest { after: self.after })).await?;
+        while self.count != Some(0) {
+            match alarms.message().await {
+                Ok(Some(alarm)) => {
+                    if alarm.seq - 1 > self.after {
+                        _ = writeln!(
+                            std::io::stderr(),
+                            "alarms {} to {} have left the log",
+                            self.after + 1,
+                            alarm.seq - 1
+                        );
+                    }
+                    self.output.print(&alarm, output::alarm)?;
+                    (self.after, self.count) = (alarm.seq, self.count.map(|count| count - 1));
+                }
+                Err(status) if !is_transport(&status) && status.code() != Code::Unavailable => {
+                    return Err(remote.explain(&status));
+                }
+                Ok(None) | Err(_) => {
+                    _ = writeln!(std::io::stderr(), "lost the coordinator; waiting for it");
+                    alarms = loop {
+                        tokio::time::sleep(RETRY).await;
+                        match coordinator.watch_alarms(WatchAlarmsRequest { after: self.after }).await {
+                            Ok(alarms) => break alarms.into_inner(),
+                            Err(status) if is_transport(&status) => {}
+                            Err(status) => return Err(remote.explain(&status)),
+                        }
+                    };
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! The `tallyline` binary. It parses, wires and prints; the work is in the other crates.
+
+mod commands;
+mod logging;
+mod output;
+mod remote;
+mod runtime;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind as Clap;
+
+/// Exact fleet-wide quotas, budgets and alarms, with no round trip per event
+#[derive(Debug, Parser)]
+#[command(name = "tallyline", version, max_term_width = 120, after_help = "Example:\n  tallyline demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+/// The arguments are wrong, though each of them parses.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(problem: impl ToString) -> anyhow::Error {
+    Usage(problem.to_string()).into()
+}
+
+fn main() -> ExitCode {
+    let result = match Cli::try_parse() {
+        Ok(cli) => cli.command.run(),
+        Err(error) if !error.use_stderr() || error.kind() == Clap::DisplayHelpOnMissingArgumentOrSubcommand => {
+            error.exit()
+        }
+        Err(error) => Err(usage(without_usage(&error))),
+    };
+    result.unwrap_or_else(|error| {
+        // The reader has seen enough, as `head` has.
+        if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        let line = error.to_string().replace(char::is_control, " ");
+        _ = writeln!(std::io::stderr(), "error: {line}");
+        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    })
+}
+
+/// What clap has to say, on one line.
+fn without_usage(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim).filter(|line| !line.is_empty());
+    lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more")).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,128 @@
+//! The flags and the errors of commands that call a daemon.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use tallyline_wire::client::{Connection, Credentials, Dialer, describe, is_transport};
+use tallyline_wire::proto::coordinator_client::CoordinatorClient;
+use tonic::{Code, Response, Status};
+
+use crate::usage;
+
+/// Room for a change to wait for a silent player. A listener that never answers looks connected, so there must be a limit.
+const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct TlsOptions {
+    /// The authority that signed the daemon's certificate (PEM)
+    #[arg(long, env = "TALLYLINE_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// The certificate to show the daemon (PEM)
+    #[arg(long, env = "TALLYLINE_CLIENT_CERT", value_name = "FILE", requires = "client_key")]
+    client_cert: Option<PathBuf>,
+    /// The key of --client-cert (PEM)
+    #[arg(long, env = "TALLYLINE_CLIENT_KEY", value_name = "FILE", requires = "client_cert")]
+    client_key: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct CoordinatorOptions {
+    /// The coordinator
+    #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
+    coordinator: String,
+    /// The coordinator's admin token
+    #[arg(long, env = "TALLYLINE_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    admin_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: TlsOptions,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct PlayerOptions {
+    /// The player: http://HOST:PORT, https://HOST:PORT or unix:PATH
+    #[arg(long, env = "TALLYLINE_PLAYER", value_name = "URL", default_value = "http://127.0.0.1:7401")]
+    player: String,
+    /// The player's client token
+    #[arg(long, env = "TALLYLINE_CLIENT_TOKEN_FILE", value_name = "FILE")]
+    client_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    tls: TlsOptions,
+}
+
+/// What kind of daemon is called, and the flags that say how.
+#[derive(Clone, Copy, Debug)]
+pub struct Role {
+    pub name: &'static str,
+    pub address_flag: &'static str,
+    pub token_flag: &'static str,
+}
+
+pub const PLAYER: Role = Role { name: "player", address_flag: "--player", token_flag: "--client-token-file" };
+const COORDINATOR: Role = Role { name: "coordinator", address_flag: "--coordinator", token_flag: "--admin-token-file" };
+
+/// A daemon to call.
+#[derive(Debug)]
+pub struct Remote {
+    role: Role,
+    dialer: Dialer,
+}
+
+impl TlsOptions {
+    pub fn remote(&self, role: Role, url: &str, token_file: Option<PathBuf>) -> Result<Remote> {
+        let identity_files = self.client_cert.clone().zip(self.client_key.clone());
+        let credentials = Credentials { token_file, ca_file: self.tls_ca.clone(), identity_files };
+        Ok(Remote { role, dialer: Dialer::new(url, &credentials).map_err(usage)? })
+    }
+}
+
+impl CoordinatorOptions {
+    pub fn connect(&self) -> Result<(Remote, CoordinatorClient<Connection>)> {
+        let remote = self.tls.remote(COORDINATOR, &self.coordinator, self.admin_token_file.clone())?;
+        // A page of a thousand trackers with long names and many marks passes gRPC's default of 4 MiB.
+        let client = CoordinatorClient::new(remote.dial()).max_decoding_message_size(64 << 20);
+        Ok((remote, client))
+    }
+}
+
+impl PlayerOptions {
+    pub fn remote(&self) -> Result<Remote> {
+        self.tls.remote(PLAYER, &self.player, self.client_token_file.clone())
+    }
+}
+
+impl Remote {
+    pub fn dial(&self) -> Connection {
+        self.dialer.dial()
+    }
+
+    pub async fn call<T>(&self, call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T> {
+        self.call_within(CALL_TIMEOUT, call).await.map(Response::into_inner)
+    }
+
+    pub async fn call_within<T>(&self, limit: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T> {
+        let silent = || self.unreachable(&format!("no answer in {} s", limit.as_secs()));
+        tokio::time::timeout(limit, call).await.map_err(|_| silent())?.map_err(|status| self.explain(&status))
+    }
+
+    fn unreachable(&self, cause: &str) -> anyhow::Error {
+        let (Role { name, address_flag, .. }, url) = (self.role, self.dialer.url());
+        anyhow!(
+            "cannot reach the {name} at {url} ({cause}): check that it is running, and that {address_flag} is its address"
+        )
+    }
+
+    pub fn explain(&self, status: &Status) -> anyhow::Error {
+        let (Role { name, token_flag, .. }, url) = (self.role, self.dialer.url());
+        match status.code() {
+            _ if is_transport(status) => self.unreachable(&describe(status)),
+            Code::Unimplemented => self.unreachable(&format!("what answers there is not a {name}")),
+            Code::Unauthenticated => anyhow!("the {name} at {url} refuses ({}): check {token_flag}", status.message()),
+            Code::InvalidArgument => usage(status.message()),
+            _ => anyhow!("{}", status.message()),
+        }
+    }
+}
