@@ -197,8 +197,13 @@ impl Coordinator {
             if !waits {
                 let away = |presence| matches!(presence, Presence::Lapsed | Presence::Unreachable);
                 let unreached = self.shared.roster.iter().filter(|(_, member)| away(member.presence));
-                let unreached = unreached.map(|(_, member)| member.record.name.clone()).collect();
+                let mut unreached: Vec<_> = unreached.map(|(_, member)| member.record.name.clone()).collect();
                 let status = call.status.take().or_else(|| self.status(&call.name)).map(Box::new);
+                // A player that has come back since the sweep is missing from its figures all the same.
+                let missed = status.iter().flat_map(|status| &status.holders).filter(|holder| away(holder.presence));
+                unreached.extend(missed.map(|holder| holder.player.clone()));
+                unreached.sort();
+                unreached.dedup();
                 self.shared.effects.push(Effect::Done { ticket, status, unreached });
             }
             waits
