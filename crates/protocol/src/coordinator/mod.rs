@@ -6,6 +6,7 @@
 mod admin;
 mod alarms;
 pub(crate) mod book;
+mod exchange;
 mod links;
 pub(crate) mod roster;
 mod rounds;
