@@ -87,6 +87,9 @@ impl World<'_> {
         self.log(format_args!("p{player} gets {request:?}, which waits for {wait_us:?}"));
         self.checker.expect(&request);
         let (now, tracker) = (self.player_now(player), self.plan.trackers[request.tracker].name.clone());
+        if self.machine(player).find(&tracker).is_none() {
+            self.checker.check_dropped(player, request.tracker, now)?;
+        }
         let slot = match self.machine(player).open(now, &tracker) {
             Ok(slot) => slot,
             Err(outcome) => return self.flush_player(player, None, Some((request, outcome))),

@@ -117,6 +117,7 @@ impl World<'_> {
     }
 
     pub fn flush_coordinator(&mut self) -> Verdict {
+        self.checker.note_clock(self.coordinator_now().wall_ms);
         let CoordinatorShell { machine: Some(machine), store, is_doomed, .. } = &mut self.coordinator else {
             return Ok(());
         };
@@ -126,6 +127,13 @@ impl World<'_> {
             (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
             Ok::<_, Infallible>(())
         });
+        let carried_out = if dies { self.random.random_range(0..=effects.len()) } else { effects.len() };
+        for (place, effect) in effects.into_iter().enumerate() {
+            if let Effect::Alarm(alarm) = &effect {
+                hold!(OneAlarm, alarms.contains(alarm), "{alarm:?} is announced and not stored");
+            }
+            self.carry_out(effect, place < carried_out)?;
+        }
         for alarm in &alarms {
             self.log(format_args!("{alarm:?}"));
             self.note(match (alarm.exact, &alarm.event_id) {
@@ -134,13 +142,6 @@ impl World<'_> {
                 (false, _) => "inexact alarm",
             });
             self.checker.check_alarm(alarm)?;
-        }
-        let carried_out = if dies { self.random.random_range(0..=effects.len()) } else { effects.len() };
-        for (place, effect) in effects.into_iter().enumerate() {
-            if let Effect::Alarm(alarm) = &effect {
-                hold!(OneAlarm, alarms.contains(alarm), "{alarm:?} is announced and not stored");
-            }
-            self.carry_out(effect, place < carried_out)?;
         }
         if dies {
             self.note("coordinator killed between commit and send");

@@ -66,7 +66,7 @@ impl World<'_> {
             return self.set(tracker, new);
         };
         // Alarms tell counts apart only by window number, so a tracker never returns to a kind of window.
-        if self.checker.has_changed_windows(tracker) || self.random.random_bool(0.7) {
+        if self.checker.has_changed_windows(tracker) || self.random.random_bool(0.3) {
             new.window = old.window;
         }
         if self.random.random() && old.marks.iter().all(|mark| mark.value(new.threshold) <= new.threshold) {

@@ -81,11 +81,7 @@ impl World<'_> {
         if self.plan.short_queues {
             (settings.max_queued, settings.max_waiting) = (2, 3);
         }
-        let mut machine = folder.recover(self.player_now(player), settings);
-        if self.plan.sync_mode {
-            // What a killed process left unsynced is about to be relied on.
-            machine.disk_mut().sync();
-        }
+        let machine = folder.recover(self.player_now(player), settings);
         let must_renew = std::mem::take(&mut self.players[player].lost_power) && !self.plan.sync_mode;
         if must_renew {
             self.checker.check_remains(player, machine.snapshot())?;

@@ -84,18 +84,19 @@ impl Checker {
         hold!(Progress, call.is_some(), "{ticket:?} is answered twice");
         let reached = self.players.iter_mut().filter(|it| !it.is_written_off && !unreached.contains(&it.name));
         let lines = reached.flat_map(|witness| &mut witness.lines);
-        let lines = lines.filter_map(|line| Some((self.counts[line.count?].life, line)));
+        let lines = lines.filter_map(|line| Some((&self.counts[line.count?], line)));
         match call {
             Some(Call::Set(mut changed)) => {
                 // A deletion answers the call at once, and it is the deletion's own answer that binds.
                 changed.retain(|change| self.trackers.iter().any(|tracker| tracker.life == Some(change.0)));
-                for (life, line) in lines {
-                    let version = changed.iter().find(|change| change.0 == life).map_or(0, |change| change.1);
+                // Credit can outlast its window if the clock steps forward, and a past window keeps its threshold.
+                for (count, line) in lines.filter(|(count, _)| count.end_ms > self.wall_ms) {
+                    let version = changed.iter().find(|change| change.0 == count.life).map_or(0, |change| change.1);
                     line.version = line.version.max(version);
                 }
             }
             Some(Call::Delete(ended)) => {
-                lines.filter(|(life, _)| ended.contains(life)).for_each(|(_, line)| line.close())
+                lines.filter(|(count, _)| ended.contains(&count.life)).for_each(|(_, line)| line.close())
             }
             Some(Call::Read(totals)) => return status.map_or(Ok(()), |it| self.check_read(it, &totals, unreached)),
             None => {}

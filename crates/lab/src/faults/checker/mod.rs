@@ -14,10 +14,10 @@ use std::collections::BTreeMap;
 
 pub(super) use events::{Operation, Request};
 pub(super) use messages::{Heard, Origin};
-use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Ticket;
 use tallyline_protocol::message::{Counted, Epoch, Generation, Hello};
 use tallyline_protocol::player::disk::Entry;
+use tallyline_protocol::{Name, Now};
 
 use self::calls::Call;
 use self::truth::{Count, Life, Line, Share, Witness};
@@ -46,6 +46,8 @@ pub(super) struct Checker {
     /// Something has happened that can make an alarm inexact.
     may_doubt: bool,
     short_queues: bool,
+    /// The latest that the coordinator's wall clock has read.
+    wall_ms: u64,
 }
 
 impl Checker {
@@ -61,6 +63,7 @@ impl Checker {
             calls: BTreeMap::new(),
             last_alarm: 0,
             may_doubt: false,
+            wall_ms: 0,
             short_queues: plan.short_queues,
         }
     }
@@ -73,7 +76,8 @@ impl Checker {
     fn count_of(&mut self, tracker: usize, window: Option<u64>) -> Option<usize> {
         let life = self.trackers[tracker].life?;
         Some(*self.lives[life].counts.entry(window).or_insert_with(|| {
-            self.counts.push(Count { life, window, shares: Vec::new(), alarms: Vec::new() });
+            let end_ms = window.map_or(u64::MAX, |number| (number + 1) * self.trackers[tracker].plan.window_ms);
+            self.counts.push(Count { life, window, end_ms, shares: Vec::new(), alarms: Vec::new() });
             self.counts.len() - 1
         }))
     }
@@ -84,6 +88,19 @@ impl Checker {
 
     pub fn has_many_windows(&self) -> bool {
         self.lives.iter().any(|life| life.counts.len() > 2)
+    }
+
+    pub fn note_clock(&mut self, wall_ms: u64) {
+        self.wall_ms = self.wall_ms.max(wall_ms);
+    }
+
+    /// The player has no line for the tracker. A clock that steps forward can bring that about ahead of the expiry.
+    pub fn check_dropped(&mut self, player: usize, tracker: usize, now: Now) -> Verdict {
+        let line = &mut self.players[player].lines[tracker];
+        let is_live = line.open_count(now.steady_us).is_some_and(|count| self.counts[count].end_ms > self.wall_ms);
+        hold!(CountedOnce, !is_live && line.unbound.is_empty(), "p{player} has dropped {line:?}");
+        line.close();
+        Ok(())
     }
 
     pub fn allow_doubt(&mut self) {

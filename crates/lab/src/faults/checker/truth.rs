@@ -34,6 +34,7 @@ impl Life {
 pub(super) struct Count {
     pub life: usize,
     pub window: Option<u64>,
+    pub end_ms: u64,
     pub shares: Vec<Share>,
     /// Each with the version in force when it fired.
     pub alarms: Vec<(usize, Alarm)>,

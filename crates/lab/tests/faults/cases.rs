@@ -1,0 +1,128 @@
+//! Races that are too narrow to leave to the seeds.
+
+use tallyline_protocol::coordinator::Ending;
+use tallyline_protocol::definition::{Definition, Mark};
+use tallyline_protocol::message::Rejection;
+use tallyline_protocol::player::Outcome;
+use tallyline_protocol::strategies::StrategyName::{self, Cmy, Straightforward};
+use tallyline_protocol::window::Window;
+
+use crate::bench::{Bench, definition, name};
+
+fn each_second(threshold: u64) -> Definition {
+    Definition { window: Window::Every(1000), ..definition(Cmy, threshold) }
+}
+
+#[test]
+fn an_order_lost_with_its_link_does_not_make_the_folder_look_stale() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.begin_acquire(0, 1, false);
+    bench.step_up(0);
+    // With nothing left to ask for, no later order hides the lost one.
+    bench.stations[0].player.leave(bench.now);
+    bench.reconnect(0);
+    bench.reconnect(0);
+    assert_eq!(bench.endings, []);
+}
+
+#[test]
+fn a_greeting_that_is_overtaken_retires_nobody() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    let late = bench.stations[0].player.connect(bench.now, 1);
+    bench.reconnect(0);
+    bench.acquire(0, 60);
+    bench.greet(&late);
+    assert!(matches!(bench.endings[..], [(_, Ending::Rejected(Rejection::Twin))]), "{:?}", bench.endings);
+    assert_eq!(bench.acquire(0, 40), Some(Outcome::Admitted));
+}
+
+#[test]
+fn closing_the_last_window_is_not_taken_for_the_answer_to_a_collection() {
+    let mut bench = Bench::new(each_second(100), 1);
+    bench.acquire(0, 1);
+    bench.pass(1000);
+    bench.settle();
+    bench.coordinator.read_exactly(bench.now, tallyline_protocol::coordinator::Ticket(1), &name("default"));
+    bench.flush();
+    bench.step_down(0);
+    bench.step_up(0);
+    bench.pass(1);
+    bench.settle();
+    assert_eq!(bench.endings, []);
+}
+
+#[test]
+fn acquires_that_never_wait_pass_a_mark_and_use_the_whole_budget() {
+    for &strategy in StrategyName::ALL.iter().filter(|strategy| !strategy.needs_shares()) {
+        let mut bench = Bench::new(Definition { marks: vec![Mark::At(50)], ..definition(strategy, 140) }, 3);
+        let mut admitted = 0;
+        for _ in 0..60 {
+            bench.begin_acquire(0, 7, false);
+            admitted += u64::from(bench.stations[0].answer == Some(Outcome::Admitted));
+            bench.settle();
+        }
+        assert_eq!((admitted, bench.stations[0].answer), (20, Some(Outcome::Exhausted)), "{strategy}");
+        let alarms: Vec<_> = bench.alarms.iter().map(|alarm| (alarm.total, alarm.exact)).collect();
+        assert_eq!(alarms, [(56, true), (140, true)], "{strategy}");
+    }
+}
+
+#[test]
+fn an_event_that_reaches_a_mark_while_a_grant_past_it_is_asked_for_is_named() {
+    let mut bench = Bench::new(Definition { marks: vec![Mark::At(20)], ..definition(Cmy, 100) }, 1);
+    bench.acquire(0, 20 - 1);
+    bench.begin_acquire(0, 1, false);
+    bench.settle();
+    bench.begin_acquire(0, 5, true);
+    bench.step_up(0);
+    bench.record(0, 1, "crossing");
+    bench.settle();
+    let alarm = &bench.alarms[0];
+    assert_eq!((alarm.total, alarm.event_id.clone(), alarm.exact), (20, Some(name("crossing")), true));
+}
+
+#[test]
+fn a_late_alarm_never_pairs_one_player_with_the_event_of_another() {
+    let mut bench = Bench::new(Definition { strategy: Some(Straightforward), ..each_second(4) }, 2);
+    for (player, id) in [(0, "at p0"), (1, "at p1")] {
+        bench.record(player, 1, id);
+        bench.settle();
+    }
+    bench.record(1, 5, "crossing at p1");
+    bench.record(0, 1, "again at p0");
+    bench.step_up(1);
+    bench.pass(1000);
+    bench.settle();
+    for alarm in &bench.alarms {
+        let (player, id) = (alarm.player.as_deref().unwrap(), alarm.event_id.as_deref());
+        assert!(id.is_none_or(|id| id.ends_with(player)), "{alarm:?}");
+    }
+    assert_eq!(bench.alarms.len(), 1);
+}
+
+/// A player that has admitted 10 of 100 in the first window, reported none of it, and since dropped that count.
+fn forgotten_window() -> Bench {
+    let mut bench = Bench::new(each_second(100), 1);
+    bench.acquire(0, 10);
+    for _ in 0..3 {
+        bench.pass(1000);
+        bench.settle();
+    }
+    assert_eq!(bench.stations[0].player.find("default"), None);
+    bench
+}
+
+#[test]
+fn silence_about_a_forgotten_window_leaves_its_total_in_doubt() {
+    let mut bench = forgotten_window();
+    bench.reconnect(0);
+    assert!(bench.status().previous.unwrap().at_most >= 10);
+}
+
+#[test]
+fn a_restart_with_the_clock_stepped_back_does_not_reopen_a_forgotten_window() {
+    let mut bench = forgotten_window();
+    bench.now.wall_ms = 0;
+    bench.restart(bench.store.clone());
+    assert!(bench.status().current.span.unwrap().number > 0);
+}

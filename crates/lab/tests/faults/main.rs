@@ -1,0 +1,9 @@
+//! The protocol under faults: at random, and in cases played by hand.
+
+mod bench;
+mod cases;
+mod peers;
+#[path = "../properties/runner.rs"]
+mod runner;
+mod seeds;
+mod stale_stores;

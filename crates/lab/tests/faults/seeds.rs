@@ -1,0 +1,75 @@
+//! The simulation, on enough seeds that each fault and each outcome occurs.
+
+use tallyline_lab::faults;
+use tallyline_protocol::strategies::StrategyName;
+
+const SEEDS: u64 = 3000;
+
+const FAULTS: &[&str] = &[
+    "acquire cancelled",
+    "clock stepped back",
+    "clock stepped forward",
+    "connection lost",
+    "coordinator frozen",
+    "coordinator killed",
+    "coordinator killed between commit and send",
+    "exact read",
+    "folder lost",
+    "journal compacted",
+    "message duplicated",
+    "partition",
+    "player frozen",
+    "player killed",
+    "player killed within a flush",
+    "player retired",
+    "player stopped",
+    "power lost",
+    "power lost in sync mode",
+    "threshold lowered",
+    "threshold raised",
+    "tracker deleted",
+    "tracker remade",
+    "windows changed",
+];
+
+const OUTCOMES: &[&str] = &[
+    "admitted",
+    "alarm that names its event",
+    "conflict",
+    "counted in a lane",
+    "exactly N admitted, with one exact alarm",
+    "exhausted",
+    "inexact alarm",
+    "no such tracker",
+    "recorded",
+    "retired player came back",
+    "retry recognised",
+    "run over several windows",
+    "silent player dropped",
+    "unavailable",
+];
+
+#[test]
+fn every_promise_holds_under_every_fault() {
+    let summary = faults::run_all(0..SEEDS).unwrap_or_else(|failure| {
+        panic!("{failure}\nreplay: cargo run -p tallyline-lab --example faults -- {}", failure.seed)
+    });
+    assert_eq!(summary.count("seeds"), SEEDS);
+    let strategies = StrategyName::ALL.iter().map(|strategy| strategy.as_str());
+    for what in FAULTS.iter().chain(OUTCOMES).copied().chain(strategies) {
+        assert!(summary.count(what) >= 50, "too little of {what:?} occurred:\n{summary}");
+    }
+}
+
+#[test]
+fn a_seed_replays_step_for_step() {
+    for seed in 0..10 {
+        let steps = || {
+            let mut steps = Vec::new();
+            let result = faults::replay(seed, &mut |step| steps.push(step.to_string()));
+            assert_eq!(result, faults::run(seed));
+            steps
+        };
+        assert!(steps() == steps(), "seed {seed} takes two courses");
+    }
+}

@@ -1,0 +1,72 @@
+//! A store or a folder that has gone back in time looks valid. Only the other side can tell.
+
+use tallyline_lab::memory::Lanes;
+use tallyline_protocol::coordinator::Ending;
+use tallyline_protocol::message::{Generation, Rejection};
+use tallyline_protocol::player::{Outcome, Recovery, Settings};
+use tallyline_protocol::strategies::StrategyName::{Cmy, Straightforward};
+
+use crate::bench::{Bench, definition, name};
+
+fn last_ending(bench: &Bench) -> Option<Ending> {
+    bench.endings.last().map(|&(_, ending)| ending)
+}
+
+#[test]
+fn a_coordinator_restored_from_an_older_store_grants_nothing_until_the_player_is_retired() {
+    let mut bench = Bench::new(definition(Straightforward, 100), 2);
+    bench.acquire(0, 10);
+    let backup = bench.store.clone();
+    bench.acquire(0, 60);
+
+    bench.restart(backup);
+    bench.reconnect(0);
+    assert_eq!(last_ending(&bench), Some(Ending::Rejected(Rejection::Ahead)));
+    bench.restart(bench.store.clone());
+    bench.reconnect(1);
+    assert!(!bench.coordinator.cluster_status().granting, "a restart must not clear the stop");
+    assert_eq!(bench.acquire(1, 5), None);
+
+    bench.coordinator.retire(bench.now, &name("p0")).unwrap();
+    bench.flush();
+    bench.settle();
+    assert_eq!(bench.stations[1].answer, Some(Outcome::Admitted));
+
+    bench.reconnect(0);
+    assert_eq!(last_ending(&bench), Some(Ending::Rejected(Rejection::Retired)));
+    bench.stations[0].player.renew(bench.now, Generation(2));
+    bench.reconnect(0);
+    assert_eq!(bench.status().current.at_least, 75, "the player's last word restores what the store lost");
+    assert_eq!(bench.acquire(1, 26), Some(Outcome::Exhausted));
+    assert_eq!(bench.acquire(0, 25), Some(Outcome::Admitted));
+}
+
+#[test]
+fn a_player_folder_that_went_back_in_time_is_written_off() {
+    let mut bench = Bench::new(definition(Cmy, 1000), 1);
+    bench.acquire(0, 10);
+    let mut backup = Recovery::new(Settings::default());
+    bench.stations[0].player.snapshot().for_each(|entry| backup.apply(entry));
+    let last_order = bench.stations[0].player.connect(bench.now, 1).last_order;
+    bench.reconnect(0);
+    bench.acquire(0, 600);
+    bench.acquire(0, 20);
+    bench.pass(1);
+    bench.settle();
+    let before = bench.status().current;
+    assert!(before.at_least < 630, "some of the count is known to the folder alone");
+
+    bench.stations[0].player = backup.finish(bench.now, Lanes::default(), last_order, 0);
+    bench.stations[0].process = 2;
+    bench.reconnect(0);
+    assert_eq!(last_ending(&bench), Some(Ending::Rejected(Rejection::Retired)));
+    bench.stations[0].player.renew(bench.now, Generation(2));
+    bench.reconnect(0);
+    let after = bench.status().current;
+    assert_eq!(after.at_least + after.written_off, before.at_most);
+
+    let rest = 1000 - before.at_most;
+    assert_eq!(bench.acquire(0, rest + 1), Some(Outcome::Exhausted));
+    assert_eq!(bench.acquire(0, rest), Some(Outcome::Admitted));
+    assert!(matches!(&bench.alarms[..], [alarm] if !alarm.exact), "{:?}", bench.alarms);
+}
