@@ -86,7 +86,7 @@ impl World<'_> {
         Ok(())
     }
 
-    fn cut_power(&mut self, player: usize) {
+    pub fn cut_power(&mut self, player: usize) {
         self.note(if self.plan.sync_mode { "power lost in sync mode" } else { "power lost" });
         self.kill_player(player);
         let shell = &mut self.players[player];

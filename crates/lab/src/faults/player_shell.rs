@@ -229,7 +229,14 @@ impl World<'_> {
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
             self.note("player killed within a flush");
+            // Only of an event with an id can the checker know whether a loss of power has spared it.
+            let is_traceable = heard.is_none() && answers.iter().all(|(request, _)| request.id.is_some());
             self.checker.check_torn_step(player, now, heard, answers, tear)?;
+            if self.plan.sync_mode && is_traceable && self.random.random() {
+                self.cut_power(player);
+            } else if self.plan.sync_mode {
+                self.machine(player).disk_mut().sync();
+            }
             self.kill_player(player);
             return Ok(());
         }
