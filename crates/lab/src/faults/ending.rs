@@ -5,7 +5,7 @@ use tallyline_protocol::player::Outcome;
 
 use super::checker::{Operation, Request};
 use super::plan::PATIENCE_US;
-use super::verdict::{Verdict, hold};
+use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
 
 /// Longer than any fault lasts, with the timeouts that follow it.
@@ -87,7 +87,7 @@ impl World<'_> {
     }
 
     /// Waits for an answer or, in a plan whose clients never wait, tries again a little later.
-    fn insist(&mut self, player: usize, tracker: usize, amount: u64) -> Result<Option<Outcome>, super::Broken> {
+    fn insist(&mut self, player: usize, tracker: usize, amount: u64) -> Result<Option<Outcome>, Broken> {
         let request = Request { tracker, operation: Operation::Acquire, amount, id: None, deadline_us: u64::MAX };
         if self.plan.impatience_chance < 1.0 {
             self.submit(player, request, Some(2 * PATIENCE_US))?;

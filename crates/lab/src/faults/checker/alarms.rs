@@ -6,7 +6,7 @@ use tallyline_protocol::message::Counted;
 
 use super::Checker;
 use super::truth::{Count, Life, Share};
-use crate::faults::verdict::{Verdict, hold};
+use crate::faults::verdict::{Broken, Verdict, hold};
 
 /// How many alarms of this kind `definition` sets at `value`.
 fn alarms_at(definition: &Definition, kind: AlarmKind, value: u64) -> usize {
@@ -98,27 +98,22 @@ impl Checker {
 
     /// Every player has refused the tracker's least amount, so each of its alarms must have fired. Returns whether the
     /// count is the plainest kind: exactly N, all of it covered, and one exact alarm at the threshold.
-    pub fn check_used_up(&self, tracker: usize) -> Result<bool, crate::faults::Broken> {
+    pub fn check_used_up(&self, tracker: usize) -> Result<bool, Broken> {
         let Some(count) = self.trackers[tracker].last_count.map(|count| &self.counts[count]) else { return Ok(false) };
         let life = &self.lives[count.life];
         let definition = &life.versions[life.latest()];
         let threshold = definition.threshold;
         let fired = |kind| count.alarms.iter().map(|(_, alarm)| alarm).filter(move |alarm| alarm.kind == kind);
-        // A count that starts at a threshold of 0 is spent from the start, and stays so until it is armed.
-        if life.thresholds_since(0).any(|value| value == 0) {
-            return Ok(false);
-        }
-        let most = count.total_with_doubt();
-        let has_fired = fired(AlarmKind::Threshold).count() > 0;
-        hold!(OneAlarm, has_fired, "{most} of {threshold} is counted, and the alarm has not fired");
-        if life.versions.len() == 1 {
-            let marks = fired(AlarmKind::Mark).count();
-            hold!(OneAlarm, marks == definition.marks.len(), "only {marks} of {:?} have fired", definition.marks);
-        } else {
-            let last = fired(AlarmKind::Threshold).next_back().map_or(0, |alarm| alarm.threshold);
-            let was_passed = count.alarms.iter().any(|(version, _)| *version < life.latest()) || last == threshold;
-            hold!(OneAlarm, was_passed, "the last alarm was for {last}, and the threshold is {threshold}");
-        }
+        let (most, last) = (count.total_with_doubt(), fired(AlarmKind::Threshold).next_back());
+        // A count that starts at a threshold of 0 is spent from the start, with no alarm.
+        let is_due = life.thresholds_since(0).all(|value| value > 0);
+        hold!(OneAlarm, last.is_some() || !is_due, "{most} of {threshold} is counted, and the alarm has not fired");
+        // Room under the latest definition shows that the change armed the alarm again.
+        let was_armed = count.admitted_under == Some(life.latest());
+        let is_current = last.is_some_and(|alarm| alarm.threshold == threshold);
+        hold!(OneAlarm, is_current || !was_armed, "{threshold} is reached, and the last alarm is {last:?}");
+        let marks = fired(AlarmKind::Mark).count();
+        hold!(OneAlarm, marks == definition.marks.len() || life.latest() > 0, "only {marks} fired, of {definition:?}");
         let is_one_and_exact = fired(AlarmKind::Threshold).map(|alarm| alarm.exact).eq([true]);
         Ok(is_one_and_exact && count.covered() == threshold && most == threshold)
     }

@@ -135,6 +135,7 @@ impl Checker {
             return Ok(());
         }
         share.covered = share.total();
+        count.admitted_under = count.admitted_under.max(Some(line.version));
         hold!(CountedOnce, now.steady_us < request.deadline_us, "p{player} counts {request:?} after its deadline");
         let (covered, most) = (count.covered(), self.lives[count.life].thresholds_since(line.version).max());
         hold!(NeverOver, Some(covered) <= most, "p{player} admits {request:?}, which makes {covered} of {most:?}");

@@ -77,7 +77,14 @@ impl Checker {
         let life = self.trackers[tracker].life?;
         Some(*self.lives[life].counts.entry(window).or_insert_with(|| {
             let end_ms = window.map_or(u64::MAX, |number| (number + 1) * self.trackers[tracker].plan.window_ms);
-            self.counts.push(Count { life, window, end_ms, shares: Vec::new(), alarms: Vec::new() });
+            self.counts.push(Count {
+                life,
+                window,
+                end_ms,
+                shares: Vec::new(),
+                admitted_under: None,
+                alarms: Vec::new(),
+            });
             self.counts.len() - 1
         }))
     }

@@ -36,6 +36,8 @@ pub(super) struct Count {
     pub window: Option<u64>,
     pub end_ms: u64,
     pub shares: Vec<Share>,
+    /// The latest version under which an acquire was admitted.
+    pub admitted_under: Option<usize>,
     /// Each with the version in force when it fired.
     pub alarms: Vec<(usize, Alarm)>,
 }
