@@ -71,15 +71,13 @@ impl World<'_> {
             let is_decided = matches!(outcome, Some(Outcome::Admitted | Outcome::Exhausted));
             hold!(Progress, is_decided, "with no fault left, p{player} answers {amount} with {outcome:?}");
             match outcome {
-                Some(Outcome::Admitted) => refusals = 0,
+                // A new window may have begun since the amount was last cut.
+                Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.checker.room(tracker) / 6), 0),
                 _ if amount > 1 => amount /= 2,
                 _ => refusals += 1,
             }
             if refusals == self.players.len() {
                 return Ok(());
-            }
-            if refusals == 0 && amount == 1 && self.checker.room(tracker) > 8 {
-                amount = self.checker.room(tracker) / 4;
             }
         }
         hold!(Progress, false, "the budget never runs out");

@@ -36,6 +36,8 @@ pub struct Bench {
     pub stations: Vec<Station>,
     pub endings: Vec<(LinkId, Ending)>,
     pub alarms: Vec<Alarm>,
+    /// In the answer to the last call.
+    pub unreached: Vec<Name>,
     last_link: u64,
 }
 
@@ -59,8 +61,16 @@ impl Bench {
             answer: None,
         };
         let stations = (0..players).map(station).collect();
-        let mut bench =
-            Self { now, coordinator, store, stations, endings: Vec::new(), alarms: Vec::new(), last_link: 0 };
+        let mut bench = Self {
+            now,
+            coordinator,
+            store,
+            stations,
+            endings: Vec::new(),
+            alarms: Vec::new(),
+            unreached: Vec::new(),
+            last_link: 0,
+        };
         (0..players).for_each(|player| bench.reconnect(player));
         bench
     }
@@ -68,11 +78,16 @@ impl Bench {
     /// Drops whatever is on the player's link, opens a new one, and lets everything settle.
     pub fn reconnect(&mut self, player: usize) {
         self.cut(player);
+        self.stations[player].link = self.next_link();
         let station = &mut self.stations[player];
         let hello = station.player.connect(self.now, station.process);
-        station.link = LinkId(self.last_link + 1);
         self.greet(&hello);
         self.settle();
+    }
+
+    /// The link that the next greeting opens.
+    pub fn next_link(&self) -> LinkId {
+        LinkId(self.last_link + 1)
     }
 
     pub fn greet(&mut self, hello: &Hello) {
@@ -118,7 +133,8 @@ impl Bench {
                 }
                 Effect::End { link, ending, .. } => self.endings.push((link, ending)),
                 Effect::Alarm(alarm) => self.alarms.push(alarm),
-                Effect::Received { .. } | Effect::Done { .. } => {}
+                Effect::Done { unreached, .. } => self.unreached = unreached,
+                Effect::Received { .. } => {}
             }
         }
         for station in &mut self.stations {

@@ -1,10 +1,10 @@
 //! Races that are too narrow to leave to the seeds.
 
-use tallyline_protocol::coordinator::Ending;
+use tallyline_protocol::coordinator::{Ending, Ticket};
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::Rejection;
 use tallyline_protocol::player::Outcome;
-use tallyline_protocol::strategies::StrategyName::{self, Cmy, Straightforward};
+use tallyline_protocol::strategies::StrategyName::{self, Cmy, Straightforward, UniformSlack};
 use tallyline_protocol::window::Window;
 
 use crate::bench::{Bench, definition, name};
@@ -42,7 +42,7 @@ fn closing_the_last_window_is_not_taken_for_the_answer_to_a_collection() {
     bench.acquire(0, 1);
     bench.pass(1000);
     bench.settle();
-    bench.coordinator.read_exactly(bench.now, tallyline_protocol::coordinator::Ticket(1), &name("default"));
+    bench.coordinator.read_exactly(bench.now, Ticket(1), &name("default"));
     bench.flush();
     bench.step_down(0);
     bench.step_up(0);
@@ -69,13 +69,12 @@ fn acquires_that_never_wait_pass_a_mark_and_use_the_whole_budget() {
 
 #[test]
 fn an_event_that_reaches_a_mark_while_a_grant_past_it_is_asked_for_is_named() {
-    let mut bench = Bench::new(Definition { marks: vec![Mark::At(20)], ..definition(Cmy, 100) }, 1);
-    bench.acquire(0, 20 - 1);
-    bench.begin_acquire(0, 1, false);
-    bench.settle();
-    bench.begin_acquire(0, 5, true);
+    let mut bench = Bench::new(Definition { marks: vec![Mark::At(20)], ..definition(UniformSlack, 100) }, 1);
+    bench.acquire(0, 1);
+    bench.begin_acquire(0, 25, true);
     bench.step_up(0);
-    bench.record(0, 1, "crossing");
+    bench.record(0, 19, "crossing");
+    bench.record(0, 1, "next");
     bench.settle();
     let alarm = &bench.alarms[0];
     assert_eq!((alarm.total, alarm.event_id.clone(), alarm.exact), (20, Some(name("crossing")), true));
@@ -83,29 +82,47 @@ fn an_event_that_reaches_a_mark_while_a_grant_past_it_is_asked_for_is_named() {
 
 #[test]
 fn a_late_alarm_never_pairs_one_player_with_the_event_of_another() {
-    let mut bench = Bench::new(Definition { strategy: Some(Straightforward), ..each_second(4) }, 2);
-    for (player, id) in [(0, "at p0"), (1, "at p1")] {
-        bench.record(player, 1, id);
-        bench.settle();
+    let mut bench = Bench::new(Definition { strategy: Some(Straightforward), ..each_second(5) }, 3);
+    bench.acquire(2, 1);
+    bench.begin_acquire(2, 1, true);
+    bench.step_up(2);
+    for (player, amount, id) in [(0, 2, "at p0"), (1, 5, "at p1")] {
+        bench.record(player, amount, id);
+        bench.step_up(player);
     }
-    bench.record(1, 5, "crossing at p1");
-    bench.record(0, 1, "again at p0");
-    bench.step_up(1);
+    // The window ends while the alarm waits for the confirmation of p2.
+    bench.step_down(0);
+    bench.begin_acquire(0, 1, true);
+    bench.step_up(0);
     bench.pass(1000);
     bench.settle();
-    for alarm in &bench.alarms {
-        let (player, id) = (alarm.player.as_deref().unwrap(), alarm.event_id.as_deref());
-        assert!(id.is_none_or(|id| id.ends_with(player)), "{alarm:?}");
-    }
-    assert_eq!(bench.alarms.len(), 1);
+    let named: Vec<_> = bench.alarms.iter().map(|alarm| (alarm.player.as_deref(), alarm.event_id.as_deref())).collect();
+    assert_eq!(named, [(Some("p1"), Some("at p1"))]);
+}
+
+#[test]
+fn an_exact_read_names_a_player_that_came_back_too_late_for_it() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.acquire(0, 1);
+    bench.cut(0);
+    let hello = bench.stations[0].player.connect(bench.now, 1);
+    bench.stations[0].link = bench.next_link();
+    bench.greet(&hello);
+    while bench.step_down(0) {}
+
+    bench.coordinator.read_exactly(bench.now, Ticket(1), &name("default"));
+    let station = &mut bench.stations[0];
+    station.up.drain(..).for_each(|message| bench.coordinator.receive(bench.now, station.link, message, 0));
+    bench.flush();
+    assert_eq!(bench.unreached, [name("p0")]);
 }
 
 /// A player that has admitted 10 of 100 in the first window, reported none of it, and since dropped that count.
 fn forgotten_window() -> Bench {
     let mut bench = Bench::new(each_second(100), 1);
     bench.acquire(0, 10);
-    for _ in 0..3 {
-        bench.pass(1000);
+    for ms in [1, 1000, 1000, 1000] {
+        bench.pass(ms);
         bench.settle();
     }
     assert_eq!(bench.stations[0].player.find("default"), None);
