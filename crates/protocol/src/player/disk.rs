@@ -105,6 +105,8 @@ pub enum Entry {
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.
+/// A player that goes on as the same generation after a loss of power must sync within each `append`: a slot that
+/// reached the disk first would hold a count without its id, or replace a count that is nowhere else.
 ///
 /// Each slot has a *lane*, in which the caller may count up to the published headroom without telling the player.
 pub trait Disk {
