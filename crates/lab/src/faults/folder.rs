@@ -14,7 +14,7 @@ use tallyline_protocol::{Name, Now};
 pub(super) enum Tear {
     BeforeAppend,
     BeforePublish,
-    BeforeSending,
+    AfterPublish,
 }
 
 /// A value that is overwritten in place: the synced version, then each later one.
@@ -111,7 +111,7 @@ impl Folder {
     }
 
     fn takes_overwrites(&self) -> bool {
-        matches!(self.tear, None | Some(Tear::BeforeSending))
+        matches!(self.tear, None | Some(Tear::AfterPublish))
     }
 }
 

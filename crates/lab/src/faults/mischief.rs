@@ -55,7 +55,7 @@ impl World<'_> {
                 self.kill_player(player);
             }
             Incident::TearPlayerFlush if is_running => {
-                let tears = [Tear::BeforeAppend, Tear::BeforePublish, Tear::BeforePublish, Tear::BeforeSending];
+                let tears = [Tear::BeforeAppend, Tear::BeforePublish, Tear::BeforePublish, Tear::AfterPublish];
                 self.players[player].doom = Some(pick(&mut self.random, &tears));
             }
             Incident::CutPlayerPower if is_running => self.cut_power(player),

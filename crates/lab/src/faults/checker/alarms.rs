@@ -47,9 +47,9 @@ fn names_a_crossing(count: &Count, player: usize, alarm: &Alarm) -> bool {
 
 /// Whether the alarm has not fired before, or a change has armed it since.
 fn is_armed(life: &Life, count: &Count, alarm: &Alarm) -> bool {
-    let earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind);
+    let mut earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind);
     if alarm.kind == AlarmKind::Threshold {
-        let last = earlier.last();
+        let last = earlier.next_back();
         return last.is_none_or(|(version, last)| life.thresholds_since(*version).any(|value| value > last.threshold));
     }
     let differ = |pair: &[Definition]| (pair[0].threshold, &pair[0].marks) != (pair[1].threshold, &pair[1].marks);
