@@ -113,7 +113,9 @@ impl Checker {
         let is_current = last.is_some_and(|alarm| alarm.threshold == threshold);
         hold!(OneAlarm, is_current || !was_armed, "{threshold} is reached, and the last alarm is {last:?}");
         let marks = fired(AlarmKind::Mark).count();
-        hold!(OneAlarm, marks == definition.marks.len() || life.latest() > 0, "only {marks} fired, of {definition:?}");
+        // A percentage of 0 is no mark, since no event crosses it.
+        let due = definition.marks.iter().filter(|mark| mark.value(threshold) > 0).count();
+        hold!(OneAlarm, marks == due || life.latest() > 0, "only {marks} fired, of {definition:?}");
         let is_one_and_exact = fired(AlarmKind::Threshold).map(|alarm| alarm.exact).eq([true]);
         Ok(is_one_and_exact && count.covered() == threshold && most == threshold)
     }
