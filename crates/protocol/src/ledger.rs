@@ -24,6 +24,8 @@ pub enum Kind {
     Counter,
     /// Up: a request for credit outside the paper's rounds.
     Ask,
+    /// Up: a record that no credit covers, which needs no answer.
+    Tell,
     /// Down: more credit.
     Grant,
     /// Up: the answer to a grant for one event, or to `Locate`.
@@ -40,9 +42,9 @@ pub enum Kind {
 
 impl Kind {
     /// Every kind.
-    pub const ALL: [Self; 11] = {
+    pub const ALL: [Self; 12] = {
         use Kind::*;
-        [Slack, Notify, Collect, Counter, Ask, Grant, Confirm, Refuse, Locate, Resync, Close]
+        [Slack, Notify, Collect, Counter, Ask, Tell, Grant, Confirm, Refuse, Locate, Resync, Close]
     };
 
     /// The kind's name in ledgers and metrics.
@@ -53,6 +55,7 @@ impl Kind {
             Self::Collect => "collect",
             Self::Counter => "counter",
             Self::Ask => "ask",
+            Self::Tell => "tell",
             Self::Grant => "grant",
             Self::Confirm => "confirm",
             Self::Refuse => "refuse",
@@ -72,6 +75,7 @@ impl From<ReportKind> for Kind {
         match kind {
             ReportKind::Notify => Self::Notify,
             ReportKind::Ask => Self::Ask,
+            ReportKind::Tell => Self::Tell,
             ReportKind::Counter => Self::Counter,
             ReportKind::Confirm => Self::Confirm,
             ReportKind::Resync => Self::Resync,

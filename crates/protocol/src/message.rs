@@ -170,7 +170,7 @@ pub struct Report {
 impl Report {
     /// Whether the player now stays silent on this tracker until it gets an order.
     pub(crate) fn awaits_order(&self) -> bool {
-        !matches!(self.kind, ReportKind::Resync | ReportKind::Close(_) | ReportKind::Confirm)
+        !matches!(self.kind, ReportKind::Resync | ReportKind::Close(_) | ReportKind::Confirm | ReportKind::Tell)
             && (self.want > 0 || self.total > self.used)
     }
 }
@@ -182,6 +182,8 @@ pub enum ReportKind {
     Notify,
     /// Any other request for credit.
     Ask,
+    /// A record that no credit covers. It has happened, so it needs no answer.
+    Tell,
     /// The answer to `Collect`.
     Counter,
     /// The answer to a single grant or to `Locate`.
@@ -207,8 +209,8 @@ pub struct Order {
     pub cap: u64,
     /// The threshold's alarm has fired, and records need no more reports.
     pub spent: bool,
-    /// The player may ask before its credit runs out.
-    pub ask_ahead: bool,
+    /// The tracker is not held to the paper's rounds, so the player may ask ahead, and may `Tell`.
+    pub adaptive: bool,
     /// When the count ends, if it has a window.
     pub expiry: Option<Expiry>,
 }

@@ -105,6 +105,7 @@ impl From<&Report> for proto::Report {
         let (kind, generation) = match report.kind {
             ReportKind::Notify => (report::Kind::Notify, 0),
             ReportKind::Ask => (report::Kind::Ask, 0),
+            ReportKind::Tell => (report::Kind::Tell, 0),
             ReportKind::Counter => (report::Kind::Counter, 0),
             ReportKind::Confirm => (report::Kind::Confirm, 0),
             ReportKind::Resync => (report::Kind::Resync, 0),
@@ -129,6 +130,7 @@ impl TryFrom<proto::Report> for Report {
             report::Kind::Unspecified => return Err(MISSING),
             report::Kind::Notify => ReportKind::Notify,
             report::Kind::Ask => ReportKind::Ask,
+            report::Kind::Tell => ReportKind::Tell,
             report::Kind::Counter => ReportKind::Counter,
             report::Kind::Confirm => ReportKind::Confirm,
             report::Kind::Resync => ReportKind::Resync,
@@ -199,7 +201,7 @@ impl From<&Order> for proto::Order {
             OrderKind::Refuse { reach: None } => order::Kind::Refuse(Signal {}),
             OrderKind::Refuse { reach: Some(reach) } => order::Kind::Blocked(reach),
         };
-        let Order { epoch, limit, cap, spent, ask_ahead, expiry, .. } = *order;
+        let Order { epoch, limit, cap, spent, adaptive, expiry, .. } = *order;
         let expiry = expiry.map(|Expiry { at_us, end_ms, forget_ms }| proto::Expiry { at_us, end_ms, forget_ms });
         Self {
             tracker: order.tracker.to_string(),
@@ -207,7 +209,7 @@ impl From<&Order> for proto::Order {
             limit,
             cap,
             spent,
-            ask_ahead,
+            adaptive,
             expiry,
             kind: Some(kind),
         }
@@ -218,7 +220,7 @@ impl TryFrom<proto::Order> for Order {
     type Error = Violation;
 
     fn try_from(order: proto::Order) -> Result<Self, Violation> {
-        let proto::Order { tracker, epoch, limit, cap, spent, ask_ahead, expiry, kind } = order;
+        let proto::Order { tracker, epoch, limit, cap, spent, adaptive, expiry, kind } = order;
         let kind = match kind.ok_or(MISSING)? {
             order::Kind::Slack(_) => OrderKind::Slack,
             order::Kind::Grant(_) => OrderKind::Grant,
@@ -229,6 +231,6 @@ impl TryFrom<proto::Order> for Order {
             order::Kind::Blocked(reach) => OrderKind::Refuse { reach: Some(reach) },
         };
         let expiry = expiry.map(|proto::Expiry { at_us, end_ms, forget_ms }| Expiry { at_us, end_ms, forget_ms });
-        Ok(Self { tracker: name(&tracker)?, kind, epoch: Epoch(epoch), limit, cap, spent, ask_ahead, expiry })
+        Ok(Self { tracker: name(&tracker)?, kind, epoch: Epoch(epoch), limit, cap, spent, adaptive, expiry })
     }
 }

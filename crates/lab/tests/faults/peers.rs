@@ -54,8 +54,8 @@ fn down() -> impl Strategy<Value = Down> {
     let expiry =
         (number(), number(), number()).prop_map(|(at_us, end_ms, forget_ms)| Expiry { at_us, end_ms, forget_ms });
     let order = (tracker(), kind, number(), number(), number(), any::<(bool, bool)>(), option::of(expiry));
-    let order = order.prop_map(|(tracker, kind, epoch, limit, cap, (spent, ask_ahead), expiry)| {
-        Down::Order(Order { tracker, kind, epoch: Epoch(epoch), limit, cap, spent, ask_ahead, expiry })
+    let order = order.prop_map(|(tracker, kind, epoch, limit, cap, (spent, adaptive), expiry)| {
+        Down::Order(Order { tracker, kind, epoch: Epoch(epoch), limit, cap, spent, adaptive, expiry })
     });
     let welcome = (1..3_u64, number(), number()).prop_map(|(id, patience_ms, max_trackers)| Down::Welcome {
         cluster: ClusterId(id),

@@ -142,10 +142,16 @@ impl CountsFile {
         self.slots().filter(|row| row.words[SERIAL].load(Acquire) != 0).for_each(|row| _ = close(row));
     }
 
-    pub fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> io::Result<()> {
+    /// Grows the file until it holds the slot, whose lane then takes nothing.
+    pub fn make_room(&mut self, slot: Slot) -> io::Result<()> {
         while self.row(slot).is_none() {
             self.grow()?;
         }
+        Ok(())
+    }
+
+    pub fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> io::Result<()> {
+        self.make_room(slot)?;
         let Row { lane, words } = self.row(slot).expect("grown above");
         let headroom = headroom.min(lane::MAX_HEADROOM);
         words[CHECKSUM].store(IN_PROGRESS, Release);
@@ -186,6 +192,12 @@ impl CountsFile {
             words[TOTAL].store(total, Release);
             lane.store(lane::CLOSED, Release);
         }
+    }
+
+    /// Closes the lanes of slots that recovery did not want, whose words may be anything after a loss of power.
+    pub fn bar_all_lanes(&self) {
+        let was_used = |row: &&Row| row.lane.load(Acquire) > 0 || row.words[TOP].load(Acquire) != 0;
+        self.slots().filter(was_used).for_each(|row| row.lane.store(lane::CLOSED, Release));
     }
 
     pub fn last_serial(&self) -> u64 {

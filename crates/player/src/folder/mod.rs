@@ -52,7 +52,7 @@ pub(crate) struct Folder {
     path: PathBuf,
     counts: CountsFile,
     journal: Journal,
-    /// Answers wait for the disk, so no lane may open.
+    /// Answers wait for the disk.
     fsync: bool,
 }
 
@@ -60,23 +60,23 @@ impl Disk for Folder {
     type Error = Error;
 
     fn close_lane(&mut self, slot: Slot) -> u64 {
-        self.counts.close_lane(slot)
+        if self.fsync { 0 } else { self.counts.close_lane(slot) }
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Error> {
         self.journal.append(entries).map_err(|cause| error(&self.path, cause))?;
         self.counts.set(Header::Written, self.journal.mark().0);
-        // A slot that starts afresh may reach the disk at any time, and then only the journal has what it held.
-        if self.fsync && entries.iter().any(|entry| matches!(entry, Entry::Line { .. })) {
-            self.journal.file.sync_data().map_err(|cause| error(&self.path, cause))?;
-        }
         Ok(())
     }
 
     fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> Result<(), Error> {
-        self.counts
-            .publish(slot, counts, if self.fsync { 0 } else { headroom })
-            .map_err(|cause| error(&self.path, cause))
+        // A slot may reach the disk ahead of the journal, and a count without its id would be counted again on a
+        // retry. So where a loss of power must lose nothing, the counts go in the journal, and no lane opens.
+        if self.fsync {
+            self.append(&[Entry::Counts(slot, counts)])?;
+            return self.counts.make_room(slot).map_err(|cause| error(&self.path, cause));
+        }
+        self.counts.publish(slot, counts, headroom).map_err(|cause| error(&self.path, cause))
     }
 
     fn note_order(&mut self, generation: Generation, seq: u64) {

@@ -82,6 +82,8 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let was_running = counts.get(Header::Boot) != 0;
     let has_rebooted = was_running && counts.get(Header::Boot) != boot;
     let is_copy = was_running && counts.get(Header::File) != file_stamp(counts.file())?;
+    // Then the journal has the counts, and the slots say nothing.
+    let was_fsync = counts.get(Header::Fsync) != 0;
     // Only the kernel that took the writes is sure to show them all.
     let may_be_stale = has_rebooted || is_copy;
 
@@ -105,20 +107,22 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     for (slot, serial) in recovery.slots() {
         let may_lag = may_be_stale || (was_running && unpublished.contains(&slot));
         match counts.recover(slot) {
+            _ if was_fsync => totals.push((slot, 0)),
             Some(found) if found.serial == serial || may_lag => {
                 totals.push((slot, found.total));
                 recovery.apply_slot(slot, found);
             }
             // A page can go to disk while one of its slots is half written.
-            None if may_be_stale && counts.get(Header::Fsync) == 0 => totals.push((slot, 0)),
+            None if may_be_stale => totals.push((slot, 0)),
             _ => return Err(Problem::Damaged("a count is missing, or fails its checksum")),
         }
     }
     totals.into_iter().for_each(|(slot, total)| counts.settle(slot, total));
+    counts.bar_all_lanes();
 
     let is_noted = counts.get(Header::Generation) == identity.generation.0;
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());
-    let is_in_doubt = is_copy || (has_rebooted && counts.get(Header::Fsync) == 0);
+    let is_in_doubt = is_copy || (has_rebooted && !was_fsync);
     let folder = Folder { path: path.to_owned(), counts, journal, fsync };
     Ok((recovery.finish(host::now(), folder, last_order, last_serial), is_in_doubt))
 }

@@ -20,7 +20,7 @@ fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
     let now = Default::default();
     let hello = machine.connect(now, 1);
     let (tracker, kind, epoch) = (name("t"), OrderKind::Grant, Epoch(1));
-    let order = Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, ask_ahead: false, expiry: None };
+    let order = Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, adaptive: false, expiry: None };
     let welcome = Down::Welcome { cluster: ClusterId(1), patience_ms: 1000, max_trackers: 10 };
     for (seq, body) in
         (1..).zip([welcome, Down::Defined(vec![name("t")]), Down::Listed, Down::Synced, Down::Order(order)])

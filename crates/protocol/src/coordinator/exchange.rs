@@ -83,7 +83,7 @@ impl Tracker {
             limit: account.limit,
             cap: self.book.cap(seat),
             spent: self.book.is_spent() && !self.changing,
-            ask_ahead: !self.strategy_name(shared).is_from_paper(),
+            adaptive: !self.strategy_name(shared).is_from_paper(),
             expiry,
         };
         let credit = match kind {

@@ -65,7 +65,7 @@ impl Tracker {
             if self.book.live_holders() > 0 {
                 // While the alarm may be far off, the strategy can look for the credit where it is cheapest.
                 let asker = self.next_request().filter(|_| reached.is_none() && !self.book.is_spent());
-                return Some(self.recall(asker.map(|(seat, _)| (seat, (1 - pool) as u64)), shared));
+                return Some(self.recall(asker, shared));
             }
             if self.book.has_lapsed_credit() && self.book.target().is_some() {
                 return Some(Step::Wait);
@@ -106,7 +106,7 @@ impl Tracker {
         if request.waiting && (exhausted || self.book.is_spent()) {
             self.order(seat, OrderKind::Refuse { reach: None }, shared);
         } else if request.waiting && shortfall > 0 {
-            return self.serve_short(seat, request, shortfall as u64, shared);
+            return self.serve_short(seat, request, shared);
         } else if self.phase == Phase::Open {
             match self.consult(shared, |strategy, view| strategy.request(view, seat, request)) {
                 Proposal::Credit(credit) => self.grant(seat, request, credit, shared),
@@ -126,13 +126,13 @@ impl Tracker {
     }
 
     /// Serves a request that might fit, and that the pool cannot cover.
-    fn serve_short(&mut self, seat: Seat, request: Request, shortfall: u64, shared: &mut Shared) -> Step {
+    fn serve_short(&mut self, seat: Seat, request: Request, shared: &mut Shared) -> Step {
         let account = self.book.accounts()[seat];
         if self.confirmations_owed > 0 {
             return Step::Wait;
         }
         if self.book.live_holders() > usize::from(account.is_live_holder()) {
-            return self.recall(Some((seat, shortfall)), shared);
+            return self.recall(Some((seat, request)), shared);
         }
         if self.book.has_lapsed_credit() {
             return Step::Wait;
@@ -160,7 +160,9 @@ impl Tracker {
     fn grant(&mut self, seat: Seat, request: Request, credit: u64, shared: &mut Shared) {
         let before = self.book.accounts()[seat].limit;
         let credit = self.bounded(credit, request.want);
-        self.book.raise(seat, credit);
+        if request.waiting || credit > 0 {
+            self.book.raise(seat, credit);
+        }
         if request.waiting || self.book.accounts()[seat].limit > before {
             self.order(seat, OrderKind::Grant, shared);
         } else {
@@ -204,12 +206,12 @@ impl Tracker {
         Step::Again
     }
 
-    /// Calls credit back for a seat that is short by some amount, or with no seat, all of it.
-    fn recall(&mut self, shortage: Option<(Seat, u64)>, shared: &mut Shared) -> Step {
+    /// Calls credit back for a request, or with none, all of it.
+    fn recall(&mut self, asker: Option<(Seat, Request)>, shared: &mut Shared) -> Step {
         let mut recalls = Vec::new();
-        if let Some((seat, shortfall)) = shortage.filter(|_| self.attempts < MAX_ATTEMPTS) {
+        if let Some((seat, request)) = asker.filter(|_| self.attempts < MAX_ATTEMPTS) {
             let attempt = self.attempts;
-            recalls = self.consult(shared, |strategy, view| strategy.recall(view, seat, shortfall, attempt));
+            recalls = self.consult(shared, |strategy, view| strategy.recall(view, seat, request, attempt));
         }
         self.attempts = self.attempts.saturating_add(1);
         if recalls.is_empty() {

@@ -137,6 +137,7 @@ impl Tracker {
             return Ok(());
         }
         let awaits = report.awaits_order();
+        let amount = report.event.as_ref().filter(|_| report.want == 0).map_or(report.want, |event| event.amount);
         let is_current = report.epoch == self.book.epoch;
         if !is_current {
             self.merge_past(member, ack, &report, shared)?;
@@ -163,7 +164,8 @@ impl Tracker {
                 self.enqueue(seat, Request::OWED_AN_ORDER);
             }
         } else if awaits || has_queue || matches!(report.kind, ReportKind::Notify | ReportKind::Ask) {
-            self.enqueue(seat, Request { want: report.want, demand: report.demand, waiting: awaits || has_queue });
+            let waiting = awaits || (has_queue && report.kind != ReportKind::Tell);
+            self.enqueue(seat, Request { want: report.want, demand: report.demand, amount, waiting });
         } else {
             self.exchanges[seat].request = None;
         }

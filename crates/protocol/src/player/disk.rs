@@ -102,11 +102,13 @@ pub enum Entry {
     Closed(Closed),
     /// The coordinator has stored this many of the oldest of those.
     Delivered(usize),
+    /// A slot's counts, from a disk that keeps them in order with the rest.
+    Counts(Slot, Counts),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.
-/// A player that goes on as the same generation after a loss of power must sync within each `append`: a slot that
-/// reached the disk first would hold a count without its id, or replace a count that is nowhere else.
+/// A player that goes on as the same generation after a loss of power must keep its counts in order with its journal,
+/// as [`Entry::Counts`] does: a slot that reached the disk first would hold a count without its id.
 ///
 /// Each slot has a *lane*, in which the caller may count up to the published headroom without telling the player.
 pub trait Disk {

@@ -12,6 +12,9 @@ use crate::{MAX_COUNT, Name, Now};
 /// Totals saturate just short of the value that a slot uses for "none".
 const MAX_TOTAL: u64 = u64::MAX - 1;
 
+/// After this many records with no answer, the player asks and waits, so a burst cannot flood the link.
+const TELLS_PER_ORDER: u8 = 8;
+
 /// An acquire that waits for credit.
 #[derive(Debug)]
 pub(super) struct Waiter {
@@ -39,6 +42,7 @@ pub(super) struct Terms {
     /// The next request is the round's notification.
     pub in_round: bool,
     pub may_ask_ahead: bool,
+    pub tells_left: u8,
     /// The credit is for one event, and what that leaves is given back.
     pub is_single: bool,
     pub expiry: Option<Expiry>,
@@ -51,6 +55,7 @@ impl Terms {
         spent: false,
         in_round: false,
         may_ask_ahead: false,
+        tells_left: 0,
         is_single: false,
         expiry: None,
     };
@@ -237,8 +242,9 @@ impl Line {
         // An order that crossed the one event must not hand back what that event gave up.
         let limit =
             if is_single && order.kind != OrderKind::Single { order.limit.min(self.limit) } else { order.limit };
-        let Order { cap, spent, ask_ahead, expiry, .. } = *order;
-        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: ask_ahead, is_single, expiry };
+        let Order { cap, spent, adaptive, expiry, .. } = *order;
+        let tells_left = if adaptive { TELLS_PER_ORDER } else { 0 };
+        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: adaptive, tells_left, is_single, expiry };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
         self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
@@ -262,7 +268,9 @@ impl Line {
         let has_news = self.bound_total() > self.told && !self.terms.spent;
         let is_queued = self.bound_total() > self.counts.used;
         let is_at_limit = !self.is_sealed() && self.counts.used == self.limit;
-        if self.want() > 0 || (has_news && (is_queued || is_at_limit)) {
+        if self.want() == 0 && has_news && is_queued && self.terms.tells_left > 0 {
+            Some(ReportKind::Tell)
+        } else if self.want() > 0 || (has_news && (is_queued || is_at_limit)) {
             Some(if self.terms.in_round { ReportKind::Notify } else { ReportKind::Ask })
         } else {
             (has_news && self.terms.may_ask_ahead && self.pace.is_low(self.credit(), lead)).then_some(ReportKind::Ask)
@@ -290,6 +298,7 @@ impl Line {
             event: self.event_at(total),
         };
         (self.told, self.awaiting) = (total, report.awaits_order());
+        self.terms.tells_left -= u8::from(kind == ReportKind::Tell);
         if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
             (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
         }

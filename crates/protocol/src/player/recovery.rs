@@ -59,6 +59,7 @@ impl Recovery {
                     line.events.push_back(event);
                 }
             }
+            Entry::Counts(slot, counts) => self.apply_slot(slot, counts),
             Entry::Id(id) => self.ids.insert(id),
             Entry::ForgetIds(trackers) => self.ids.forget(&trackers),
             Entry::Closed(closed) => self.closed.push_back(closed),

@@ -137,7 +137,7 @@ impl<A: Algorithm> Strategy for Framework<A> {
         }
     }
 
-    fn recall(&mut self, view: &View<'_>, _: Seat, _: u64, _: u8) -> Vec<Recall> {
+    fn recall(&mut self, view: &View<'_>, _: Seat, _: Request, _: u8) -> Vec<Recall> {
         self.everyone(view)
     }
 

@@ -9,6 +9,7 @@ mod bounds;
 mod cmy;
 mod dynamic_known;
 mod dynamic_learned;
+mod forecast;
 mod framework;
 mod static_known;
 mod static_learned;
@@ -111,12 +112,14 @@ pub(crate) struct Request {
     pub want: u64,
     /// The credit that would serve everything that waits there, and what it expects within a few round trips.
     pub demand: u64,
+    /// The amount of the event that led to the request, or 0 if there was none.
+    pub amount: u64,
     /// It says no more until it gets an order.
     pub waiting: bool,
 }
 
 impl Request {
-    pub const OWED_AN_ORDER: Self = Self { want: 0, demand: 0, waiting: true };
+    pub const OWED_AN_ORDER: Self = Self { want: 0, demand: 0, amount: 0, waiting: true };
 }
 
 /// A strategy's answer to a request.
@@ -147,9 +150,9 @@ pub(crate) trait Strategy: fmt::Debug + Send {
     /// A seat asks, and the pool can cover what it wants.
     fn request(&mut self, view: &View<'_>, seat: Seat, request: Request) -> Proposal;
 
-    /// A seat asks, the pool is `shortfall` short, and `attempt` collections have already failed to mend that.
+    /// A seat asks, the pool cannot cover it, and `attempt` collections have already failed to mend that.
     /// Returns whom to collect from. With nobody, all credit is called back.
-    fn recall(&mut self, view: &View<'_>, seat: Seat, shortfall: u64, attempt: u8) -> Vec<Recall>;
+    fn recall(&mut self, view: &View<'_>, seat: Seat, request: Request, attempt: u8) -> Vec<Recall>;
 
     /// The counters are in. `disturbed` says that a join, a fault, a mark or an operator had a hand in the round.
     fn close(&mut self, view: &View<'_>, disturbed: bool);
