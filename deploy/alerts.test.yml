@@ -1,0 +1,121 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: a healthy cluster with spent trackers and a busy webhook is quiet
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator"}', values: 1x30}
+      - {series: 'up{job="tallyline-player"}', values: 1x30}
+      - {series: tallyline_granting, values: 1x30}
+      - {series: tallyline_config_valid, values: 1x30}
+      - {series: tallyline_in_step, values: 1x30}
+      - {series: tallyline_unreachable_credit, values: 0x30}
+      - {series: tallyline_webhook_backlog, values: 2x30}
+      - {series: 'tallyline_webhook_deliveries_total{result="accepted"}', values: 0+60x30}
+      - {series: 'tallyline_webhook_deliveries_total{result="failed"}', values: 3x30}
+      - {series: 'tallyline_commit_seconds_bucket{le="0.25"}', values: 0+1000x30}
+      - {series: 'tallyline_commit_seconds_bucket{le="1"}', values: 0+1001x30}
+      - {series: 'tallyline_commit_seconds_bucket{le="+Inf"}', values: 0+1001x30}
+      - {series: 'tallyline_acquires_total{outcome="admitted"}', values: 0+100x30}
+      - {series: 'tallyline_acquires_total{outcome="exhausted"}', values: 0+900x30}
+      - {series: 'tallyline_acquires_total{outcome="unavailable"}', values: 0+1x30}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 30m, exp_samples: []}
+
+  - name: a coordinator that is down raises one alert, and a restart none
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator"}', values: 1 0 1 0x10}
+      - {series: 'tallyline_in_step{instance="web-1"}', values: 1 0 1 0x10}
+    alert_rule_test:
+      - {alertname: TallylineCoordinatorDown, eval_time: 1m}
+      - {alertname: TallylinePlayerOutOfStep, eval_time: 10m}
+      - alertname: TallylineCoordinatorDown
+        eval_time: 4m
+        exp_alerts: &coordinator-down
+          - exp_labels: {severity: critical, job: tallyline-coordinator}
+            exp_annotations:
+              summary: The coordinator is down. Players admit only until their credit runs out.
+
+  - name: a coordinator that is not scraped at all counts as down
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-player"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: TallylineCoordinatorDown, eval_time: 2m, exp_alerts: *coordinator-down}
+
+  - name: faults at the coordinator
+    interval: 1m
+    input_series:
+      - {series: tallyline_granting, values: 0x20}
+      - {series: tallyline_config_valid, values: 0x20}
+      - {series: tallyline_unreachable_credit, values: 2500x20}
+      - {series: tallyline_webhook_backlog, values: 7x20}
+      - {series: 'tallyline_webhook_deliveries_total{result="failed"}', values: 0+1x20}
+      - {series: 'tallyline_commit_seconds_bucket{le="0.25"}', values: 0+90x20}
+      - {series: 'tallyline_commit_seconds_bucket{le="1"}', values: 0+100x20}
+      - {series: 'tallyline_commit_seconds_bucket{le="+Inf"}', values: 0+100x20}
+    alert_rule_test:
+      - alertname: TallylineNotGranting
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The coordinator grants no credit. It waits for --players, or its data folder is stale.
+      - alertname: TallylineConfigRejected
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A reload failed, and so would a restart. Run tallyline check-config.
+      - {alertname: TallylineCreditUnreachable, eval_time: 4m}
+      - alertname: TallylineCreditUnreachable
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Unreachable players hold 2.5k of credit. Bring them back, or retire them.
+      - alertname: TallylineWebhookFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A webhook is failing, with 7 alarms yet to accept.
+      - alertname: TallylineSlowCommits
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The coordinator's disk is slow, and every grant waits for it.
+
+  - name: faults at players name the player
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator"}', values: 1x10}
+      - {series: 'up{job="tallyline-player", instance="web-1"}', values: 0x10}
+      - {series: 'tallyline_in_step{instance="web-2"}', values: 0x10}
+      - {series: 'tallyline_acquires_total{instance="web-2", outcome="admitted"}', values: 0+75x10}
+      - {series: 'tallyline_acquires_total{instance="web-2", outcome="unavailable"}', values: 0+25x10}
+      - {series: 'tallyline_in_step{instance="idle"}', values: 1x10}
+      - {series: 'tallyline_acquires_total{instance="idle", outcome="admitted"}', values: 0x10}
+      - {series: 'tallyline_acquires_total{instance="idle", outcome="unavailable"}', values: 0x10}
+    alert_rule_test:
+      - alertname: TallylinePlayerDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tallyline-player, instance: web-1}
+            exp_annotations:
+              summary: The player at web-1 is down.
+      - alertname: TallylinePlayerOutOfStep
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: web-2}
+            exp_annotations:
+              summary: The player at web-2 cannot reach its coordinator, or is refused by it.
+      - alertname: TallylineAcquiresUnavailable
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: web-2}
+            exp_annotations:
+              summary: The player at web-2 cannot decide 25% of acquires.

@@ -1,0 +1,77 @@
+# Prometheus alert rules. They expect the jobs `tallyline-coordinator`, scraped with the admin token, and
+# `tallyline-player`, scraped with the client token. Test a change with `promtool test rules alerts.test.yml`.
+#
+# These watch the cluster's health. A tracker that reaches its threshold is no fault, and webhooks carry that news.
+groups:
+  - name: tallyline-coordinator
+    rules:
+      - alert: TallylineCoordinatorDown
+        expr: up{job="tallyline-coordinator"} == 0 or absent(up{job="tallyline-coordinator"})
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The coordinator is down. Players admit only until their credit runs out.
+
+      - alert: TallylineNotGranting
+        expr: tallyline_granting == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The coordinator grants no credit. It waits for --players, or its data folder is stale.
+
+      - alert: TallylineCreditUnreachable
+        expr: tallyline_unreachable_credit > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Unreachable players hold {{ $value | humanize }} of credit. Bring them back, or retire them.
+
+      - alert: TallylineSlowCommits
+        expr: histogram_quantile(0.99, rate(tallyline_commit_seconds_bucket[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The coordinator's disk is slow, and every grant waits for it.
+
+      - alert: TallylineConfigRejected
+        expr: tallyline_config_valid == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A reload failed, and so would a restart. Run tallyline check-config.
+
+      # A busy webhook may never be seen with an empty backlog, so failures must show too.
+      - alert: TallylineWebhookFailing
+        expr: >-
+          tallyline_webhook_backlog > 0
+          and ignoring (result) rate(tallyline_webhook_deliveries_total{result="failed"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A webhook is failing, with {{ $value }} alarms yet to accept.
+
+  - name: tallyline-player
+    rules:
+      - alert: TallylinePlayerDown
+        expr: up{job="tallyline-player"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The player at {{ $labels.instance }} is down.
+
+      # With the coordinator down this is true of every player, and one alert says it better.
+      - alert: TallylinePlayerOutOfStep
+        expr: tallyline_in_step == 0 unless on () up{job="tallyline-coordinator"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The player at {{ $labels.instance }} cannot reach its coordinator, or is refused by it.
+
+      - alert: TallylineAcquiresUnavailable
+        expr: >-
+          sum without (outcome) (rate(tallyline_acquires_total{outcome="unavailable"}[5m]))
+          / sum without (outcome) (rate(tallyline_acquires_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The player at {{ $labels.instance }} cannot decide {{ $value | humanizePercentage }} of acquires.
