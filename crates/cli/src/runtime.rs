@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -13,6 +13,12 @@ pub fn block_on<T>(threads: Option<usize>, work: impl Future<Output = Result<T>>
     // The usual soft limit of 1,024 files is too low for a fleet's connections, or a large replay's.
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+
+    // A limit on the size of files should be an error to report, as a full disk is, and not a signal that kills.
+    let work = async {
+        let _handled = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
+        work.await
+    };
 
     let mut builder = if threads == Some(1) { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     if let Some(threads) = threads {

@@ -2,12 +2,14 @@
 
 mod cluster;
 mod process;
+mod proxy;
 mod replay;
 mod traffic;
 
 pub use cluster::Cluster;
 use futures_util::stream;
 pub use process::Process;
+pub use proxy::Proxy;
 pub use replay::{Replayed, replay, replay_concurrently};
 use tallyline_wire::client::{Connection, describe};
 use tallyline_wire::proto::player_client::PlayerClient;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::{HeaderValue, Request, header};
+use axum::http::{HeaderValue, Request};
 use axum::response::Response;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -59,10 +59,7 @@ async fn serve_requests(
     let has_spoken = AtomicBool::new(false);
     let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
         has_spoken.store(true, Ordering::Relaxed);
-        let is_grpc = request
-            .headers()
-            .get(header::CONTENT_TYPE)
-            .is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"));
+        let is_grpc = super::http::is_grpc(request.headers());
         let routed = guard.check(&request, peer.as_ref(), is_grpc).map(|()| {
             if let Some(peer) = &peer {
                 request.extensions_mut().insert(peer.clone());

@@ -6,7 +6,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{FromRequest, Request};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
@@ -155,10 +155,17 @@ pub fn register<M: prometheus::core::Collector + Clone + 'static>(
     metric
 }
 
+pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(header::CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
 /// Joins a daemon's routes to its gRPC services, and adds what both daemons serve.
 pub fn complete(routes: Router, grpc: tonic::service::Routes, openapi: &'static str) -> Router {
     let no_method = || async { Failure(StatusCode::METHOD_NOT_ALLOWED, "the route does not take this method".into()) };
-    let no_route = || async { Failure(StatusCode::NOT_FOUND, "there is no such route: see /openapi.json".into()) };
+    let no_route = async |headers: HeaderMap| match is_grpc(&headers) {
+        true => Status::unimplemented("there is no such service").into_http(),
+        false => Failure(StatusCode::NOT_FOUND, "there is no such route: see /openapi.json".into()).into_response(),
+    };
     routes
         .route("/healthz", get(|| async { "ok\n" }))
         .route("/openapi.json", get(move || async move { json_text(openapi) }))

@@ -1,0 +1,93 @@
+//! The player as a library.
+
+use std::time::Duration;
+
+use serde_json::json;
+use tallyline_player::{ErrorKind, Options, Outcome, Player};
+
+use crate::support::{Cluster, block_on, wait_until};
+
+async fn open(cluster: &Cluster) -> Player {
+    let options = Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(Duration::from_secs(50));
+    let player = Player::open(options).await.unwrap();
+    player.ready().await.unwrap();
+    player
+}
+
+#[test]
+fn threads_that_never_wait_and_a_daemon_share_exactly_n() {
+    for (strategy, threshold) in [("adaptive", 2_000_000), ("cmy", 200_000)] {
+        let cluster = Cluster::start(&format!("--strategy {strategy} --threshold {threshold}"), 1);
+        let admitted = block_on(async {
+            let player = open(&cluster).await;
+            let threads = [1, 1, 7].map(|amount| {
+                let tracker = player.tracker("default").unwrap();
+                tokio::task::spawn_blocking(move || {
+                    let outcomes = std::iter::repeat_with(|| tracker.try_acquire(amount).unwrap());
+                    let outcomes = outcomes.take_while(|&outcome| outcome != Outcome::Exhausted);
+                    let pause = |outcome: &Outcome| {
+                        std::thread::sleep(Duration::from_millis((*outcome == Outcome::Unavailable).into()))
+                    };
+                    outcomes.inspect(pause).filter(|&outcome| outcome == Outcome::Admitted).count() as u64 * amount
+                })
+            });
+            let daemon = cluster.spend(0..1, 1, 2000);
+            let admitted: u64 = futures_util::future::try_join_all(threads).await.unwrap().iter().sum();
+            player.close().await.unwrap();
+            admitted + daemon.join().unwrap()
+        });
+        assert_eq!(admitted, threshold, "{strategy}");
+        assert_eq!(cluster.alarms(&["total", "exact"]), json!([[threshold, true]]));
+    }
+}
+
+#[test]
+fn what_a_handle_counted_outlives_the_player() {
+    let cluster = Cluster::start("--threshold 1000", 0);
+    block_on(async {
+        let player = open(&cluster).await;
+        let tracker = player.tracker("default").unwrap();
+        assert_eq!(tracker.acquire_with_id(10, "a").await.unwrap(), Outcome::Admitted);
+        assert_eq!(tracker.acquire(5).await.unwrap(), Outcome::Admitted);
+        tracker.record(1).unwrap();
+        tracker.record_with_id(2, "b").unwrap();
+        drop(player);
+        assert_eq!(tracker.try_acquire(1).unwrap_err().kind(), ErrorKind::Closed);
+    });
+    wait_until("the coordinator to notice", || cluster.member("app")["state"] == "unreachable");
+    block_on(async {
+        let player = open(&cluster).await;
+        let tracker = player.tracker("default").unwrap();
+        assert_eq!(tracker.acquire_with_id(10, "a").await.unwrap(), Outcome::Admitted);
+        assert_eq!(tracker.record_with_id(3, "b").unwrap_err().kind(), ErrorKind::Conflict);
+        assert_eq!(tracker.acquire(983).await.unwrap(), Outcome::Exhausted);
+        assert_eq!(tracker.acquire(u64::MAX).await.unwrap_err().kind(), ErrorKind::InvalidInput);
+        assert_eq!(player.tracker("other").unwrap_err().kind(), ErrorKind::UnknownTracker);
+        drop(tracker);
+        player.close().await.unwrap();
+        open(&cluster).await.close().await.unwrap();
+    });
+    assert_eq!(cluster.total("default"), [18; 2]);
+}
+
+#[test]
+fn a_handle_follows_its_tracker_through_a_deletion_and_a_window() {
+    let cluster = Cluster::start("--threshold 1000", 0);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let player = runtime.block_on(open(&cluster));
+    let tracker = player.tracker("default").unwrap();
+    let acquire = |amount| runtime.block_on(tracker.acquire(amount)).map_err(|error| error.kind());
+    assert_eq!(acquire(1), Ok(Outcome::Admitted));
+
+    cluster.coordinator.http.send("DELETE", "/v1/trackers/default", "").ok();
+    assert_eq!(acquire(1), Err(ErrorKind::UnknownTracker));
+    cluster.set("default", json!({ "threshold": 100, "window": "1s" }));
+    assert_eq!(acquire(1), Ok(Outcome::Admitted));
+    assert!(tracker.window_left() <= Some(Duration::from_secs(1)));
+
+    // The lane reads no clock, so it is the timer that must close it.
+    let window = cluster.tracker("default")["window_number"].clone();
+    wait_until("the next window", || cluster.tracker("default")["window_number"] != window);
+    wait_until("the credit to expire", || tracker.try_acquire(1).unwrap() == Outcome::Unavailable);
+    assert_eq!(acquire(101), Ok(Outcome::Exhausted));
+}

@@ -1,0 +1,14 @@
+//! Real processes, over localhost.
+
+mod api;
+mod budgets;
+mod commands;
+mod configuration;
+mod crashes;
+mod embedded;
+mod folders;
+mod partitions;
+mod security;
+mod startup;
+mod support;
+mod tracking;

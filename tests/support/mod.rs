@@ -1,0 +1,195 @@
+//! Clusters to test on, and ways to wait for them.
+
+mod daemon;
+mod http;
+
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+pub use daemon::Daemon;
+pub use http::Http;
+use serde_json::{Value, json};
+use tallyline_lab::live::{Proxy, Traffic};
+use tempfile::TempDir;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_tallyline");
+
+/// Generous, since it is reached only by a test that fails.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Waits until `probe` gives something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < DEADLINE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async { tokio::time::timeout(3 * DEADLINE, work).await.expect("it ends in time") })
+}
+
+/// The binary with `line` as its arguments, split at spaces.
+pub fn command(line: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command
+        .args(line.split_whitespace())
+        .env_clear()
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    command
+}
+
+/// How a command ended.
+#[derive(Debug)]
+pub struct Ran {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl From<Output> for Ran {
+    fn from(output: Output) -> Self {
+        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { code: output.status.code().unwrap_or(-1), stdout, stderr }
+    }
+}
+
+impl Ran {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|_| panic!("no JSON in {self:?}"))
+    }
+
+    /// It ended with `code`, and said one line that holds `cause`.
+    #[track_caller]
+    pub fn assert_failed(&self, code: i32, cause: &str) {
+        assert!(self.code == code && self.stderr.lines().count() == 1 && self.stderr.contains(cause), "{self:?}");
+    }
+}
+
+pub fn run(line: &str) -> Ran {
+    command(line).output().unwrap().into()
+}
+
+/// Runs a daemon that should stop by itself. If it does not, it is stopped and the test fails.
+pub fn run_daemon(line: &str) -> Ran {
+    let mut child = command(&format!("{line} --log off --stop-with-stdin")).stdin(Stdio::piped()).spawn().unwrap();
+    wait_for("the daemon to stop", || child.try_wait().unwrap());
+    child.wait_with_output().unwrap().into()
+}
+
+/// A coordinator and players `p1`, `p2` and so on.
+pub struct Cluster {
+    pub coordinator: Daemon,
+    pub players: Vec<Daemon>,
+    /// One for each player that has a proxy on its link.
+    pub links: Vec<Proxy>,
+    folder: TempDir,
+}
+
+impl Cluster {
+    pub fn start(flags: &str, players: usize) -> Self {
+        Self::start_in(TempDir::new().unwrap(), flags, players, None)
+    }
+
+    /// With a proxy on each link.
+    pub fn start_apart(flags: &str, players: usize, delay: Duration) -> Self {
+        Self::start_in(TempDir::new().unwrap(), flags, players, Some(delay))
+    }
+
+    pub fn start_in(folder: TempDir, flags: &str, players: usize, delay: Option<Duration>) -> Self {
+        let coordinator = Daemon::start(&folder.path().join("coordinator"), &format!("coordinator {flags}"));
+        let mut cluster = Self { coordinator, players: Vec::new(), links: Vec::new(), folder };
+        for _ in 0..players {
+            cluster.add_player(delay, "");
+        }
+        cluster
+    }
+
+    pub fn add_player(&mut self, delay: Option<Duration>, flags: &str) -> &Daemon {
+        let name = format!("p{}", self.players.len() + 1);
+        let proxy = delay.map(|delay| Proxy::start(self.coordinator.address(), delay).unwrap());
+        let url = proxy.as_ref().map_or(self.coordinator.url.clone(), |proxy| format!("http://{}", proxy.address()));
+        self.links.extend(proxy);
+        let player = Daemon::start(&self.path(&name), &format!("player --id {name} --coordinator {url} {flags}"));
+        player.wait_until_ready();
+        self.players.push(player);
+        self.players.last().unwrap()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    #[track_caller]
+    pub fn set(&self, name: &str, change: Value) -> Value {
+        self.coordinator.http.send("PUT", &format!("/v1/trackers/{name}"), &change.to_string()).ok()
+    }
+
+    /// A tracker, whose name may have a query after it.
+    #[track_caller]
+    pub fn tracker(&self, name: &str) -> Value {
+        self.coordinator.http.get(&format!("/v1/trackers/{name}")).ok()
+    }
+
+    /// `at_least` and `at_most`, after asking the players.
+    #[track_caller]
+    pub fn total(&self, name: &str) -> [u64; 2] {
+        let tracker = self.tracker(&format!("{name}?exact=true"));
+        ["at_least", "at_most"].map(|field| tracker[field].as_u64().unwrap())
+    }
+
+    /// The cluster's entry for one player.
+    pub fn member(&self, name: &str) -> Value {
+        let cluster = self.coordinator.http.get("/v1/cluster").ok();
+        cluster["players"].as_array().unwrap().iter().find(|player| player["name"] == name).unwrap().clone()
+    }
+
+    /// Waits until no message is in flight at the players that are in step.
+    pub fn settle(&self) {
+        for player in self.players.iter().filter(|player| player.is_running() && player.is_ready()) {
+            player.http.post("/v1/barrier", json!({})).ok();
+        }
+    }
+
+    /// The alarms, once nothing is in flight, each cut down to `fields`.
+    pub fn alarms(&self, fields: &[&str]) -> Value {
+        self.settle();
+        let alarms = self.coordinator.http.get("/v1/alarms").ok();
+        let row = |alarm: &Value| fields.iter().map(|&field| alarm[field].clone()).collect::<Value>();
+        alarms["alarms"].as_array().unwrap().iter().map(row).collect()
+    }
+
+    /// Starts clients that spend `default` at each of `players`, retrying by id. Joining it gives what they got.
+    pub fn spend(
+        &self,
+        players: std::ops::Range<usize>,
+        clients_each: usize,
+        rate: u32,
+    ) -> std::thread::JoinHandle<u64> {
+        let dialers: Vec<_> =
+            self.players[players].iter().flat_map(|player| vec![player.dialer(); clients_each]).collect();
+        std::thread::spawn(move || {
+            block_on(async {
+                let traffic =
+                    Traffic { tracker: "default".into(), rate, deadline: (Instant::now() + 2 * DEADLINE).into() };
+                let clients = dialers.iter().map(|dialer| traffic.run(dialer.dial()));
+                futures_util::future::try_join_all(clients).await.unwrap().iter().sum()
+            })
+        })
+    }
+}
