@@ -5,6 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use super::Core;
 use crate::Error;
 
+trait SyncJob: FnOnce() -> Result<(), Error> {}
+
+impl<F: FnOnce() -> Result<(), Error>> SyncJob for F {}
+
 #[derive(Debug, Default)]
 pub(super) struct Syncs {
     begun: AtomicU64,
@@ -32,7 +36,7 @@ impl Core {
         self.begin_sync(needed)?.map_or(Ok(()), |(number, job)| self.end_sync(number, job()))
     }
 
-    fn begin_sync(&self, needed: u64) -> Result<Option<(u64, impl FnOnce() -> Result<(), Error> + use<>)>, Error> {
+    fn begin_sync(&self, needed: u64) -> Result<Option<(u64, impl SyncJob + use<>)>, Error> {
         let state = self.lock()?;
         let is_due = self.syncs.ended.load(SeqCst) < needed;
         Ok(is_due.then(|| (self.syncs.begun.fetch_add(1, SeqCst) + 1, state.machine.disk().sync_job())))
