@@ -1,0 +1,49 @@
+"""Clusters and a browser, which are stopped however a test ends."""
+
+import os
+
+import pytest
+
+from cluster import Cluster
+from page import Page, start_chromium
+
+
+def pytest_configure():
+    if "TALLYLINE_BINARY" not in os.environ:
+        raise pytest.UsageError("set TALLYLINE_BINARY to a built tallyline, or use tests/outside/run")
+
+
+@pytest.fixture
+def start_cluster(tmp_path_factory):
+    clusters = []
+
+    def start(*flags, tokens=False):
+        clusters.append(Cluster(tmp_path_factory.mktemp("cluster"), *flags, tokens=tokens))
+        return clusters[-1]
+
+    yield start
+    for cluster in clusters:
+        cluster.stop()
+
+
+@pytest.fixture
+def cluster(start_cluster):
+    return start_cluster()
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    with start_chromium() as driver:
+        yield driver
+
+
+@pytest.fixture
+def page(chromium):
+    # A new tab has a session storage of its own.
+    first_tab = chromium.current_window_handle
+    chromium.switch_to.new_window("tab")
+    yield Page(chromium)
+    chromium.close()
+    chromium.switch_to.window(first_tab)
+    # Refused requests are logged too, and tests cause those. What is left is an exception or a breach of the policy.
+    assert [entry for entry in chromium.get_log("browser") if entry["source"] != "network"] == []
