@@ -1,7 +1,7 @@
 //! Races that are too narrow to leave to the seeds.
 
 use tallyline_protocol::coordinator::{Ending, Ticket};
-use tallyline_protocol::definition::{Definition, Mark};
+use tallyline_protocol::definition::{Change, Definition, Mark};
 use tallyline_protocol::message::Rejection;
 use tallyline_protocol::player::Outcome;
 use tallyline_protocol::strategies::StrategyName::{self, Cmy, Straightforward, UniformSlack};
@@ -142,4 +142,16 @@ fn a_restart_with_the_clock_stepped_back_does_not_reopen_a_forgotten_window() {
     bench.now.wall_ms = 0;
     bench.restart(bench.store.clone());
     assert!(bench.status().current.span.unwrap().number > 0);
+}
+
+#[test]
+fn an_event_that_crosses_during_a_change_of_nothing_but_the_strategy_is_named() {
+    let mut bench = Bench::new(definition(UniformSlack, 100), 1);
+    bench.acquire(0, 1);
+    let change = Change { strategy: Some(Cmy), ..Change::default() };
+    bench.coordinator.set(bench.now, Ticket(1), &name("default"), change).unwrap();
+    bench.flush();
+    bench.record(0, 99, "last");
+    bench.settle();
+    assert_eq!(bench.alarms.iter().map(|alarm| alarm.event_id.clone()).collect::<Vec<_>>(), [Some(name("last"))]);
 }

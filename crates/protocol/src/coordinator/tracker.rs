@@ -235,6 +235,9 @@ impl Tracker {
     pub(super) fn redefine(&mut self, definition: Arc<Definition>, shared: &mut Shared) {
         self.roll(shared);
         let same_windows = self.definition.same_windows(&definition);
+        // Any other change fires nothing, so an event that crosses meanwhile must still be named.
+        self.changing |=
+            (self.definition.threshold, &self.definition.marks) != (definition.threshold, &definition.marks);
         self.definition = definition;
         if !same_windows {
             let members: Vec<_> = self.book.accounts().iter().map(|account| account.member).collect();
@@ -246,7 +249,7 @@ impl Tracker {
         }
         self.book.retarget(&self.definition);
         self.strategy = None;
-        (self.changing, self.sweep_due) = (true, true);
+        self.sweep_due = true;
     }
 
     /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.

@@ -54,8 +54,9 @@ impl Adaptive {
 
     fn is_over_budget(&self, view: &View<'_>) -> bool {
         self.budget.is_some_and(|(start, spent)| {
-            let halvings = (start as f64 / view.book.remainder().max(1) as f64).log2();
-            spent > view.book.accounts().len() as f64 * (ALLOWANCE.0 + ALLOWANCE.1 * halvings)
+            let k = view.book.accounts().len() as f64;
+            let halvings = (start as f64 / (view.book.remainder() as f64).max(k)).log2().max(0.0);
+            spent > k * (ALLOWANCE.0 + ALLOWANCE.1 * halvings)
         })
     }
 
