@@ -41,6 +41,7 @@ fn bad_input_over_http_is_named_and_counts_nothing() {
     player.post("/v1/batch", json!({ "events": vec![json!({}); 1025] })).assert_error(400, "at most 1024");
     player.get("/v1/acquire").assert_error(405, "method");
     player.get("/v1/nothing").assert_error(404, "no such route");
+    player.send("POST", "/v1/acquire", &" ".repeat(20 << 20)).assert_error(413, "1048576 bytes");
     let head = "POST /v1/acquire HTTP/1.1\r\nhost: localhost\r\ncontent-length: 1048577\r\n\r\n";
     assert!(exchange(&cluster.players[0], head).starts_with("HTTP/1.1 413"));
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 use tallyline_protocol::Name;
 use tallyline_protocol::ledger::Entry;
 use tallyline_protocol::window::format_time;
@@ -85,10 +85,10 @@ impl LedgerFile {
 
 impl<S: Subscriber> Layer<S> for LedgerFile {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut fields = Fields(Map::from_iter([("time".to_owned(), format_time(host::now().wall_ms).into())]));
+        let mut fields = Fields(format!(r#"{{"time":"{}""#, format_time(host::now().wall_ms)));
         event.record(&mut fields);
         // One write for each line, so that a reader never sees half of one and `kill -9` loses none.
-        let line = format!("{}\n", Value::Object(fields.0));
+        let line = fields.0 + "}\n";
         if let Err(error) = (&*self.file).write_all(line.as_bytes()) {
             // Counting goes on without its ledger. Tracing cannot be used from inside a layer.
             let notice = format!("cannot write the ledger, so entries are being lost: {error}");
@@ -99,19 +99,26 @@ impl<S: Subscriber> Layer<S> for LedgerFile {
     }
 }
 
-struct Fields(Map<String, Value>);
+/// An object that is being written, with its fields in the event's order.
+struct Fields(String);
+
+impl Fields {
+    fn add(&mut self, field: &Field, value: impl Into<Value>) {
+        self.0 += &format!(r#","{}":{}"#, field.name(), value.into());
+    }
+}
 
 impl Visit for Fields {
     fn record_str(&mut self, field: &Field, value: &str) {
-        self.0.insert(field.name().to_owned(), value.into());
+        self.add(field, value);
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {
-        self.0.insert(field.name().to_owned(), value.into());
+        self.add(field, value);
     }
 
     fn record_bool(&mut self, field: &Field, value: bool) {
-        self.0.insert(field.name().to_owned(), value.into());
+        self.add(field, value);
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {

@@ -74,20 +74,32 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
         let bad = |message| Failure(StatusCode::BAD_REQUEST, message);
-        let too_large =
-            || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {MAX_REQUEST_BYTES} bytes"));
-        if request.body().size_hint().lower() > MAX_REQUEST_BYTES as u64 {
-            return Err(too_large());
+        // A caller that waits to be told to go on has sent nothing that needs reading.
+        let is_sending = !request.headers().contains_key(header::EXPECT);
+        let too_large = |body| {
+            if is_sending {
+                tokio::spawn(discard(body));
+            }
+            Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {MAX_REQUEST_BYTES} bytes"))
+        };
+        let mut body = request.into_body();
+        if body.size_hint().lower() > MAX_REQUEST_BYTES as u64 {
+            return Err(too_large(body));
         }
-        let body = tokio::time::timeout(BODY_TIMEOUT, Limited::new(request.into_body(), MAX_REQUEST_BYTES).collect());
-        let body = match body.await {
+        let body = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(&mut body, MAX_REQUEST_BYTES).collect()).await
+        {
             Ok(Ok(body)) => body.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large(body)),
             Ok(Err(error)) => return Err(bad(format!("cannot read the body: {error}"))),
             Err(_) => return Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds".to_owned())),
         };
         parse(&body).map(Self).map_err(bad)
     }
+}
+
+/// Many clients read no answer until they have sent the whole body, and would see only a broken connection.
+async fn discard(mut body: Body) {
+    _ = tokio::time::timeout(BODY_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
