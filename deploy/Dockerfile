@@ -1,0 +1,29 @@
+# Build from the root of the repository: docker build -f deploy/Dockerfile -t tallyline .
+
+# Any image with cargo, a C compiler and a static C library will do.
+ARG BUILD_IMAGE=rust:1.95-slim-bookworm
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /src
+COPY Cargo.toml Cargo.lock ./
+COPY proto proto
+COPY crates crates
+# More arguments for `cargo build`, such as `--config profile.release.opt-level=0` for a quick, slow binary.
+ARG CARGO_ARGS=
+# Naming the target keeps crt-static away from procedural macros, which cannot be linked statically.
+RUN target=$(rustc --print host-tuple) \
+    && RUSTFLAGS='-C target-feature=+crt-static' \
+        cargo build --release --locked --package tallyline --target "$target" --target-dir /tmp/target $CARGO_ARGS \
+    && mkdir -p /out/data /out/tokens/admin /out/tokens/link /out/tokens/client \
+    && mv "/tmp/target/$target/release/tallyline" /out/ \
+    && rm -r /tmp/target
+
+FROM scratch
+COPY --from=build /out/tallyline /usr/local/bin/tallyline
+# A new volume takes its owner from the folder that it is mounted on, so nothing has to start as root.
+COPY --from=build --chown=65532:65532 /out/data /data
+COPY --from=build --chown=65532:65532 /out/tokens /tokens
+USER 65532:65532
+WORKDIR /data
+ENTRYPOINT ["tallyline"]
+CMD ["--help"]
