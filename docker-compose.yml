@@ -7,6 +7,8 @@
 # Counts live in the volumes, so a second `up` finds the threshold spent. Raise it to go on, or remove the volumes.
 #
 #   TALLYLINE_THRESHOLD=200_000 TALLYLINE_STRATEGY=cmy docker compose up
+#
+# The strategy `straightforward` costs a round trip for each event: give it a threshold near 10_000.
 
 x-tallyline: &tallyline
   image: ${TALLYLINE_IMAGE:-tallyline:local}
