@@ -175,7 +175,10 @@ impl Engine {
                         replies.push(call(&mut self, now)?);
                     }
                     Input::Tick => self.machine.tick(now),
-                    Input::Stop => return self.flush(),
+                    Input::Stop => {
+                        self.machine.store_everything();
+                        return self.flush();
+                    }
                 }
                 next = (room > 0).then(|| inputs.try_recv().ok()).flatten();
             }

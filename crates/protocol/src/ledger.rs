@@ -163,6 +163,8 @@ impl Ledger {
         self.messages.add(entry);
         *self.by_kind.entry(entry.kind).or_default() += 1;
         if self.by_round.back().is_none_or(|last| last.round != entry.round) {
+            // Most trackers never leave their first round.
+            self.by_round.reserve_exact(usize::from(self.by_round.is_empty()));
             self.by_round.push_back(Round { round: entry.round, remainder: 0, slack: 0, messages: Totals::default() });
         }
         let round = self.by_round.back_mut().expect("pushed above");

@@ -138,8 +138,8 @@ impl Coordinator {
     pub(super) fn remove_tracker(&mut self, name: &Name) {
         let tickets = self.trackers.remove(name).into_iter().flat_map(|tracker| tracker.tickets);
         self.shared.settled.extend(tickets.map(|(ticket, _)| (ticket, None)));
-        self.waiting.remove(name);
-        self.dirty_trackers.insert(name.clone());
+        self.shared.waiting.remove(name);
+        self.shared.dirty_trackers.insert(name.clone());
     }
 
     /// Asks every player for its count of the tracker. Returns whether there is such a tracker or template.

@@ -18,10 +18,12 @@ pub(super) enum Owed {
 /// Where the conversation with one player stands.
 #[derive(Debug, Default)]
 pub(super) struct Exchange {
-    pub request: Option<Request>,
+    /// Boxed, like `event`, since most seats of most trackers have none.
+    pub request: Option<Box<Request>>,
     pub in_line: bool,
-    /// The answer, and the number of the order that called for it.
-    pub owed: Option<(Owed, u64)>,
+    pub owed: Option<Owed>,
+    /// The number of the order that called for that answer.
+    pub owed_since: u64,
     /// The player was told that unreachable credit is in its way, and must be told when that changes.
     pub blocked: bool,
     /// Its last order was credit for one event, which it reports as soon as it counts it.
@@ -30,10 +32,16 @@ pub(super) struct Exchange {
     pub event: Option<Box<Counted>>,
 }
 
+impl Exchange {
+    pub fn request(&self) -> Option<Request> {
+        self.request.as_deref().copied()
+    }
+}
+
 impl Tracker {
     pub(super) fn enqueue(&mut self, seat: Seat, request: Request) {
         let exchange = &mut self.exchanges[seat];
-        exchange.request = Some(request);
+        exchange.request = Some(Box::new(request));
         if !std::mem::replace(&mut exchange.in_line, true) {
             self.line.push_back(seat);
         }
@@ -48,7 +56,7 @@ impl Tracker {
 
     /// Stops waiting for the seat's answer.
     pub(super) fn forgive(&mut self, seat: Seat) {
-        if let Some((owed, _)) = self.exchanges[seat].owed.take() {
+        if let Some(owed) = self.exchanges[seat].owed.take() {
             *self.owed_count(owed) -= 1;
         }
     }
@@ -60,7 +68,7 @@ impl Tracker {
     /// The members that have answered a later ping, and not the order that calls for an answer.
     pub(super) fn defaulters<'a>(&'a self, shared: &'a Shared) -> impl Iterator<Item = MemberId> + 'a {
         let owed = self.book.accounts().iter().zip(&self.exchanges);
-        let owed = owed.filter_map(|(account, exchange)| Some((account.member, exchange.owed?.1)));
+        let owed = owed.filter_map(|(account, exchange)| exchange.owed.map(|_| (account.member, exchange.owed_since)));
         let has_passed =
             |member: MemberId, seq| shared.roster[member].link.as_ref().is_some_and(|link| link.last_pong >= seq);
         owed.filter(move |&(member, seq)| has_passed(member, seq)).map(|(member, _)| member)
@@ -92,6 +100,7 @@ impl Tracker {
         };
         let entry = self.enter(account.member, kind.into(), credit, shared);
         shared.roster.dirty.insert(account.member);
+        shared.orders += 1;
         let (link, message) = shared.roster[account.member].wrap(shared.now, Down::Order(order)).expect("it is live");
         let seq = message.seq;
         shared.effects.push(Effect::Send { link, message, entry: Some(entry) });
@@ -106,7 +115,7 @@ impl Tracker {
         };
         if let Some(owed) = owed {
             self.forgive(seat);
-            self.exchanges[seat].owed = Some((owed, seq));
+            (self.exchanges[seat].owed, self.exchanges[seat].owed_since) = (Some(owed), seq);
             *self.owed_count(owed) += 1;
         }
         if !matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. }) {

@@ -2,7 +2,7 @@
 
 use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
-use super::tracker::{Phase, Tracker};
+use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
 use crate::message::{Down, Envelope, Hello, Rejection, Report, ReportKind, Sequence, Up, Violation};
 use crate::name::resolve;
@@ -164,12 +164,12 @@ impl Coordinator {
             }
             self.trackers.insert(name.clone(), Box::new(Tracker::new(name.clone(), definition, &mut self.shared)));
         }
-        let received = self.touch(&name, |tracker, shared| {
+        let urgency = if report.kind == ReportKind::Resync { Urgency::Later } else { Urgency::Now };
+        self.trackers.get_mut(&name).expect("it exists by now").act(urgency, &mut self.shared, |tracker, shared| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), shared);
             shared.effects.push(Effect::Received { entry, bytes });
             tracker.receive(id, ack, report, shared)
-        });
-        received.expect("the tracker exists")
+        })
     }
 
     fn check_report(&self, id: MemberId, report: &Report) -> Result<(), Violation> {
@@ -239,14 +239,16 @@ impl Coordinator {
         let record = roster.edit(id);
         (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
         let resumes = record.retired && std::mem::take(&mut record.ahead) && roster.ahead.remove(&id);
-        let mut affected = Vec::new();
-        for (name, tracker) in &mut self.trackers {
-            if tracker.follow(id, &mut self.shared) || resumes {
-                affected.push(name.clone());
+        // A player that has left will not report again, so its last counts cannot wait.
+        let urgency = if presence == Presence::Left { Urgency::Now } else { Urgency::Later };
+        for tracker in self.trackers.values_mut().filter(|tracker| resumes || tracker.involves(id)) {
+            // The book must stop counting on the player before the window can move on and carry its request over.
+            let was_waiting = tracker.is_waiting();
+            tracker.follow(id, &mut self.shared);
+            if was_waiting && !tracker.is_waiting() {
+                self.shared.waiting.remove(&tracker.name);
             }
-        }
-        for name in affected {
-            self.touch(&name, |_, _| ());
+            tracker.act(urgency, &mut self.shared, |_, _| ());
         }
     }
 
@@ -259,7 +261,7 @@ impl Coordinator {
     /// Pings every link, and ends those that have stopped answering.
     pub(super) fn check_links(&mut self) {
         let (now_us, patience_us) = (self.shared.now.steady_us, self.shared.settings.patience_ms * 1000);
-        let waiting = self.waiting.iter().map(|name| &self.trackers[name]);
+        let waiting = self.shared.waiting.iter().map(|name| &self.trackers[name]);
         for id in waiting.flat_map(|tracker| tracker.defaulters(&self.shared)).collect::<Vec<_>>() {
             self.end_link(id, Ending::Violation(Violation("an order went unanswered")));
         }

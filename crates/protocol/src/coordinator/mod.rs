@@ -25,13 +25,17 @@ use self::admin::Call;
 use self::book::Book;
 use self::roster::Roster;
 use self::stored::{ClusterRecord, DefinitionRecord, Inconsistent, Stored, Writes};
-use self::tracker::Tracker;
+use self::tracker::{Tracker, Urgency};
 use crate::definition::Definition;
 use crate::ledger::Entry;
 use crate::message::{Down, Envelope, Rejection, Violation};
 use crate::name::resolve;
 use crate::strategies::{StrategyName, Tuning};
 use crate::{Name, Now};
+
+/// How many postponed trackers are stored at a time: few enough that no grant waits long behind them.
+const POSTPONED_PER_TICK: usize = 4096;
+const POSTPONED_PER_COMMIT: usize = 64;
 
 /// How a coordinator behaves. None of it is stored.
 #[derive(Clone, Debug)]
@@ -141,7 +145,14 @@ pub(crate) struct Shared {
     next_forget_ms: u64,
     /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
     clock_is_dirty: bool,
+    /// How many rounds have begun, and how many orders were sent, since the start.
     rounds: u64,
+    orders: u64,
+    /// The trackers that are owed an answer.
+    waiting: BTreeSet<Name>,
+    /// The trackers that the next flush stores, and those that some later one does.
+    dirty_trackers: BTreeSet<Name>,
+    postponed: Vec<Name>,
 }
 
 impl Shared {
@@ -195,12 +206,9 @@ pub struct Coordinator {
     shared: Shared,
     definitions: BTreeMap<Name, DefinitionRecord>,
     trackers: BTreeMap<Name, Box<Tracker>>,
-    /// The trackers that are owed an answer.
-    waiting: BTreeSet<Name>,
     calls: BTreeMap<Ticket, Call>,
     barriers: usize,
     dirty_definitions: BTreeSet<Name>,
-    dirty_trackers: BTreeSet<Name>,
 }
 
 impl Coordinator {
@@ -225,6 +233,10 @@ impl Coordinator {
             next_forget_ms: 0,
             clock_is_dirty: false,
             rounds: 0,
+            orders: 0,
+            waiting: BTreeSet::new(),
+            dirty_trackers: BTreeSet::new(),
+            postponed: Vec::new(),
         };
         shared.set_time(now);
 
@@ -240,8 +252,8 @@ impl Coordinator {
             Ok((name.clone(), Box::new(Tracker::restore(name, definition, record, &shared))))
         });
         let trackers = trackers.collect::<Result<_, _>>()?;
-        let (waiting, calls, barriers, dirty_definitions, dirty_trackers) = Default::default();
-        Ok(Self { shared, definitions, trackers, waiting, calls, barriers, dirty_definitions, dirty_trackers })
+        let (calls, barriers, dirty_definitions) = Default::default();
+        Ok(Self { shared, definitions, trackers, calls, barriers, dirty_definitions })
     }
 
     /// Lets time pass, with no other effect. Call it before reading a status.
@@ -253,6 +265,7 @@ impl Coordinator {
     pub fn tick(&mut self, now: Now) {
         self.shared.set_time(now);
         self.check_links();
+        self.store_postponed(POSTPONED_PER_TICK);
         if self.shared.cluster.wall_ms >= self.shared.next_forget_ms {
             self.forget_idle();
         }
@@ -275,20 +288,24 @@ impl Coordinator {
         idle.iter().for_each(|name| self.remove_tracker(name));
     }
 
-    /// Applies `input` to the tracker's current window, then lets the tracker act on it.
+    /// Applies `input` to the tracker's current window, lets the tracker act on it, and has the next flush store it.
     fn touch<T>(&mut self, name: &Name, input: impl FnOnce(&mut Tracker, &mut Shared) -> T) -> Option<T> {
-        let tracker = self.trackers.get_mut(name)?;
-        let was_waiting = self.waiting.contains(name);
-        tracker.roll(&mut self.shared);
-        let output = input(tracker, &mut self.shared);
-        tracker.advance(&mut self.shared);
-        match (was_waiting, tracker.is_waiting()) {
-            (false, true) => _ = self.waiting.insert(name.clone()),
-            (true, false) => _ = self.waiting.remove(name),
-            _ => {}
+        Some(self.trackers.get_mut(name)?.act(Urgency::Now, &mut self.shared, input))
+    }
+
+    /// Has the next flush store up to `count` of the trackers whose changes could wait.
+    fn store_postponed(&mut self, count: usize) {
+        let postponed = &mut self.shared.postponed;
+        for name in postponed.drain(postponed.len().saturating_sub(count)..) {
+            if self.trackers.get_mut(&name).is_some_and(|tracker| std::mem::take(&mut tracker.is_postponed)) {
+                self.shared.dirty_trackers.insert(name);
+            }
         }
-        self.dirty_trackers.insert(name.clone());
-        Some(output)
+    }
+
+    /// Has the next flush store everything. Call it before stopping.
+    pub fn store_everything(&mut self) {
+        self.store_postponed(usize::MAX);
     }
 
     /// Has `store` make the changes durable, and only then gives up the effects that rest on them.
@@ -297,11 +314,12 @@ impl Coordinator {
     pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
         self.finish_calls();
         self.finish_barriers();
-        let dirty = self.dirty_trackers.len() + self.dirty_definitions.len() + self.shared.roster.dirty.len();
+        let dirty = self.shared.dirty_trackers.len() + self.dirty_definitions.len() + self.shared.roster.dirty.len();
         if dirty > 0 || self.shared.clock_is_dirty {
+            self.store_postponed(POSTPONED_PER_COMMIT);
             store(Writes(self))?;
             self.shared.clock_is_dirty = false;
-            self.dirty_trackers.clear();
+            self.shared.dirty_trackers.clear();
             self.dirty_definitions.clear();
             self.shared.roster.dirty.clear();
         }

@@ -20,6 +20,9 @@ impl Tracker {
     /// Does all that can be done without hearing from a player.
     pub(super) fn advance(&mut self, shared: &mut Shared) {
         while self.step(shared) == Step::Again {}
+        if self.line.is_empty() {
+            self.line.shrink_to_fit();
+        }
         if self.book.pool() > 0 && self.locating.is_none() {
             self.forget_event();
         }
@@ -89,7 +92,7 @@ impl Tracker {
 
     fn next_request(&mut self) -> Option<(Seat, Request)> {
         while let Some(&seat) = self.line.front() {
-            if let Some(request) = self.exchanges[seat].request {
+            if let Some(request) = self.exchanges[seat].request() {
                 return Some((seat, request));
             }
             self.exchanges[seat].in_line = false;
@@ -187,10 +190,10 @@ impl Tracker {
         // Waiting amounts come first, each whole or not at all, so that every round makes progress.
         let mut unserved = vec![false; self.exchanges.len()];
         for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0) {
-            unserved[seat] = self.exchanges[seat].request.is_some_and(|request| request.waiting);
+            unserved[seat] = self.exchanges[seat].request().is_some_and(|request| request.waiting);
         }
         for &seat in &self.line {
-            let want = self.exchanges[seat].request.map_or(0, |request| request.want);
+            let want = self.exchanges[seat].request().map_or(0, |request| request.want);
             if unserved[seat]
                 && i128::from(want.saturating_sub(self.book.accounts()[seat].credit())) <= self.book.pool()
             {

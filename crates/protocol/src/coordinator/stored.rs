@@ -139,7 +139,11 @@ impl<'a> Writes<'a> {
 
     /// The trackers that have changed.
     pub fn trackers(&self) -> impl Iterator<Item = (&'a Name, Option<TrackerRecord>)> {
-        self.0.dirty_trackers.iter().map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
+        self.0
+            .shared
+            .dirty_trackers
+            .iter()
+            .map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
     }
 
     /// The alarms that have fired.

@@ -25,8 +25,19 @@ pub(super) enum Phase {
     Collecting,
 }
 
+/// How soon a change to a tracker must be stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Urgency {
+    Now,
+    /// Only once something rests on it. A resynchronisation touches every tracker, and can be lost without harm: the
+    /// stored record then has the higher limit, and the player reports again on its next link.
+    Later,
+}
+
 #[derive(Debug)]
 pub(crate) struct Tracker {
+    /// It is among the trackers that a later flush stores.
+    pub(super) is_postponed: bool,
     pub(super) name: Name,
     pub(super) definition: Arc<Definition>,
     pub(super) book: Book,
@@ -65,6 +76,7 @@ impl Tracker {
 
     fn with_book(name: Name, definition: Arc<Definition>, book: Book) -> Self {
         Self {
+            is_postponed: false,
             name,
             definition,
             exchanges: book.accounts().iter().map(|_| Exchange::default()).collect(),
@@ -104,6 +116,31 @@ impl Tracker {
             round: self.round,
             ledger: self.ledger.clone(),
         }
+    }
+
+    /// Applies `input` to the current window, and then does all that follows from it.
+    pub(super) fn act<T>(
+        &mut self,
+        urgency: Urgency,
+        shared: &mut Shared,
+        input: impl FnOnce(&mut Self, &mut Shared) -> T,
+    ) -> T {
+        let marks = |tracker: &Self, shared: &Shared| (shared.orders, shared.cluster.last_alarm, tracker.changing);
+        let (was_waiting, before) = (self.is_waiting(), marks(self, shared));
+        self.roll(shared);
+        let output = input(self, shared);
+        self.advance(shared);
+        match (was_waiting, self.is_waiting()) {
+            (false, true) => _ = shared.waiting.insert(self.name.clone()),
+            (true, false) => _ = shared.waiting.remove(&self.name),
+            _ => {}
+        }
+        if urgency == Urgency::Now || marks(self, shared) != before {
+            shared.dirty_trackers.insert(self.name.clone());
+        } else if !std::mem::replace(&mut self.is_postponed, true) {
+            shared.postponed.push(self.name.clone());
+        }
+        output
     }
 
     pub(super) fn strategy_name(&self, shared: &Shared) -> StrategyName {
@@ -150,7 +187,7 @@ impl Tracker {
             merge(&mut self.book, seat, ack, &report)?;
             self.exchanges[seat].event = report.event.map(Box::new);
         }
-        if self.exchanges[seat].owed.is_some_and(|(_, seq)| ack >= seq) {
+        if ack >= self.exchanges[seat].owed_since {
             self.forgive(seat);
         }
 
@@ -203,8 +240,12 @@ impl Tracker {
         }
     }
 
-    /// Follows a change in the member's presence. Returns whether the member has any part in this tracker.
-    pub(super) fn follow(&mut self, member: MemberId, shared: &mut Shared) -> bool {
+    pub(super) fn involves(&self, member: MemberId) -> bool {
+        self.previous.as_deref().into_iter().chain([&self.book]).any(|book| book.find(member).is_some())
+    }
+
+    /// Follows a change in the member's presence.
+    pub(super) fn follow(&mut self, member: MemberId, shared: &mut Shared) {
         let presence = shared.roster[member].presence;
         let follow = |book: &mut Book| {
             let seat = book.find(member)?;
@@ -217,8 +258,8 @@ impl Tracker {
             }
             Some(seat)
         };
-        let in_previous = self.previous.as_deref_mut().and_then(follow).is_some();
-        let Some(seat) = follow(&mut self.book) else { return in_previous };
+        self.previous.as_deref_mut().and_then(follow);
+        let Some(seat) = follow(&mut self.book) else { return };
         self.forgive(seat);
         self.exchanges[seat].request = None;
         self.exchanges[seat].blocked = false;
@@ -228,7 +269,6 @@ impl Tracker {
                 self.enqueue(seat, Request::OWED_AN_ORDER);
             }
         }
-        true
     }
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
@@ -267,12 +307,12 @@ impl Tracker {
         (self.strategy, self.phase) = (None, Phase::Idle);
         self.sweep_due |= self.changing || !self.tickets.is_empty();
         for (account, exchange) in past.accounts().iter().zip(&exchanges) {
-            let waits = exchange.blocked || exchange.request.is_some_and(|request| request.waiting);
+            let waits = exchange.blocked || exchange.request().is_some_and(|request| request.waiting);
             // Whoever a sweep had yet to reach must be reached by the next.
             if account.is_live() && (waits || self.sweep_due) {
                 let seat = self.seat(account.member, shared);
                 if waits {
-                    self.enqueue(seat, exchange.request.unwrap_or(Request::OWED_AN_ORDER));
+                    self.enqueue(seat, exchange.request().unwrap_or(Request::OWED_AN_ORDER));
                 }
             }
         }

@@ -141,10 +141,11 @@ impl<D: Disk> Player<D> {
         self.send(Up::Resynced);
     }
 
-    /// Reports each count that the coordinator may not have. Every line is sealed.
+    /// Reports each count, even one that was reported on the last link: the coordinator may not have stored it.
+    /// Every line is sealed.
     fn report_everything(&mut self) {
         self.send_closed();
-        for slot in self.lines.select(|line| line.bound_total() > 0 && line.last_word == LastWord::Unsaid) {
+        for slot in self.lines.select(|line| line.bound_total() > 0) {
             self.report(slot, ReportKind::Resync, None);
         }
     }

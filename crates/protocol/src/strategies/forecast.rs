@@ -21,10 +21,10 @@ struct History {
     /// The whole count at that moment.
     at: f64,
     /// What it counted, and how far the whole count moved meanwhile, both fading.
-    own: f64,
-    all: f64,
+    own: f32,
+    all: f32,
     /// What it last said would carry it through a few round trips, past the amount that it was waiting for.
-    demand: f64,
+    demand: f32,
     reports: u32,
 }
 
@@ -49,7 +49,7 @@ impl Forecast {
     fn rate(&self, seat: Seat) -> f64 {
         // As if each player had had one event first, so that the earliest reports are not taken at their word.
         let History { own, all, .. } = self.history(seat);
-        own / (all + self.seats.len() as f64 * self.amount).max(1.0)
+        f64::from(own) / (f64::from(all) + self.seats.len() as f64 * self.amount).max(1.0)
     }
 
     pub fn share(&self, seat: Seat) -> f64 {
@@ -62,7 +62,7 @@ impl Forecast {
     }
 
     pub fn demand(&self, seat: Seat) -> f64 {
-        self.history(seat).demand
+        self.history(seat).demand.into()
     }
 
     /// How much is counted for each message, when events are reported one by one.
@@ -79,7 +79,7 @@ impl Forecast {
     pub fn note_request(&mut self, book: &Book, seat: Seat, request: Request) {
         self.seats.resize(book.accounts().len(), History::default());
         let (before, counted) = (self.seats[seat], book.accounts()[seat].total.saturating_add(request.want) as f64);
-        self.seats[seat].demand = request.demand.saturating_sub(request.want) as f64;
+        self.seats[seat].demand = request.demand.saturating_sub(request.want) as f32;
         if counted <= before.counted {
             return;
         }
@@ -113,8 +113,8 @@ impl Forecast {
         for &(seat, counted) in counts {
             let history = &mut self.seats[seat];
             let own = (counted - history.counted).max(0.0);
-            history.own = MEMORY * history.own + own;
-            history.all = MEMORY * history.all + (self.now - history.at).max(own);
+            history.own = (MEMORY * f64::from(history.own) + own) as f32;
+            history.all = (MEMORY * f64::from(history.all) + (self.now - history.at).max(own)) as f32;
             (history.counted, history.at) = (history.counted + own, history.at.max(self.now));
             history.reports = history.reports.saturating_add(1);
         }
