@@ -83,6 +83,17 @@ fn a_player_serves_on_a_unix_socket_also_after_it_was_killed() {
 }
 
 #[test]
+fn traffic_shows_the_alarm_also_when_the_tracker_was_already_spent() {
+    let cluster = Cluster::start("--threshold 200", 1);
+    let line = format!("traffic --json --coordinator {} --player {}", cluster.coordinator.url, cluster.players[0].url);
+    for (threshold, admitted) in [(200, 200), (100, 0)] {
+        cluster.set("default", json!({ "threshold": threshold }));
+        let result = run(&line).json();
+        assert_eq!(json!([result["admitted"], result["alarm"]["total"]]), json!([admitted, 200]));
+    }
+}
+
+#[test]
 fn completions_name_the_commands() {
     assert!(
         ["bash", "zsh", "fish"].iter().all(|shell| run(&format!("completions {shell}")).stdout.contains("simulate"))

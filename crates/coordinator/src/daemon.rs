@@ -129,7 +129,7 @@ impl Daemon {
                 stop.run_until_cancelled(ticking).await;
                 _ = engine.send(Input::Stop).await;
             },
-            self.port.serve(http::router(api, metrics, routes), engine_stopped.clone()),
+            self.port.serve(http::router(api, metrics, routes).into(), engine_stopped.clone()),
         );
         webhooks.lock().await.abort_all();
         Ok(stopped?)

@@ -1,6 +1,9 @@
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tallyline_protocol::player::disk::Slot;
 use tallyline_protocol::player::{self, Answer};
 use tallyline_protocol::{MAX_COUNT, Name, quoted};
@@ -55,11 +58,23 @@ impl Tracker {
     ///
     /// Dropping the future withdraws the acquire, unless it was admitted just before.
     #[inline]
-    pub async fn acquire(&self, amount: u64) -> Result<Outcome, Error> {
-        if self.lane.take(amount) {
-            return Ok(Outcome::Admitted);
-        }
-        Box::pin(self.wait(amount, None)).await
+    pub fn acquire(&self, amount: u64) -> impl Future<Output = Result<Outcome, Error>> + Send + '_ {
+        // The body of an `async fn` cannot be inlined into another crate, and the call costs five times the take.
+        let mut slow = None;
+        poll_fn(
+            #[inline(always)]
+            move |context| {
+                if slow.is_none() && self.lane.take(amount) {
+                    return Poll::Ready(Ok(Outcome::Admitted));
+                }
+                slow.get_or_insert_with(|| self.boxed_wait(amount)).as_mut().poll(context)
+            },
+        )
+    }
+
+    #[cold]
+    fn boxed_wait(&self, amount: u64) -> BoxFuture<'_, Result<Outcome, Error>> {
+        Box::pin(self.wait(amount, None))
     }
 
     /// Like [`Tracker::acquire`], but a retry with the same `id` at this player is admitted and not counted again.

@@ -17,7 +17,8 @@ pub fn time(label: &str, time: Duration) {
 }
 
 fn target(label: &str, value: f64, bound: &str, is_met: bool) {
-    figure(label, format_args!("{value:.3}  (target {bound}: {})", if is_met { "met" } else { "MISSED" }));
+    let digits = if value < 0.01 { 5 } else { 2 };
+    figure(label, format_args!("{value:.digits$}  (target {bound}: {})", if is_met { "met" } else { "MISSED" }));
 }
 
 pub fn at_most(label: &str, value: f64, most: f64) {

@@ -66,7 +66,7 @@ impl Daemon {
     pub async fn settle(&self) -> Result<()> {
         let started = Instant::now();
         while PlayerClient::new(self.dial()).barrier(BarrierRequest {}).await.is_err() {
-            ensure!(started.elapsed() < Duration::from_secs(120), "a player did not get in step");
+            ensure!(started.elapsed() < Duration::from_secs(30), "a player did not get in step");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         Ok(())

@@ -1,16 +1,17 @@
 //! `traffic`.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use serde::Serialize;
 use tallyline_lab::live::{self, LiveError};
 use tallyline_protocol::Name;
-use tallyline_wire::proto::{self, GetTrackerRequest, WatchAlarmsRequest};
-use tokio::time::{Instant, timeout_at};
+use tallyline_wire::proto::{self, GetTrackerRequest, ListAlarmsRequest};
+use tokio::time::Instant;
 
 use crate::output::{self, Output, count};
 use crate::remote::{CoordinatorOptions, PLAYER};
@@ -37,7 +38,7 @@ pub struct Traffic {
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rate: u32,
     /// Give up after this many seconds
-    #[arg(long, value_name = "S", default_value = "600")]
+    #[arg(long, env = "TALLYLINE_TIMEOUT_S", value_name = "S", default_value = "600")]
     timeout_s: u32,
     #[command(flatten)]
     output: Output,
@@ -48,7 +49,8 @@ pub struct Traffic {
 #[derive(Serialize)]
 struct Spent {
     admitted: u64,
-    alarm: proto::Alarm,
+    /// `None` if it has left the log.
+    alarm: Option<proto::Alarm>,
     tracker: proto::Tracker,
 }
 
@@ -64,24 +66,31 @@ impl Traffic {
                 error => anyhow::anyhow!("at the player {url}: {error}"),
             })
         };
+        _ = writeln!(std::io::stderr(), "Spending {:?} at {} players...", self.tracker, self.player.len());
         let admitted = try_join_all(self.player.iter().map(spend)).await?.iter().sum();
 
+        // The last event's report may still be on its way.
         let request = GetTrackerRequest { name: traffic.tracker.clone(), exact: false };
-        let tracker = remote.call(coordinator.get_tracker(request)).await?;
-        let mut alarms = remote.call(coordinator.watch_alarms(WatchAlarmsRequest { after: 0 })).await?;
-        let alarm = loop {
-            let alarm = timeout_at(deadline, alarms.message()).await.context("the alarm did not fire in time")?;
-            let alarm = alarm.map_err(|status| remote.explain(&status))?.context("the coordinator stopped")?;
-            let is_ours = (&alarm.tracker, alarm.threshold, alarm.window)
-                == (&tracker.name, tracker.threshold, tracker.window_number);
-            if is_ours && alarm.kind == "threshold" {
-                break alarm;
+        let tracker = loop {
+            let tracker = remote.call(coordinator.get_tracker(request.clone())).await?;
+            if tracker.reached {
+                break tracker;
             }
+            ensure!(Instant::now() < deadline, "the alarm did not fire in time");
+            tokio::time::sleep(Duration::from_millis(50)).await;
         };
+        let (mut alarm, mut after) = (None, Some(0));
+        while let Some(seq) = after {
+            let page =
+                remote.call(coordinator.list_alarms(ListAlarmsRequest { after: seq, limit: None })).await?.alarms;
+            after = page.last().map(|last| last.seq);
+            alarm =
+                page.into_iter().rfind(|alarm| alarm.tracker == tracker.name && alarm.kind == "threshold").or(alarm);
+        }
         self.output.print(&Spent { admitted, alarm, tracker }, |Spent { admitted, alarm, tracker }| {
             format!(
                 "{}\nThis run had {} admitted.\n\n{}",
-                output::alarm(alarm),
+                alarm.as_ref().map(output::alarm).unwrap_or_default(),
                 count(*admitted),
                 super::status::detail(tracker)
             )

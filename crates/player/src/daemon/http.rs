@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{FromRequest, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -12,6 +12,7 @@ use tallyline_protocol::number::Count;
 use tallyline_protocol::player::{Answer, Outcome};
 use tallyline_protocol::window::format_time;
 use tallyline_wire::proto;
+use tallyline_wire::server::App;
 use tallyline_wire::server::http::{self, Failure, Json, json_text};
 use tonic::Status;
 
@@ -19,7 +20,7 @@ use super::api::Api;
 
 type Shared = State<Arc<Api>>;
 
-pub(super) fn router(api: Arc<Api>, grpc: tonic::service::Routes) -> Router {
+pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
     let routes = Router::new()
         .route("/v1/acquire", post(acquire))
         .route("/v1/record", post(record))
@@ -27,7 +28,16 @@ pub(super) fn router(api: Arc<Api>, grpc: tonic::service::Routes) -> Router {
         .route("/v1/barrier", post(barrier))
         .route("/readyz", get(ready))
         .route("/metrics", get(async |State(api): Shared| api.metrics.render(&api)));
-    http::complete(routes.with_state(api), grpc, include_str!("openapi.json"))
+    let router = http::complete(routes.with_state(api.clone()), grpc, include_str!("openapi.json"));
+    App::from(router).with_shortcut("/v1/acquire", move |request| {
+        let api = api.clone();
+        async move {
+            match Json::from_request(request, &()).await {
+                Ok(body) => acquire(State(api), body).await.into_response(),
+                Err(failure) => failure.into_response(),
+            }
+        }
+    })
 }
 
 /// An amount may be left out, and may not be `null`: that is what JavaScript writes for NaN, and it must not count 1.

@@ -138,7 +138,7 @@ impl Daemon {
             // Leaving answers the acquires that wait, so their requests need not hold up the drain.
             self.player.close().await
         };
-        let (closed, ()) = tokio::join!(player, self.port.serve(http::router(api, routes), stop.clone()));
+        let (closed, ()) = tokio::join!(player, self.port.serve(http::app(api, routes), stop.clone()));
         Ok(closed?)
     }
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use axum::Router;
 use axum::http::{HeaderValue, Request};
 use axum::response::Response;
 use hyper::body::Incoming;
@@ -16,10 +15,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tower::Service;
 
 use super::listener::Stream;
-use super::{Guard, Peer, tls};
+use super::{App, Guard, Peer, tls};
 
 /// For the TLS handshake, and again for the first request.
 const GREETING: Duration = Duration::from_secs(10);
@@ -35,14 +33,14 @@ pub(super) async fn serve(
     stream: Stream,
     acceptor: Option<TlsAcceptor>,
     guard: Arc<Guard>,
-    router: Router,
+    app: App,
     stop: CancellationToken,
 ) {
-    let Some(acceptor) = acceptor else { return serve_requests(stream, None, guard, router, stop).await };
+    let Some(acceptor) = acceptor else { return serve_requests(stream, None, guard, app, stop).await };
     match timeout(GREETING, acceptor.accept(stream)).await {
         Ok(Ok(stream)) => {
             let peer = tls::peer(stream.get_ref().1);
-            serve_requests(stream, peer, guard, router, stop).await;
+            serve_requests(stream, peer, guard, app, stop).await;
         }
         Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
         Err(_) => tracing::debug!("a TLS handshake timed out"),
@@ -53,7 +51,7 @@ async fn serve_requests(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     peer: Option<Peer>,
     guard: Arc<Guard>,
-    router: Router,
+    app: App,
     stop: CancellationToken,
 ) {
     let has_spoken = AtomicBool::new(false);
@@ -64,12 +62,12 @@ async fn serve_requests(
             if let Some(peer) = &peer {
                 request.extensions_mut().insert(peer.clone());
             }
-            router.clone().call(request)
+            app.call(request)
         });
         async move {
             Ok::<_, Infallible>(match routed {
-                Ok(response) if is_grpc => blame_caller(response.await?),
-                Ok(response) => response.await?,
+                Ok(response) if is_grpc => blame_caller(response.await),
+                Ok(response) => response.await,
                 Err(refusal) => *refusal,
             })
         }

@@ -1,5 +1,6 @@
 //! One port that serves gRPC and HTTP, behind one guard.
 
+mod app;
 mod connection;
 mod guard;
 pub mod http;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use app::App;
 use axum::Router;
 pub use guard::{Guard, Peer};
 pub use listener::Listener;
@@ -110,7 +112,7 @@ impl Port {
     }
 
     /// Serves until `stop`, and then lets open requests finish for a moment.
-    pub async fn serve(self, router: Router, stop: CancellationToken) {
+    pub async fn serve(self, app: App, stop: CancellationToken) {
         let (connections, room) = (TaskTracker::new(), Arc::new(Semaphore::new(self.max_connections)));
         let mut was_full = false;
         while let Some(stream) = stop.run_until_cancelled(self.listener.accept()).await {
@@ -120,9 +122,9 @@ impl Port {
             }
             was_full = permit.is_err();
             let Ok(permit) = permit else { continue };
-            let (tls, guard, router, stop) = (self.tls.clone(), self.guard.clone(), router.clone(), stop.clone());
+            let (tls, guard, app, stop) = (self.tls.clone(), self.guard.clone(), app.clone(), stop.clone());
             connections.spawn(async move {
-                connection::serve(stream, tls, guard, router, stop).await;
+                connection::serve(stream, tls, guard, app, stop).await;
                 drop(permit);
             });
         }
