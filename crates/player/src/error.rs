@@ -1,12 +1,10 @@
 use std::sync::Arc;
 
 /// Something went wrong. The event that got this is not acknowledged, and the message says what to do.
+// One pointer wide, so that a `Result` stays in registers. A wider one makes an acquire several times slower.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Error {
-    kind: ErrorKind,
-    message: Arc<str>,
-}
+#[error("{}", self.0.1)]
+pub struct Error(Arc<(ErrorKind, String)>);
 
 /// The kinds of [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,7 +28,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl ToString) -> Self {
-        Self { kind, message: message.to_string().into() }
+        Self(Arc::new((kind, message.to_string())))
     }
 
     pub(crate) fn invalid(message: impl ToString) -> Self {
@@ -39,6 +37,6 @@ impl Error {
 
     /// What kind of error this is.
     pub fn kind(&self) -> ErrorKind {
-        self.kind
+        self.0.0
     }
 }

@@ -18,7 +18,7 @@ use crate::core::Core;
 use crate::{Error, ErrorKind};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 
 /// How long the coordinator may take over its first words. A listener that never answers looks connected.
 const GREETING: Duration = Duration::from_secs(5);

@@ -15,6 +15,8 @@ use crate::{Error, ErrorKind};
 /// What became of an acquire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use]
+// As wide as an `Error`, so that a `Result` of the two is a pair of registers.
+#[repr(usize)]
 pub enum Outcome {
     /// The amount fits, and is counted.
     Admitted,
@@ -59,7 +61,7 @@ impl Tracker {
     /// Dropping the future withdraws the acquire, unless it was admitted just before.
     #[inline]
     pub fn acquire(&self, amount: u64) -> impl Future<Output = Result<Outcome, Error>> + Send + '_ {
-        // The body of an `async fn` cannot be inlined into another crate, and the call costs five times the take.
+        // The body of an `async fn` cannot be inlined into another crate.
         let mut slow = None;
         poll_fn(
             #[inline(always)]

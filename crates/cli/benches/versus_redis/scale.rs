@@ -109,6 +109,7 @@ async fn trackers(count: usize) -> Result<()> {
     let label = format!("{count} trackers");
     report::time(&format!("{label}: the first event on each, at 8 players"), elapsed);
     report::rate(&format!("{label}: messages meanwhile"), (sent - earlier) as f64 / elapsed.as_secs_f64());
+    // At a tenth of the size, buffers of a fixed size weigh ten times as much in these two.
     report::at_most(&format!("{label}: bytes for each at the coordinator"), coordinator, 2048.0);
     report::at_most(&format!("{label}: bytes for each at a player"), player, 512.0);
     report::at_most(&format!("{label}: messages in 3 idle seconds"), idle as f64, 0.0);

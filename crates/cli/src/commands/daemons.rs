@@ -16,7 +16,7 @@ use crate::{runtime, usage};
 struct ProcessOptions {
     #[command(flatten)]
     log: LogOptions,
-    /// How many threads serve the port [default: one for each core]
+    /// How many threads serve the port [default: 1 for a player, and one for each core for the coordinator]
     #[arg(long, env = "TALLYLINE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
     /// Stop when standard input closes, so as not to outlive a parent process
@@ -25,8 +25,12 @@ struct ProcessOptions {
 }
 
 impl ProcessOptions {
-    fn run(&self, daemon: impl AsyncFnOnce(CancellationToken) -> Result<()>) -> Result<ExitCode> {
-        runtime::block_on(self.threads.map(usize::from), async {
+    fn run(
+        &self,
+        default_threads: Option<usize>,
+        daemon: impl AsyncFnOnce(CancellationToken) -> Result<()>,
+    ) -> Result<ExitCode> {
+        runtime::block_on(self.threads.map(usize::from).or(default_threads), async {
             let stop = runtime::stop_signal()?;
             if self.stop_with_stdin {
                 let guard = stop.clone().drop_guard();
@@ -56,7 +60,7 @@ impl Coordinator {
 
         let ledger = logging::open_ledger(self.options.ledger.as_deref(), true)?;
         logging::init(Some(&self.process.log), ledger.as_ref());
-        self.process.run(async |stop| {
+        self.process.run(None, async |stop| {
             let mut hangups = signal(SignalKind::hangup())?;
             let daemon = Daemon::start(self.options).await.map_err(|error| match error {
                 DaemonError::Usage(problem) => usage(problem),
@@ -85,7 +89,8 @@ pub struct Player {
 impl Player {
     pub fn run(self) -> Result<ExitCode> {
         logging::init(Some(&self.process.log), None);
-        self.process.run(async |stop| {
+        // A player shares its machine with its application, and one thread spends least on each request.
+        self.process.run(Some(1), async |stop| {
             let daemon = player::Daemon::start(self.options).await.map_err(|error| match error {
                 player::DaemonError::Player(error) if error.kind() == ErrorKind::InvalidInput => usage(error),
                 error => error.into(),

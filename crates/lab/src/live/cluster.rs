@@ -79,7 +79,7 @@ impl Cluster {
         let mut processes = vec![spawn("coordinator", 0, flags)?];
         let url = processes[0].url()?.to_owned();
         for (index, name) in setup.players.iter().enumerate() {
-            let mut flags = vec![flag("id", &**name), flag("coordinator", &url), flag("threads", "1")];
+            let mut flags = vec![flag("id", &**name), flag("coordinator", &url)];
             flags.extend((!ask_ahead).then(|| "--no-ask-ahead".into()));
             processes.push(spawn("player", index, flags)?);
             tokio::task::yield_now().await;

@@ -1,5 +1,7 @@
 //! The life of a link: greeting, resynchronisation, reports, pings, and its end.
 
+use std::collections::btree_map::Entry;
+
 use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
@@ -153,19 +155,23 @@ impl Coordinator {
 
     fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
         self.check_report(id, &report)?;
-        let name = report.tracker.clone();
-        if !self.trackers.contains_key(&name) {
-            // With no definition, the tracker was deleted and the player is about to hear of it.
-            let template = resolve(&name, |name| self.definitions.get(name)).filter(|_| report.awaits_order());
-            let Some(definition) = template.map(|record| record.definition.clone()) else { return Ok(()) };
-            if self.trackers.len() >= self.shared.settings.max_trackers {
-                self.shared.send(id, Down::Full(name));
-                return Ok(());
+        let name = &report.tracker;
+        let is_full = self.trackers.len() >= self.shared.settings.max_trackers;
+        let tracker = match self.trackers.entry(name.clone()) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                // With no definition, the tracker was deleted and the player is about to hear of it.
+                let template = resolve(name, |name| self.definitions.get(name)).filter(|_| report.awaits_order());
+                let Some(definition) = template.map(|record| record.definition.clone()) else { return Ok(()) };
+                if is_full {
+                    self.shared.send(id, Down::Full(name.clone()));
+                    return Ok(());
+                }
+                entry.insert(Box::new(Tracker::new(name.clone(), definition, &mut self.shared)))
             }
-            self.trackers.insert(name.clone(), Box::new(Tracker::new(name.clone(), definition, &mut self.shared)));
-        }
+        };
         let urgency = if report.kind == ReportKind::Resync { Urgency::Later } else { Urgency::Now };
-        self.trackers.get_mut(&name).expect("it exists by now").act(urgency, &mut self.shared, |tracker, shared| {
+        tracker.act(urgency, &mut self.shared, |tracker, shared| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), shared);
             shared.effects.push(Effect::Received { entry, bytes });
             tracker.receive(id, ack, report, shared)
