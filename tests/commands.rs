@@ -47,6 +47,7 @@ fn trackers_and_events_from_the_command_line() {
     run("status").assert_failed(1, &format!("cannot reach the coordinator at {coordinator}"));
     wait_until("the player to notice", || run(&format!("ready {player}")).code == 1);
     cluster.coordinator.restart();
+    assert_eq!(run(&format!("ready --wait {player}")).code, 0);
     assert_eq!(run("tracker delete t").code, 0);
     run("tracker delete t").assert_failed(1, "no tracker");
     run(&format!("status --coordinator {player}")).assert_failed(1, "is not a coordinator");

@@ -135,7 +135,8 @@ fn with_certificates_a_player_speaks_only_for_itself() {
     join(&format!("{dial} --link-cert @p1.pem --link-key @p1.key")).assert_failed(1, "does not have \"p2\"");
     join(&dial).assert_failed(1, "a client certificate is required");
     join(&dial.replace("https", "http")).assert_failed(2, "not an https:// address");
-    run(&at(&format!("ready {} --tls-ca @other-ca.pem", coordinator.url))).assert_failed(1, "certificate");
+    run(&at(&format!("ready {} --tls-ca @other-ca.pem", coordinator.url)))
+        .assert_failed(1, "not signed by the authority");
     assert_eq!(run(&at(&format!("ready {} --tls-ca @ca.pem", coordinator.url))).code, 0);
 }
 

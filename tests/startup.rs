@@ -46,8 +46,15 @@ fn a_player_may_start_first_and_both_stop_cleanly_on_either_signal() {
     assert_eq!([player.http.get("/healthz").status, player.http.get("/readyz").status], [200, 503]);
     assert_eq!([player.record(json!({ "amount": 7 })), player.acquire(json!({ "timeout_ms": 20 }))], [200, 503]);
 
+    assert_eq!(player.record(json!({ "tracker": "later", "amount": 4 })), 200);
+    player.signal(Signal::HUP);
+
     cluster.coordinator.restart();
     assert_eq!(player.acquire(json!({ "amount": 3 })), 200);
+    assert_eq!(player.record(json!({ "tracker": "later" })), 404);
+    assert!(player.log().contains("a tracker that does not exist"), "{}", player.log());
+    cluster.set("later", json!({ "threshold": 100 }));
+    assert_eq!(cluster.total("later"), [4; 2]);
     player.signal(Signal::INT);
     assert_eq!(player.exit_code(), Some(0));
     let tracker = cluster.tracker("default");

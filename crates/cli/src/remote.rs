@@ -120,6 +120,9 @@ impl Remote {
         match status.code() {
             _ if is_transport(status) => self.unreachable(&describe(status)),
             Code::Unimplemented => self.unreachable(&format!("what answers there is not a {name}")),
+            Code::Unauthenticated if status.message().contains("certificate") => {
+                anyhow!("the {name} at {url} refuses ({}): give --client-cert and --client-key", status.message())
+            }
             Code::Unauthenticated => anyhow!("the {name} at {url} refuses ({}): check {token_flag}", status.message()),
             Code::InvalidArgument => usage(status.message()),
             _ => anyhow!("{}", status.message()),

@@ -66,7 +66,12 @@ impl Config {
         if let Some(at) = text.find('\0') {
             return Err(not_utf8(at));
         }
-        let file: File = toml::from_str(text).map_err(|cause| error(cause.span(), &cause.message()))?;
+        let file: File = toml::from_str(text).map_err(|cause| {
+            // Text that is pasted from a page often has one, and the parser's complaint is then about something else.
+            let has_odd_space = cause.span().and_then(|span| text.get(span)).is_some_and(|it| it.contains('\u{a0}'));
+            let odd_space = "there is a no-break space here: replace it with a plain one";
+            error(cause.span(), &if has_odd_space { odd_space } else { cause.message() })
+        })?;
 
         let mut config = Self::default();
         for (name, change) in file.trackers {
@@ -120,7 +125,8 @@ mod tests {
 
     #[test]
     fn an_error_names_its_line_and_its_cause() {
-        let cases: [(&[u8], usize, &str); 11] = [
+        let cases: [(&[u8], usize, &str); 12] = [
+            (b"[trackers.a]\nthreshold =\xc2\xa01", 2, "no-break space"),
             (b"[trackers.a]\nthreshold = 1\ntreshold = 2", 3, "unknown field `treshold`"),
             (b"\n[tracker.a]", 2, "unknown field `tracker`"),
             (b"[trackers.a]\nthreshold = -1", 2, "not a whole number"),

@@ -77,7 +77,9 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
 
         let is_refusal = ended.is_refusal(started.elapsed());
         if is_refusal && !has_joined {
-            return core.stop(Error::new(ErrorKind::Rejected, format!("the coordinator at {url} refuses: {ended}")));
+            let advice = if let Ended::Failed(_) = ended { "; check --link-token-file and --link-cert" } else { "" };
+            let message = format!("the coordinator at {url} refuses: {ended}{advice}");
+            return core.stop(Error::new(ErrorKind::Rejected, message));
         } else if matches!(ended, Ended::Rejected(Rejection::Retired)) {
             tracing::warn!("this player was written off, and joins again as a new generation");
             _ = core.apply(|state, now| state.machine.renew(now, Generation(host::random_u64())));
@@ -129,6 +131,9 @@ async fn read(core: &Core, mut frames: Streaming<proto::DownFrame>, url: &str) -
         patience = patience_ms.map_or(patience, Duration::from_millis);
         if is_synced {
             tracing::info!(coordinator = url, "in step with the coordinator");
+            if let Some((tracker, trackers)) = core.apply(|state, _| state.machine.undefined_records())? {
+                tracing::warn!(?tracker, trackers, "records wait here for a tracker that does not exist");
+            }
         }
     }
 }

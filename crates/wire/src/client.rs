@@ -129,9 +129,25 @@ fn tls(ca_file: &Path, credentials: &Credentials) -> Result<ClientTlsConfig, Fil
     })
 }
 
+/// What the transport says for the usual mistakes with TLS, and what they mean.
+const TLS_MISTAKES: [(&str, &str); 5] = [
+    ("frame with invalid size", "the daemon seems to speak TLS: use https:// and --tls-ca"),
+    ("InvalidContentType", "the daemon does not speak TLS: use http://"),
+    ("CaUsedAsEndEntity", "the daemon's certificate is an authority's own: give it one that an authority has signed"),
+    ("UnsupportedCertVersion", "a certificate is not X.509 version 3: sign it with a subjectAltName"),
+    ("UnknownIssuer", "the daemon's certificate is not signed by the authority in --tls-ca"),
+];
+
 /// The innermost error, which is the one that says what happened.
-pub fn root_cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
+fn root_cause(error: &dyn Error) -> String {
+    let Some(source) = error.source() else {
+        let cause = error.to_string();
+        return TLS_MISTAKES
+            .iter()
+            .find(|(sign, _)| cause.contains(sign))
+            .map_or(cause, |&(_, meaning)| meaning.into());
+    };
+    root_cause(source)
 }
 
 /// What went wrong with a call, in a few words.

@@ -91,6 +91,8 @@ impl Player {
         logging::init(Some(&self.process.log), None);
         // A player shares its machine with its application, and one thread spends least on each request.
         self.process.run(Some(1), async |stop| {
+            // A player has nothing to reload, and must not die of a signal that is meant for the coordinator too.
+            let _ignored = signal(SignalKind::hangup())?;
             let daemon = player::Daemon::start(self.options).await.map_err(|error| match error {
                 player::DaemonError::Player(error) if error.kind() == ErrorKind::InvalidInput => usage(error),
                 error => error.into(),

@@ -70,7 +70,7 @@ pub enum Command {
     #[command(after_help = examples!("tallyline token admin.token link.token client.token"))]
     Token(tools::Token),
     /// Succeed if a daemon is ready
-    #[command(after_help = examples!("tallyline ready http://127.0.0.1:7401"))]
+    #[command(after_help = examples!("tallyline ready --wait http://127.0.0.1:7401"))]
     Ready(tools::Ready),
     /// Print completions for a shell
     #[command(after_help = examples!("source <(tallyline completions bash)"))]

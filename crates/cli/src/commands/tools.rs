@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::CommandFactory;
@@ -74,6 +74,9 @@ fn write_token(path: &Path) -> std::io::Result<()> {
 pub struct Ready {
     /// A coordinator or a player
     url: String,
+    /// Keep trying for up to 30 seconds, as for a daemon that has just been started
+    #[arg(long)]
+    wait: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -85,8 +88,22 @@ impl Ready {
         let remote =
             self.tls.remote(Role { name: "daemon", address_flag: "URL", token_flag: "URL" }, &self.url, None)?;
         let mut health = HealthClient::new(remote.dial());
-        let answer = remote.call_within(Duration::from_secs(3), health.check(HealthCheckRequest::default())).await?;
-        ensure!(answer.get_ref().status() == ServingStatus::Serving, "the player is not in step with its coordinator");
+        let mut check = async || {
+            let answer =
+                remote.call_within(Duration::from_secs(3), health.check(HealthCheckRequest::default())).await?;
+            ensure!(
+                answer.get_ref().status() == ServingStatus::Serving,
+                "the player is not in step with its coordinator"
+            );
+            Ok(())
+        };
+        let started = Instant::now();
+        while let Err(error) = check().await {
+            if !self.wait || started.elapsed() > Duration::from_secs(30) {
+                return Err(error);
+            }
+            tokio::time::sleep(Duration::from_millis(25)).await;
+        }
         self.output.print(&json!({ "ready": true }), |_| "ready".to_owned())
     }
 }

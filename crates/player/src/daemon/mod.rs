@@ -45,7 +45,7 @@ pub struct Options {
     /// Ask for credit only when it has run out, as the simulator does
     #[arg(long, env = "TALLYLINE_NO_ASK_AHEAD", value_parser = BoolishValueParser::new())]
     no_ask_ahead: bool,
-    /// How many event ids to remember, each for up to 24 hours
+    /// How many event ids to remember; one that is 24 hours old may go sooner
     #[arg(long, env = "TALLYLINE_MAX_IDS", value_name = "N", default_value_t = Settings::default().max_ids, value_parser = positive)]
     max_ids: usize,
     /// How many acquires may wait for credit; further ones are unavailable at once

@@ -41,6 +41,12 @@ impl<D: Disk> Player<D> {
         self.lines[slot].pins -= 1;
     }
 
+    /// One of the trackers that were recorded on before the first list and are not in it, and how many there are.
+    pub fn undefined_records(&self) -> Option<(Name, usize)> {
+        let slots = self.lines.select(|line| !line.defined && line.unbound() > 0);
+        slots.first().map(|&slot| (self.lines[slot].tracker.clone(), slots.len()))
+    }
+
     /// The name that defines `tracker`.
     fn source(&self, tracker: &str) -> Option<&Name> {
         resolve(tracker, |name| self.catalog.as_ref()?.get(name))
