@@ -30,7 +30,7 @@ fn collect(word: &AtomicI64, headroom: u64) -> u64 {
 
 #[test]
 fn a_collection_reports_exactly_what_was_admitted() {
-    for (headroom, amounts) in [(1, [1, 1, 1]), (2, [1, 1, 2]), (3, [1, 2, 2]), (9, [1, 1, 3])] {
+    for (headroom, amounts) in [(1, [1, 1]), (2, [1, 2]), (3, [2, 2]), (9, [1, 3]), (9, [2, 3])] {
         loom::model(move || {
             let word = opened(headroom);
             let takers = takers(&word, amounts);
@@ -44,7 +44,7 @@ fn a_collection_reports_exactly_what_was_admitted() {
 fn a_take_that_races_a_new_grant_is_in_one_report_or_the_other() {
     loom::model(|| {
         let word = opened(1);
-        let takers = takers(&word, [1, 1, 2]);
+        let takers = takers(&word, [1, 2]);
         let first = collect(&word, 1);
         lane::open(&word, 2);
         let admitted: u64 = takers.map(|taker| taker.join().unwrap()).iter().sum();

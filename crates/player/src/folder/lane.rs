@@ -7,6 +7,7 @@
 //! - *closed*: it says nothing, and the count is elsewhere in the slot.
 //!
 //! Every step is one atomic operation on this one word, so each take falls wholly before or after the closing.
+//! A swap stands where a store would do, because loom lets a store land in the middle of another thread's take.
 
 use super::atomic::{AtomicI64, Ordering};
 
@@ -35,7 +36,7 @@ pub fn take(word: &AtomicI64, amount: u64) -> bool {
 /// Opens a closed lane.
 pub fn open(word: &AtomicI64, headroom: u64) {
     assert!(headroom <= MAX_HEADROOM);
-    word.store(headroom as i64, Ordering::Release);
+    word.swap(headroom as i64, Ordering::Release);
 }
 
 /// Stops all takes, and has `keep` store the headroom that is left before the word forgets it.
@@ -44,7 +45,7 @@ pub fn open(word: &AtomicI64, headroom: u64) {
 pub fn close(word: &AtomicI64, keep: impl FnOnce(u64)) {
     if word.load(Ordering::Relaxed) >= LOWEST_OPEN {
         keep(word.fetch_sub(BIAS, Ordering::AcqRel).max(0) as u64);
-        word.store(CLOSED, Ordering::Release);
+        word.swap(CLOSED, Ordering::Release);
     }
 }
 
