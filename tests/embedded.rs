@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde_json::json;
 use tallyline_player::{ErrorKind, Options, Outcome, Player};
 
 use crate::support::{Cluster, block_on, wait_until};
 
+fn options(cluster: &Cluster) -> Options {
+    Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(Duration::from_secs(50))
+}
+
 async fn open(cluster: &Cluster) -> Player {
-    let options = Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(Duration::from_secs(50));
-    let player = Player::open(options).await.unwrap();
+    let player = Player::open(options(cluster)).await.unwrap();
     player.ready().await.unwrap();
     player
 }
@@ -68,6 +72,24 @@ fn what_a_handle_counted_outlives_the_player() {
         open(&cluster).await.close().await.unwrap();
     });
     assert_eq!(cluster.total("default"), [18; 2]);
+}
+
+#[test]
+fn a_caller_that_is_not_polled_holds_up_no_sync_and_a_clean_stop_confirms_it() {
+    let cluster = Cluster::start("--threshold 1000", 0);
+    block_on(async {
+        let player = Player::open(options(&cluster).fsync(true)).await.unwrap();
+        let tracker = player.tracker("default").unwrap();
+        assert_eq!(tracker.acquire(1).await.unwrap(), Outcome::Admitted);
+        let mut stalled = [(); 2].map(|()| Box::pin(tracker.acquire(1)));
+        assert_eq!(stalled[0].as_mut().now_or_never().map(Result::unwrap), None);
+        assert_eq!(tracker.acquire(1).await.unwrap(), Outcome::Admitted);
+
+        assert_eq!(stalled[1].as_mut().now_or_never().map(Result::unwrap), None);
+        player.close().await.unwrap();
+        assert_eq!(futures_util::future::try_join_all(stalled).await.unwrap(), [Outcome::Admitted; 2]);
+    });
+    assert_eq!(cluster.total("default"), [4; 2]);
 }
 
 #[test]

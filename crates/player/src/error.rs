@@ -18,7 +18,8 @@ pub enum ErrorKind {
     Conflict,
     /// The tracker would be one more than the cluster allows.
     TooManyTrackers,
-    /// The data folder is in use, damaged, too new or full. The player has stopped.
+    /// The data folder is in use, damaged, too new or full, or the player stopped before it could sync the folder.
+    /// The player has stopped, and the event may or may not be counted.
     Storage,
     /// The coordinator will not have this player. The player has stopped.
     Rejected,

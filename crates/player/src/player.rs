@@ -11,9 +11,6 @@ use crate::{Error, ErrorKind, Options, Tracker, folder, link};
 /// How long a closing player waits for the coordinator to store its last counts.
 const GOODBYE: Duration = Duration::from_secs(2);
 
-/// How much a loss of power can cost in ids and unreported records, when answers do not wait for fsync.
-const SYNC_EVERY: Duration = Duration::from_secs(1);
-
 /// One member of a cluster. Open one for each process, and take a [`Tracker`] from it for each count.
 ///
 /// Dropping it stops it at once, and its credit is out of the others' reach until it is opened again.
@@ -22,7 +19,9 @@ const SYNC_EVERY: Duration = Duration::from_secs(1);
 pub struct Player {
     pub(crate) core: Arc<Core>,
     link: JoinHandle<()>,
-    chores: [JoinHandle<()>; 2],
+    timers: JoinHandle<()>,
+    /// It ends by itself when the player stops.
+    syncs: JoinHandle<()>,
 }
 
 impl Player {
@@ -39,8 +38,8 @@ impl Player {
         });
         let core = core.await.expect("opening does not panic")?;
         let link = tokio::spawn(link::run(core.clone(), dialer));
-        let chores = [tokio::spawn(expire_credit(core.clone())), tokio::spawn(sync_regularly(core.clone()))];
-        Ok(Self { core, link, chores })
+        let (timers, syncs) = (tokio::spawn(expire_credit(core.clone())), tokio::spawn(core.clone().sync_when_asked()));
+        Ok(Self { core, link, timers, syncs })
     }
 
     /// Waits until the player is in step with its coordinator, for as long as that takes.
@@ -70,17 +69,19 @@ impl Player {
         let core = self.core.clone();
         spawn_blocking(move || core.stop_cleanly()).await.expect("stopping does not panic")?;
         // The tasks hold the folder's lock, so the caller can open it again only once they are gone.
-        for task in self.chores.iter_mut().chain([&mut self.link]).filter(|task| !task.is_finished()) {
+        for task in [&mut self.timers, &mut self.link].into_iter().filter(|task| !task.is_finished()) {
             task.abort();
             _ = task.await;
         }
+        _ = (&mut self.syncs).await;
         Ok(())
     }
 }
 
 impl Drop for Player {
     fn drop(&mut self) {
-        self.chores.iter().chain([&self.link]).for_each(JoinHandle::abort);
+        self.timers.abort();
+        self.link.abort();
         // With no timers running, handles must not go on using credit.
         _ = self.core.leave();
         self.core.stop(Error::new(ErrorKind::Closed, "the player is closed"));
@@ -93,15 +94,6 @@ async fn expire_credit(core: Arc<Core>) {
         match due {
             Some(due) => _ = tokio::time::timeout_at(due.into(), changed).await,
             None => changed.await,
-        }
-    }
-}
-
-async fn sync_regularly(core: Arc<Core>) {
-    loop {
-        tokio::time::sleep(SYNC_EVERY).await;
-        if core.sync().await.is_err() {
-            break;
         }
     }
 }

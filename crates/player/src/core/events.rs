@@ -64,7 +64,7 @@ impl Waiting<'_> {
         let answer = match tokio::time::timeout_at(deadline, &mut self.held.answer).await {
             Ok(answer) => answer.ok(),
             // The lock settles the race with a grant: the acquire is either withdrawn or already answered.
-            Err(_) => self.withdraw()?.or_else(|| self.held.answer.try_recv().ok()),
+            Err(_) => self.withdraw().ok().flatten().or_else(|| self.held.answer.try_recv().ok()),
         };
         self.is_answered = true;
         answer.ok_or_else(|| self.core.lock().expect_err("waiters are dropped only on a failure"))

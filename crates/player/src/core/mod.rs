@@ -20,7 +20,7 @@ use tokio::sync::{Notify, oneshot, watch};
 
 use self::sync::Syncs;
 use crate::folder::{Folder, Lane};
-use crate::{Error, ErrorKind, Options};
+use crate::{Error, Options};
 
 pub(crate) type Machine = Player<Folder>;
 
@@ -69,7 +69,7 @@ impl Core {
             quiet: watch::Sender::new(0),
             has_mail: Notify::new(),
             timer_changed: Notify::new(),
-            syncs: Syncs::default(),
+            syncs: Syncs::new(),
             timeout: options.timeout,
             fsync: options.fsync,
             _lock: lock,
@@ -119,6 +119,7 @@ impl Core {
     fn fail(&self, state: &mut State, error: Error) {
         state.machine.disk_mut().close_all_lanes();
         state.waiters.clear();
+        self.syncs.fail(&error);
         state.failure = Some(error.clone());
         self.health.send_replace(Health::Stopped(error));
     }
@@ -156,14 +157,6 @@ impl Core {
 
     pub fn is_leaving(&self) -> bool {
         self.lock().map_or(true, |state| state.is_leaving)
-    }
-
-    /// Syncs the folder and marks it as whole. This blocks.
-    pub fn stop_cleanly(&self) -> Result<(), Error> {
-        let mut state = self.lock()?;
-        let stopped = state.machine.disk_mut().stop_cleanly();
-        self.fail(&mut state, Error::new(ErrorKind::Closed, "the player is closed"));
-        stopped
     }
 
     pub fn pin(&self, tracker: &Name) -> Result<Result<(Slot, Lane), Outcome>, Error> {

@@ -1,51 +1,112 @@
 //! Group fsync: whoever arrives during one sync shares the next.
+//!
+//! Async callers only ask and wait, and [`Core::sync_when_asked`] does the work. A caller's future may be dropped, or
+//! never polled again, and neither may hold up the others or hide a failure.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use tokio::sync::watch;
 
 use super::Core;
-use crate::Error;
+use crate::{Error, ErrorKind};
 
-trait SyncJob: FnOnce() -> Result<(), Error> {}
+/// How much a loss of power can cost in ids and unreported records, when answers do not wait for fsync.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
 
-impl<F: FnOnce() -> Result<(), Error>> SyncJob for F {}
+/// Stands for every sync to come, once the folder is on disk and takes no more writes.
+const ALL: u64 = u64::MAX;
 
-#[derive(Debug, Default)]
+/// Syncs are numbered from 1.
+#[derive(Debug)]
 pub(super) struct Syncs {
+    wanted: watch::Sender<u64>,
     begun: AtomicU64,
-    /// The number of the latest sync that has ended.
-    ended: AtomicU64,
-    async_turn: tokio::sync::Mutex<()>,
-    blocking_turn: std::sync::Mutex<()>,
+    ended: watch::Sender<Result<u64, Error>>,
+    /// Held through each sync, and taken before the state's lock. Linux reports a lost write only once, so the sync
+    /// that hears of it must stop the player before another can succeed.
+    turn: Mutex<()>,
+}
+
+impl Syncs {
+    pub fn new() -> Self {
+        Self { wanted: watch::Sender::new(0), begun: 0.into(), ended: watch::Sender::new(Ok(0)), turn: Mutex::new(()) }
+    }
+
+    fn next(&self) -> u64 {
+        self.begun.load(SeqCst) + 1
+    }
+
+    fn want(&self, number: u64) {
+        self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, number.max(*wanted)) < number);
+    }
+
+    fn take_turn(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock().expect("syncing does not panic")
+    }
+
+    /// Says how far the syncs have come, unless the player has already stopped.
+    fn end(&self, result: Result<u64, Error>) {
+        self.ended.send_modify(|ended| {
+            if ended.as_ref().is_ok_and(|&number| number < ALL) {
+                *ended = result;
+            }
+        });
+    }
+
+    /// Whoever waits has counted something, so whatever the `cause`, the error must say that its fate is unknown.
+    pub fn fail(&self, cause: &Error) {
+        self.end(Err(Error::new(ErrorKind::Storage, cause)));
+        self.want(ALL);
+    }
 }
 
 impl Core {
     /// Returns once everything that was written before the call is on disk.
     pub async fn sync(&self) -> Result<(), Error> {
-        let needed = self.syncs.begun.load(SeqCst) + 1;
-        let _turn = self.syncs.async_turn.lock().await;
-        let Some((number, job)) = self.begin_sync(needed)? else { return Ok(()) };
-        // A runtime that is shutting down drops the job, and with it whoever waits here.
-        let Ok(synced) = tokio::task::spawn_blocking(job).await else { return std::future::pending().await };
-        self.end_sync(number, synced)
+        let (needed, mut ended) = (self.syncs.next(), self.syncs.ended.subscribe());
+        self.syncs.want(needed);
+        let ended = ended.wait_for(|ended| ended.as_ref().map_or(true, |&number| number >= needed)).await;
+        ended.expect("the core is alive").clone().map(drop)
     }
 
     /// Like [`Core::sync`], for callers that are not async.
     pub fn sync_blocking(&self) -> Result<(), Error> {
-        let needed = self.syncs.begun.load(SeqCst) + 1;
-        let _turn = self.syncs.blocking_turn.lock().expect("syncing does not panic");
-        self.begin_sync(needed)?.map_or(Ok(()), |(number, job)| self.end_sync(number, job()))
+        let needed = self.syncs.next();
+        let _turn = self.syncs.take_turn();
+        if self.syncs.next() == needed
+            && let Ok(state) = self.lock()
+        {
+            self.syncs.begun.store(needed, SeqCst);
+            let job = state.machine.disk().sync_job();
+            drop(state);
+            // After a failed fsync the kernel may have dropped the pages, so trying again would prove nothing.
+            job().map_or_else(|error| self.stop(error), |()| self.syncs.end(Ok(needed)));
+        }
+        self.syncs.ended.borrow().clone().map(drop)
     }
 
-    fn begin_sync(&self, needed: u64) -> Result<Option<(u64, impl SyncJob + use<>)>, Error> {
-        let state = self.lock()?;
-        let is_due = self.syncs.ended.load(SeqCst) < needed;
-        Ok(is_due.then(|| (self.syncs.begun.fetch_add(1, SeqCst) + 1, state.machine.disk().sync_job())))
+    /// Syncs whenever somebody waits for that, and each second. Returns when the player has stopped.
+    pub async fn sync_when_asked(self: Arc<Self>) {
+        let mut wanted = self.syncs.wanted.subscribe();
+        loop {
+            _ = tokio::time::timeout(SYNC_EVERY, wanted.wait_for(|&wanted| wanted >= self.syncs.next())).await;
+            if *wanted.borrow() == ALL {
+                return;
+            }
+            let core = self.clone();
+            _ = tokio::task::spawn_blocking(move || core.sync_blocking()).await;
+        }
     }
 
-    fn end_sync(&self, number: u64, synced: Result<(), Error>) -> Result<(), Error> {
-        // After a failed fsync the kernel may have dropped the pages, so trying again would prove nothing.
-        synced.inspect_err(|error| self.stop(error.clone()))?;
-        self.syncs.ended.fetch_max(number, SeqCst);
-        Ok(())
+    /// Syncs the folder and marks it as whole. This blocks.
+    pub fn stop_cleanly(&self) -> Result<(), Error> {
+        let _turn = self.syncs.take_turn();
+        let mut state = self.lock()?;
+        let stopped = state.machine.disk_mut().stop_cleanly();
+        self.syncs.end(stopped.clone().map(|()| ALL));
+        self.fail(&mut state, Error::new(ErrorKind::Closed, "the player is closed"));
+        stopped
     }
 }

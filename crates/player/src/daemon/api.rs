@@ -101,7 +101,12 @@ impl Api {
         if !waiting.is_empty() {
             let started = Instant::now();
             for (place, wait) in waiting {
-                answers[place] = wait.answer().await.map_err(status)?;
+                match wait.answer().await {
+                    Ok(answer) => answers[place] = answer,
+                    Err(error) if error.kind() == ErrorKind::Storage => return Err(status(error)),
+                    // This acquire stays unavailable. To fail the batch would deny the events that are counted.
+                    Err(_) => {}
+                }
                 self.metrics.waited(started.elapsed());
             }
         }

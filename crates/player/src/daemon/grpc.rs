@@ -51,7 +51,7 @@ impl player_server::Player for Service {
         &self,
         request: Request<Streaming<proto::BatchRequest>>,
     ) -> Result<Response<Self::BatchStream>, Status> {
-        // A batch is read only when the answer before it has been taken, so a slow reader slows only itself.
+        // Batches are read only while their answers can be sent, so a slow reader slows only itself.
         let batches = request.into_inner().take_until(self.0.stop.clone().cancelled_owned());
         let answers = stream::unfold((self.0.clone(), Box::pin(batches)), |(api, mut batches)| async move {
             let answers = match batches.next().await? {

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use tallyline_protocol::Name;
 use tallyline_protocol::message::Generation;
-use tallyline_protocol::player::disk::{Entry, Identity};
+use tallyline_protocol::player::disk::{Counts, Entry, Identity};
 use tallyline_protocol::player::{Recovery, Settings};
 use tallyline_wire::host;
 
@@ -89,7 +89,8 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
 
     let mut recovery = Recovery::new(settings);
     let mut unpublished = BTreeSet::new();
-    let known = Mark(counts.get(if may_be_stale { Header::Synced } else { Header::Written }));
+    // A start that lost its power before it was noted looks like a clean stop, after which the two marks are equal.
+    let known = Mark(counts.get(if may_be_stale || !was_running { Header::Synced } else { Header::Written }));
     let journal = Journal::read(path, VERSION, known, |entries| {
         // The process may have died between its last frame and the slots that go with it.
         unpublished = entries
@@ -104,9 +105,12 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     }
 
     let mut totals = Vec::new();
-    for (slot, serial) in recovery.slots() {
+    for (slot, Counts { serial, total, .. }) in recovery.slots() {
         let may_lag = may_be_stale || (was_running && unpublished.contains(&slot));
         match counts.recover(slot) {
+            Some(found) if was_fsync && found.serial == serial && found.total > total => {
+                return Err(Problem::Damaged("the counts contradict their header"));
+            }
             _ if was_fsync => totals.push((slot, 0)),
             Some(found) if found.serial == serial || may_lag => {
                 totals.push((slot, found.total));

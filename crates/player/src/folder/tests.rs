@@ -108,13 +108,14 @@ fn a_torn_tail_is_dropped_and_nothing_else() {
 #[test]
 fn damage_is_refused_and_the_folder_is_left_as_it_is() {
     type Damage = fn(&mut Vec<u8>);
-    let cases: [(&str, Damage, &str); 9] = [
+    let cases: [(&str, Damage, &str); 10] = [
         ("journal", |bytes| bytes.truncate(bytes.len() - 1), "cut short"),
         ("journal", |bytes| bytes[40] ^= 1, "checksum"),
         ("journal", Vec::clear, "header"),
         ("journal", |bytes| bytes[8] = 2, "format version 2"),
         ("counts", |bytes| bytes[128 + 16] ^= 1, "checksum"),
         ("counts", |bytes| bytes[128..].fill(0), "a count is missing"),
+        ("counts", |bytes| bytes[80] = 1, "contradict their header"),
         ("counts", |bytes| bytes.truncate(100), "no header"),
         ("counts", |bytes| bytes.fill(0xff), "no header"),
         ("counts", |bytes| bytes[16] = 2, "format version 2"),

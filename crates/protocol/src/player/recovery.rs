@@ -82,9 +82,9 @@ impl Recovery {
         }
     }
 
-    /// The slots that the journal knows, and the serial that each should hold.
-    pub fn slots(&self) -> Vec<(Slot, u64)> {
-        self.lines.iter().map(|(&slot, line)| (slot, line.counts.serial)).collect()
+    /// The slots that the journal knows, and what it says of each.
+    pub fn slots(&self) -> Vec<(Slot, Counts)> {
+        self.lines.iter().map(|(&slot, line)| (slot, line.counts)).collect()
     }
 
     /// The player, which holds no credit. `last_serial` is the highest in any slot. The next flush publishes each one.
