@@ -25,6 +25,9 @@ use crate::FileError;
 /// How long open requests get to finish at shutdown.
 const DRAIN: Duration = Duration::from_secs(2);
 
+/// For a request to the health or reflection service, which holds no more than a name. Anyone may ask for health.
+const MAX_NAME_BYTES: usize = 1024;
+
 /// The flags that both daemons have for their port.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Security")]
@@ -141,10 +144,12 @@ pub fn standard_services() -> (tonic_health::server::HealthReporter, tonic::serv
             .register_encoded_file_descriptor_set(include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin")))
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
+    let v1 = reflection().build_v1().expect("the descriptors are built in");
+    let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
     let (reporter, health) = tonic_health::server::health_reporter();
     let routes = tonic::service::Routes::from(Router::new())
-        .add_service(health)
-        .add_service(reflection().build_v1().expect("the descriptors are built in"))
-        .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
+        .add_service(health.max_decoding_message_size(MAX_NAME_BYTES))
+        .add_service(v1.max_decoding_message_size(MAX_NAME_BYTES))
+        .add_service(v1alpha.max_decoding_message_size(MAX_NAME_BYTES));
     (reporter, routes)
 }
