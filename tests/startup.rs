@@ -90,6 +90,7 @@ fn a_malformed_or_out_of_turn_message_ends_that_link_alone() {
         (vec![hello("")], "a name is empty"),
         (vec![hello("a"), hello("a")], "hello twice"),
         (vec![hello("b"), frame(1, None)], "no known kind"),
+        (vec![hello("f"), UpFrame { hello: None, messages: vec![Up::default(); 1025] }], "too many messages"),
         (vec![hello("c"), frame(2, resynced.clone())], "skipped"),
         (vec![hello("d"), frame(1, report(0))], "before it had resynchronised"),
         (vec![hello("e"), frame(1, resynced), frame(2, report(50))], "never granted"),

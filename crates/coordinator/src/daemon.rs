@@ -77,7 +77,8 @@ impl Daemon {
         let Options { strategy, patience_ms, max_trackers, max_alarms, threshold, .. } = options;
         let tuning = options.tuning.resolve(Default::default())?;
         tuning.check_strategy(strategy)?;
-        let settings = Settings { strategy, tuning, players: options.players.unwrap_or(0), patience_ms, max_trackers };
+        let players = options.players.unwrap_or(0);
+        let settings = Settings { strategy, tuning, players, patience_ms, max_trackers, ..Settings::default() };
         let source = Source { path: options.config.clone(), threshold };
         let config = source.read()?;
         let port = bind(&options).await?;
@@ -211,11 +212,20 @@ impl Reloader {
     async fn apply(&self, Config { definitions, webhooks }: Config) -> Result<(), DaemonError> {
         let mut running = self.webhooks.lock().await;
         let names: Vec<_> = webhooks.iter().map(|webhook| webhook.name.clone()).collect();
+        let has_file = self.source.path.is_some();
         let applied = self.engine.try_call(move |engine, now| {
-            // A new webhook starts before the alarms that these very definitions fire.
+            // A new webhook starts after the alarms that are stored, and before those that these very definitions fire.
+            engine.flush()?;
             let cluster = tallyline_wire::proto::Cluster::from(engine.machine.cluster_status());
             match engine.machine.configure(now, &definitions) {
-                Ok(()) => Ok(Ok((engine.store.keep_cursors(&names, cluster.last_alarm)?, cluster.id))),
+                Ok(()) if has_file => Ok(Ok((engine.store.keep_cursors(&names, cluster.last_alarm)?, cluster.id))),
+                // Forgetting the flag once must not cost a webhook its alarms.
+                Ok(()) => {
+                    for webhook in engine.store.webhooks() {
+                        tracing::warn!(?webhook, "there is no --config, so a webhook's alarms are kept and not sent");
+                    }
+                    Ok(Ok((Vec::new(), cluster.id)))
+                }
                 Err(error) => Ok(Err(error)),
             }
         });

@@ -69,7 +69,7 @@ impl Handle {
         self.inputs.send(input).await.map_err(|_| stopping())
     }
 
-    /// Runs `work` on the engine's thread. Its result comes back once all that it may have seen is stored.
+    /// Runs `work` on the engine's thread. Its result comes back after the next commit.
     /// If the store fails, the coordinator stops.
     pub async fn try_call<T: Send + 'static>(
         &self,
@@ -154,7 +154,8 @@ impl Engine {
     }
 
     fn run(mut self, mut inputs: mpsc::Receiver<Input>) -> Result<(), StoreError> {
-        while let Some(first) = inputs.blocking_recv() {
+        let mut is_stopping = false;
+        while !is_stopping && let Some(first) = inputs.blocking_recv() {
             let (mut replies, mut room, mut next) = (Vec::new(), MESSAGES_PER_BATCH, Some(first));
             while let Some(input) = next {
                 let now = host::now();
@@ -177,7 +178,7 @@ impl Engine {
                     Input::Tick => self.machine.tick(now),
                     Input::Stop => {
                         self.machine.store_everything();
-                        return self.flush();
+                        (is_stopping, room) = (true, 0);
                     }
                 }
                 next = (room > 0).then(|| inputs.try_recv().ok()).flatten();
@@ -188,7 +189,8 @@ impl Engine {
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<(), StoreError> {
+    /// Stores what has changed, and then carries out what rests on it.
+    pub fn flush(&mut self) -> Result<(), StoreError> {
         let effects = self
             .machine
             .flush(|writes| self.metrics.commits.observe_closure_duration(|| self.store.commit(&writes)))?;

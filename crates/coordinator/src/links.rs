@@ -8,7 +8,7 @@ use futures_util::stream::{self, BoxStream};
 use prost::Message;
 use tallyline_protocol::coordinator::{Ending, LinkId};
 use tallyline_protocol::message::{Hello, Violation};
-use tallyline_wire::link::frames;
+use tallyline_wire::link::{MESSAGES_PER_FRAME, frames};
 use tallyline_wire::proto::{self, DownFrame, UpFrame, link_server};
 use tallyline_wire::server::Peer;
 use tokio::sync::mpsc;
@@ -80,8 +80,11 @@ impl link_server::Link for Links {
 async fn pump(engine: &Handle, link: LinkId, mut incoming: Streaming<UpFrame>) -> Result<(), Violation> {
     loop {
         let frame = match incoming.message().await {
-            Ok(Some(frame)) if frame.hello.is_none() => frame,
-            Ok(Some(_)) => return Err(Violation("a player said hello twice")),
+            Ok(Some(frame)) if frame.hello.is_some() => return Err(Violation("a player said hello twice")),
+            Ok(Some(frame)) if frame.messages.len() > MESSAGES_PER_FRAME => {
+                return Err(Violation("a frame has too many messages"));
+            }
+            Ok(Some(frame)) => frame,
             Err(status) if !tallyline_wire::client::is_transport(&status) => {
                 return Err(Violation("a frame is malformed"));
             }

@@ -87,7 +87,7 @@ pub enum Up {
     Resynced,
     /// Like `Resynced`, from a player that is stopping.
     Goodbye,
-    /// The answer to a `Ping`.
+    /// The answer to a `Ping`, or to a page of the first list of names.
     Pong,
     /// Asks for `Quiet`.
     Barrier,

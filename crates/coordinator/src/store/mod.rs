@@ -155,6 +155,11 @@ impl Store {
     pub fn keep_cursors(&mut self, webhooks: &[Name], last_alarm: u64) -> Result<Vec<u64>, StoreError> {
         let cursors: Vec<_> = webhooks.iter().map(|name| *self.cursors.get(name).unwrap_or(&last_alarm)).collect();
         let kept = BTreeMap::from_iter(webhooks.iter().cloned().zip(cursors.iter().copied()));
+        for (webhook, &cursor) in self.cursors.iter().filter(|(name, _)| !kept.contains_key(*name)) {
+            if cursor < last_alarm {
+                tracing::warn!(?webhook, alarms = last_alarm - cursor, "a webhook is removed with alarms undelivered");
+            }
+        }
         if kept != self.cursors {
             self.transact(|connection| {
                 connection.execute("DELETE FROM webhooks", [])?;
@@ -163,6 +168,11 @@ impl Store {
             self.cursors = kept;
         }
         Ok(cursors)
+    }
+
+    /// The webhooks that have a cursor.
+    pub fn webhooks(&self) -> impl Iterator<Item = &Name> {
+        self.cursors.keys()
     }
 
     /// Notes that the webhook has accepted the alarms up to `seq`.

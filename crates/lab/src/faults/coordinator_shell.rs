@@ -28,7 +28,12 @@ pub(super) struct CoordinatorShell {
 
 impl CoordinatorShell {
     pub fn new(plan: &Plan) -> Self {
-        let settings = Settings { tuning: plan.tuning.clone(), patience_ms: PATIENCE_US / 1000, ..Settings::default() };
+        let settings = Settings {
+            tuning: plan.tuning.clone(),
+            patience_ms: PATIENCE_US / 1000,
+            postponed_per_commit: usize::from(!plan.lazy_store),
+            ..Settings::default()
+        };
         let store = Stored::new(ClusterId(1));
         Self { machine: None, store, settings, wall_origin_ms: 1_200_000, frozen_until_us: 0, is_doomed: false }
     }

@@ -93,6 +93,8 @@ pub(super) struct Plan {
     pub lulls: bool,
     pub marks: bool,
     pub max_credit: bool,
+    /// What the coordinator may store later waits for as long as it can, as it would among very many trackers.
+    pub lazy_store: bool,
 }
 
 pub(super) fn name(text: &str) -> Name {
@@ -142,6 +144,7 @@ impl Plan {
             lulls: random.random_bool(0.3),
             marks: random.random_bool(0.4),
             max_credit: random.random_bool(0.2),
+            lazy_store: random.random(),
         }
     }
 

@@ -20,6 +20,11 @@ pub fn definition(strategy: StrategyName, threshold: u64) -> Definition {
     Definition { threshold, strategy: Some(strategy), ..Definition::default() }
 }
 
+/// Nothing is stored before it must be.
+fn settings() -> Settings {
+    Settings { postponed_per_commit: 0, ..Settings::default() }
+}
+
 pub struct Station {
     pub player: Player<Lanes>,
     pub process: u64,
@@ -38,6 +43,7 @@ pub struct Bench {
     pub alarms: Vec<Alarm>,
     /// In the answer to the last call.
     pub unreached: Vec<Name>,
+    pub calls_answered: u64,
     last_link: u64,
 }
 
@@ -45,7 +51,7 @@ impl Bench {
     /// The default tracker, and players named `p0`, `p1` and so on, all in step.
     pub fn new(definition: Definition, players: usize) -> Self {
         let (now, store) = (Now::default(), Stored::new(ClusterId(1)));
-        let mut coordinator = Coordinator::restore(now, Settings::default(), store.clone()).unwrap();
+        let mut coordinator = Coordinator::restore(now, settings(), store.clone()).unwrap();
         coordinator.configure(now, &[(Name::default_tracker(), definition)]).unwrap();
         let station = |index| Station {
             player: new_player(
@@ -69,6 +75,7 @@ impl Bench {
             endings: Vec::new(),
             alarms: Vec::new(),
             unreached: Vec::new(),
+            calls_answered: 0,
             last_link: 0,
         };
         (0..players).for_each(|player| bench.reconnect(player));
@@ -108,7 +115,7 @@ impl Bench {
 
     /// Kills the coordinator, and starts another from `store`.
     pub fn restart(&mut self, store: Stored) {
-        self.coordinator = Coordinator::restore(self.now, Settings::default(), store.clone()).unwrap();
+        self.coordinator = Coordinator::restore(self.now, settings(), store.clone()).unwrap();
         self.store = store;
         (0..self.stations.len()).for_each(|player| self.cut(player));
     }
@@ -133,7 +140,9 @@ impl Bench {
                 }
                 Effect::End { link, ending, .. } => self.endings.push((link, ending)),
                 Effect::Alarm(alarm) => self.alarms.push(alarm),
-                Effect::Done { unreached, .. } => self.unreached = unreached,
+                Effect::Done { unreached, .. } => {
+                    (self.unreached, self.calls_answered) = (unreached, self.calls_answered + 1)
+                }
                 Effect::Received { .. } => {}
             }
         }

@@ -155,3 +155,64 @@ fn an_event_that_crosses_during_a_change_of_nothing_but_the_strategy_is_named() 
     bench.settle();
     assert_eq!(bench.alarms.iter().map(|alarm| alarm.event_id.clone()).collect::<Vec<_>>(), [Some(name("last"))]);
 }
+
+#[test]
+fn overlapping_calls_are_answered_and_starve_no_acquire() {
+    for is_read in [true, false] {
+        let mut bench = Bench::new(definition(Cmy, 100), 2);
+        bench.acquire(0, 1);
+        bench.begin_acquire(1, 60, true);
+        // A new call comes in during each round trip.
+        for ticket in (0..10).map(Ticket) {
+            match is_read {
+                true => assert!(bench.coordinator.read_exactly(bench.now, ticket, &name("default"))),
+                false => bench.coordinator.set(bench.now, ticket, &name("default"), Change::default()).unwrap(),
+            }
+            bench.flush();
+            while (0..2).any(|player| bench.step_up(player)) {}
+            while (0..2).any(|player| bench.step_down(player)) {}
+        }
+        assert_eq!(bench.stations[1].answer, Some(Outcome::Admitted));
+        assert!(bench.calls_answered >= 8, "{}", bench.calls_answered);
+    }
+}
+
+#[test]
+fn what_a_retired_player_last_reported_survives_a_kill() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.acquire(0, 10);
+    bench.reconnect(0);
+    bench.cut(0);
+    assert_eq!(bench.coordinator.retire(bench.now, &name("p0")), Ok(0));
+    bench.flush();
+    bench.restart(bench.store.clone());
+    let tally = bench.status().current;
+    assert_eq!((tally.at_least, tally.written_off), (10, 0));
+}
+
+#[test]
+fn a_stall_of_the_coordinator_is_not_blamed_on_a_player_and_silence_still_is() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.pass(60_000);
+    bench.settle();
+    assert_eq!(bench.endings, []);
+    (0..6).for_each(|_| bench.pass(500));
+    assert!(matches!(bench.endings[..], [(_, Ending::Silent)]), "{:?}", bench.endings);
+}
+
+#[test]
+fn a_player_joins_though_the_list_of_names_takes_longer_than_the_patience() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    let definitions: Vec<_> = (0..10_000).map(|index| (name(&format!("{index}:*")), definition(Cmy, 1))).collect();
+    bench.cut(0);
+    bench.coordinator.configure(bench.now, &definitions).unwrap();
+    let hello = bench.stations[0].player.connect(bench.now, 1);
+    bench.stations[0].link = bench.next_link();
+    bench.greet(&hello);
+    for _ in 0..10 {
+        bench.pass(500);
+        bench.step_down(0);
+        bench.step_up(0);
+    }
+    assert_eq!((bench.acquire(0, 1), &bench.endings[..]), (Some(Outcome::Admitted), &[][..]));
+}

@@ -152,7 +152,6 @@ impl Coordinator {
         self.open_call(Some(ticket), name, is_tracker.into(), false);
         self.touch(name, |tracker, shared| {
             tracker.seat_everyone(shared);
-            tracker.sweep_due = true;
             tracker.tickets.push((ticket, false));
         });
         true

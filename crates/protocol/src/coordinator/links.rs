@@ -245,8 +245,9 @@ impl Coordinator {
         let record = roster.edit(id);
         (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
         let resumes = record.retired && std::mem::take(&mut record.ahead) && roster.ahead.remove(&id);
-        // A player that has left will not report again, so its last counts cannot wait.
-        let urgency = if presence == Presence::Left { Urgency::Now } else { Urgency::Later };
+        // A player that is gone will not report again, so its last counts cannot wait.
+        let urgency =
+            if matches!(presence, Presence::Left | Presence::Retired) { Urgency::Now } else { Urgency::Later };
         for tracker in self.trackers.values_mut().filter(|tracker| resumes || tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
             let was_waiting = tracker.is_waiting();

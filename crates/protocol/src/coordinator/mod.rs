@@ -33,9 +33,8 @@ use crate::name::resolve;
 use crate::strategies::{StrategyName, Tuning};
 use crate::{Name, Now};
 
-/// How many postponed trackers are stored at a time: few enough that no grant waits long behind them.
-const POSTPONED_PER_TICK: usize = 4096;
-const POSTPONED_PER_COMMIT: usize = 64;
+/// A tick stores as many postponed trackers as this many commits do.
+const COMMITS_PER_TICK: usize = 64;
 
 /// How a coordinator behaves. None of it is stored.
 #[derive(Clone, Debug)]
@@ -50,12 +49,14 @@ pub struct Settings {
     pub patience_ms: u64,
     /// The cap on trackers.
     pub max_trackers: usize,
+    /// How many of the trackers whose changes can wait go with each commit: few enough that no grant is held up.
+    pub postponed_per_commit: usize,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         let (strategy, tuning) = Default::default();
-        Self { strategy, tuning, players: 0, patience_ms: 3000, max_trackers: 1_000_000 }
+        Self { strategy, tuning, players: 0, patience_ms: 3000, max_trackers: 1_000_000, postponed_per_commit: 64 }
     }
 }
 
@@ -208,6 +209,7 @@ pub struct Coordinator {
     trackers: BTreeMap<Name, Box<Tracker>>,
     calls: BTreeMap<Ticket, Call>,
     barriers: usize,
+    last_tick_us: u64,
     dirty_definitions: BTreeSet<Name>,
 }
 
@@ -253,7 +255,7 @@ impl Coordinator {
         });
         let trackers = trackers.collect::<Result<_, _>>()?;
         let (calls, barriers, dirty_definitions) = Default::default();
-        Ok(Self { shared, definitions, trackers, calls, barriers, dirty_definitions })
+        Ok(Self { shared, definitions, trackers, calls, barriers, last_tick_us: now.steady_us, dirty_definitions })
     }
 
     /// Lets time pass, with no other effect. Call it before reading a status.
@@ -264,8 +266,10 @@ impl Coordinator {
     /// Does what is due. Call it every [`Settings::tick_ms`].
     pub fn tick(&mut self, now: Now) {
         self.shared.set_time(now);
+        let since_us = now.steady_us - std::mem::replace(&mut self.last_tick_us, now.steady_us);
+        self.shared.roster.excuse(now, since_us.saturating_sub(2 * self.shared.settings.tick_ms() * 1000));
         self.check_links();
-        self.store_postponed(POSTPONED_PER_TICK);
+        self.store_postponed(COMMITS_PER_TICK * self.shared.settings.postponed_per_commit);
         if self.shared.cluster.wall_ms >= self.shared.next_forget_ms {
             self.forget_idle();
         }
@@ -316,7 +320,7 @@ impl Coordinator {
         self.finish_barriers();
         let dirty = self.shared.dirty_trackers.len() + self.dirty_definitions.len() + self.shared.roster.dirty.len();
         if dirty > 0 || self.shared.clock_is_dirty {
-            self.store_postponed(POSTPONED_PER_COMMIT);
+            self.store_postponed(self.shared.settings.postponed_per_commit);
             store(Writes(self))?;
             self.shared.clock_is_dirty = false;
             self.shared.dirty_trackers.clear();

@@ -125,6 +125,16 @@ impl Roster {
         self.by_link.values().copied().collect()
     }
 
+    /// Gives everyone more time after a stall of the coordinator's own, in which nobody could be pinged or heard.
+    pub fn excuse(&mut self, now: Now, stall_us: u64) {
+        for member in &mut self.members {
+            member.lapse_ends_us += stall_us;
+            if let Some(link) = &mut member.link {
+                link.progress_us = (link.progress_us + stall_us).min(now.steady_us);
+            }
+        }
+    }
+
     /// The member's record, which will be stored again.
     pub fn edit(&mut self, id: MemberId) -> &mut PlayerRecord {
         self.dirty.insert(id);

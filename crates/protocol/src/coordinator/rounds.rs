@@ -41,9 +41,18 @@ impl Tracker {
         if self.phase == Phase::Collecting {
             return self.close_round(shared);
         }
-        if self.sweep_due {
+        // Callers and players take turns, so that a stream of either cannot starve the other.
+        let has_caller = self.tickets.iter().any(|&(_, begun)| !begun);
+        if self.sweep_due || (has_caller && !self.swept_last) {
             return self.sweep(shared);
         }
+        match self.serve_players(shared) {
+            Step::Wait if has_caller => self.sweep(shared),
+            step => step,
+        }
+    }
+
+    fn serve_players(&mut self, shared: &mut Shared) -> Step {
         if let Some(step) = self.settle(shared) {
             return step;
         }
@@ -229,11 +238,13 @@ impl Tracker {
     fn sweep(&mut self, shared: &mut Shared) -> Step {
         (self.sweep_due, self.disturbed) = (false, true);
         self.tickets.iter_mut().for_each(|(_, begun)| *begun = true);
-        self.collect((0..self.exchanges.len()).map(|seat| Recall { seat, keep: 0 }).collect(), shared)
+        self.collect((0..self.exchanges.len()).map(|seat| Recall { seat, keep: 0 }).collect(), shared);
+        self.swept_last = true;
+        Step::Again
     }
 
     fn collect(&mut self, recalls: Vec<Recall>, shared: &mut Shared) -> Step {
-        self.phase = Phase::Collecting;
+        (self.phase, self.swept_last) = (Phase::Collecting, false);
         for Recall { seat, keep } in recalls {
             if self.book.accounts()[seat].is_live() {
                 self.order(seat, OrderKind::Collect { keep }, shared);

@@ -62,8 +62,10 @@ pub(crate) struct Tracker {
     pub(super) locating: Option<(Seat, u64)>,
     /// The definition has changed, and alarms wait until every count is in.
     pub(super) changing: bool,
-    /// Everyone is to be collected from, once the collection under way has ended.
+    /// Nothing else may happen until everyone has been collected from, after the collection under way.
     pub(super) sweep_due: bool,
+    /// The last collection was a sweep.
+    pub(super) swept_last: bool,
     /// Callers that wait for a sweep, and whether theirs has begun.
     pub(super) tickets: Vec<(Ticket, bool)>,
 }
@@ -95,6 +97,7 @@ impl Tracker {
             locating: None,
             changing: false,
             sweep_due: false,
+            swept_last: false,
             tickets: Vec::new(),
         }
     }
@@ -273,6 +276,9 @@ impl Tracker {
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
     pub(super) fn redefine(&mut self, definition: Arc<Definition>, shared: &mut Shared) {
+        if self.definition == definition {
+            return;
+        }
         self.roll(shared);
         let same_windows = self.definition.same_windows(&definition);
         // Any other change fires nothing, so an event that crosses meanwhile must still be named.

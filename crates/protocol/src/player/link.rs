@@ -103,7 +103,11 @@ impl<D: Disk> Player<D> {
                 self.settings.max_trackers = max_trackers.try_into().unwrap_or(usize::MAX);
                 self.listing.clear();
             }
-            (Stage::Listing, Down::Defined(names)) => self.listing.extend(names),
+            (Stage::Listing, Down::Defined(names)) => {
+                self.listing.extend(names);
+                // A long list on a slow link must not look like silence.
+                self.send(Up::Pong);
+            }
             (Stage::Listing, Down::Listed) => self.resynchronise(),
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
