@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Cluster, run, run_daemon, wait_for, wait_until};
+use crate::support::{Cluster, Daemon, run, run_daemon, wait_for, wait_until};
 
 fn configured(text: &str) -> Cluster {
     let folder = TempDir::new().unwrap();
@@ -107,6 +107,11 @@ fn a_webhook_gets_each_alarm_in_order_through_failures_and_a_restart() {
     assert_eq!(cluster.players[0].repeat(json!({}), 20), 10);
     assert_eq!(cluster.alarms(&["seq"]), json!([[1], [2], [3]]));
     assert_eq!(cluster.coordinator.metric("tallyline_webhook_backlog"), 2.0);
+
+    // A start without the file keeps the backlog.
+    cluster.coordinator.kill();
+    Daemon::start(&cluster.coordinator.data_dir, "coordinator").stop();
+    assert!(cluster.coordinator.log().contains("there is no --config"));
 
     cluster.coordinator.restart();
     assert_eq!(receive(&listener).answer(200), (hanging.id.clone(), json!(20)));
