@@ -9,6 +9,8 @@ use tallyline_wire::proto::coordinator_client::CoordinatorClient;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{AcquireRequest, BatchRequest, Event, Outcome, SetTrackerRequest};
 use tonic::Code;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::support::{Cluster, Daemon, block_on, wait_until};
 
@@ -108,6 +110,10 @@ fn grpc_has_outcomes_in_answers_and_bad_input_in_statuses() {
             assert_eq!(player.acquire(request).await.unwrap_err().code(), code);
         }
 
+        let health = HealthCheckRequest { service: "x".repeat(2000) };
+        let refusal = HealthClient::new(cluster.players[0].dialer().dial()).check(health).await.unwrap_err();
+        assert_eq!(refusal.code(), Code::InvalidArgument);
+
         let event = |amount| Event { amount: Some(amount), ..Event::default() };
         let others = [Event { tracker: Some("other".into()), ..event(1) }, Event { id: Some("x".into()), ..event(1) }];
         let batch = BatchRequest { events: [[event(4), event(3)], others].concat(), ..Default::default() };
@@ -143,10 +149,11 @@ fn any_name_goes_through_paths_and_pages() {
 fn waiting_acquires_and_connections_are_limited() {
     let mut cluster = Cluster::start("--threshold 100 --players 2", 0);
     let player = cluster.add_player(None, "--max-waiting 2 --max-connections 8");
-    let waiting = [(); 2].map(|()| {
+    let waiting = ["", "connection: close\r\n"].map(|header| {
         let mut stream = TcpStream::connect(player.address()).unwrap();
         let body = r#"{"timeout_ms":50000}"#;
-        write!(stream, "POST /v1/acquire HTTP/1.1\r\nhost: localhost\r\ncontent-length: 20\r\n\r\n{body}").unwrap();
+        write!(stream, "POST /v1/acquire HTTP/1.1\r\nhost: localhost\r\n{header}content-length: 20\r\n\r\n{body}")
+            .unwrap();
         stream
     });
     wait_until("both to wait", || player.metric("tallyline_waiting_acquires") == 2.0);

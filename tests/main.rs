@@ -4,6 +4,7 @@ mod api;
 mod budgets;
 mod commands;
 mod configuration;
+mod connections;
 mod crashes;
 mod embedded;
 mod folders;

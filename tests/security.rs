@@ -151,7 +151,8 @@ fn a_page_from_another_origin_cannot_drive_a_daemon() {
         ("host", "example.com"),
     ];
     for (name, value) in headers {
-        assert_eq!(player.http.with(name, value).post("/v1/acquire", json!({})).status, 403, "{name}");
+        // On a new connection, where a request could take the short way.
+        assert_eq!(Http::new(&player.url).with(name, value).post("/v1/acquire", json!({})).status, 403, "{name}");
         assert_eq!(coordinator.http.with(name, value).get("/v1/trackers/default?exact=true").status, 403, "{name}");
     }
     assert_eq!(player.http.with("origin", &player.url).post("/v1/acquire", json!({})).status, 200);

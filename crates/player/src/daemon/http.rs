@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{FromRequest, State};
-use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::extract::State;
+use axum::http::StatusCode;
 use axum::routing::{get, post};
 use serde::{Deserialize, Deserializer, Serialize};
 use tallyline_protocol::number::Count;
@@ -13,7 +12,7 @@ use tallyline_protocol::player::{Answer, Outcome};
 use tallyline_protocol::window::format_time;
 use tallyline_wire::proto;
 use tallyline_wire::server::App;
-use tallyline_wire::server::http::{self, Failure, Json, json_text};
+use tallyline_wire::server::http::{self, Failure, Json, JsonAnswer};
 use tonic::Status;
 
 use super::api::Api;
@@ -29,15 +28,11 @@ pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
         .route("/readyz", get(ready))
         .route("/metrics", get(async |State(api): Shared| api.metrics.render(&api)));
     let router = http::complete(routes.with_state(api.clone()), grpc, include_str!("openapi.json"));
-    App::from(router).with_shortcut("/v1/acquire", move |request| {
-        let api = api.clone();
-        async move {
-            match Json::from_request(request, &()).await {
-                Ok(body) => acquire(State(api), body).await.into_response(),
-                Err(failure) => failure.into_response(),
-            }
-        }
-    })
+    let state = State(api);
+    let other = state.clone();
+    App::from(router)
+        .with_express("/v1/acquire", move |body| acquire(state.clone(), Json(body)))
+        .with_express("/v1/record", move |body| record(other.clone(), Json(body)))
 }
 
 /// An amount may be left out, and may not be `null`: that is what JavaScript writes for NaN, and it must not count 1.
@@ -103,31 +98,31 @@ impl Reply {
     }
 }
 
-async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<Response, Failure> {
+async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<JsonAnswer, Failure> {
     let AcquireBody { tracker, amount, id, timeout_ms } = body;
     let answer = api.event(proto::Event { tracker, amount, id, record: false }, timeout_ms.map(|ms| ms.0)).await?;
     let reply = || Reply { admitted: Some(answer.outcome == Outcome::Admitted), ..Reply::to(answer) };
     Ok(match (answer.outcome, answer.window_left_us) {
-        (Outcome::Admitted, None) => json_text(r#"{"admitted":true}"#),
-        (Outcome::Admitted, Some(_)) => Json(reply()).into_response(),
+        (Outcome::Admitted, None) => JsonAnswer::fixed(r#"{"admitted":true}"#),
+        (Outcome::Admitted, Some(_)) => JsonAnswer::new(StatusCode::OK, &reply()),
         (Outcome::Exhausted, left_us) => {
-            let retry_after = left_us.map(|left_us| [(header::RETRY_AFTER, left_us.div_ceil(1_000_000).max(1))]);
-            (StatusCode::TOO_MANY_REQUESTS, retry_after, Json(reply())).into_response()
+            let retry_after_s = left_us.map(|left_us| left_us.div_ceil(1_000_000).max(1));
+            JsonAnswer { retry_after_s, ..JsonAnswer::new(StatusCode::TOO_MANY_REQUESTS, &reply()) }
         }
         _ => {
             let error = Some(match api.is_ready() {
                 true => "unavailable: no credit came in time, and nothing was counted",
                 false => "unavailable: the coordinator cannot be reached, and nothing was counted",
             });
-            (StatusCode::SERVICE_UNAVAILABLE, Json(Reply { error, ..reply() })).into_response()
+            JsonAnswer::new(StatusCode::SERVICE_UNAVAILABLE, &Reply { error, ..reply() })
         }
     })
 }
 
-async fn record(State(api): Shared, Json(body): Json<RecordBody>) -> Result<Json<Reply>, Failure> {
+async fn record(State(api): Shared, Json(body): Json<RecordBody>) -> Result<JsonAnswer, Failure> {
     let RecordBody { tracker, amount, id } = body;
     let answer = api.event(proto::Event { tracker, amount, id, record: true }, None).await?;
-    Ok(Json(Reply { recorded: Some(true), ..Reply::to(answer) }))
+    Ok(JsonAnswer::new(StatusCode::OK, &Reply { recorded: Some(true), ..Reply::to(answer) }))
 }
 
 #[derive(Serialize)]
@@ -146,9 +141,9 @@ async fn batch(State(api): Shared, Json(body): Json<BatchBody>) -> Result<Json<B
     Ok(Json(BatchReply { answers: answers.into_iter().map(reply).collect() }))
 }
 
-async fn barrier(State(api): Shared) -> Result<Response, Failure> {
+async fn barrier(State(api): Shared) -> Result<JsonAnswer, Failure> {
     api.barrier().await?;
-    Ok(json_text("{}"))
+    Ok(JsonAnswer::fixed("{}"))
 }
 
 async fn ready(State(api): Shared) -> Result<&'static str, Failure> {

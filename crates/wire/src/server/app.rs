@@ -4,20 +4,18 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::body::Body;
-use axum::http::{Method, Request};
-use axum::response::Response;
-use hyper::body::Incoming;
-use tower::ServiceExt;
+use serde::de::DeserializeOwned;
 
-type Answer = Pin<Box<dyn Future<Output = Response> + Send>>;
-type Handler = dyn Fn(Request<Body>) -> Answer + Send + Sync;
+use super::http::{Failure, JsonAnswer, parse};
 
-/// A router, and at most one route that is served without it.
+pub(super) type Pending = Pin<Box<dyn Future<Output = JsonAnswer> + Send>>;
+type Handler = dyn Fn(&[u8]) -> Pending + Send + Sync;
+
+/// A router, and those of its routes that plain requests reach without it.
 #[derive(Clone)]
 pub struct App {
-    router: Router,
-    shortcut: Option<(&'static str, Arc<Handler>)>,
+    pub(super) router: Router,
+    express: Vec<(&'static str, Arc<Handler>)>,
 }
 
 impl std::fmt::Debug for App {
@@ -28,32 +26,26 @@ impl std::fmt::Debug for App {
 
 impl From<Router> for App {
     fn from(router: Router) -> Self {
-        Self { router, shortcut: None }
+        Self { router, express: Vec::new() }
     }
 }
 
 impl App {
-    /// Hands each `POST` to `path` straight to `handler`. Routing a request costs more than deciding an event.
-    pub fn with_shortcut<F: Future<Output = Response> + Send + 'static>(
-        self,
+    /// Lets a plain `POST` to `path` go straight to `handler`. The router must give any other the same answer.
+    pub fn with_express<T: DeserializeOwned, F: Future<Output = Result<JsonAnswer, Failure>> + Send + 'static>(
+        mut self,
         path: &'static str,
-        handler: impl Fn(Request<Body>) -> F + Send + Sync + 'static,
+        handler: impl Fn(T) -> F + Send + Sync + 'static,
     ) -> Self {
-        Self { shortcut: Some((path, Arc::new(move |request| Box::pin(handler(request))))), ..self }
+        let handler = move |body: &[u8]| -> Pending {
+            let begun = parse(body).map(&handler);
+            Box::pin(async { async { begun?.await }.await.unwrap_or_else(JsonAnswer::from) })
+        };
+        self.express.push((path, Arc::new(handler)));
+        self
     }
 
-    pub(super) fn call(&self, request: Request<Incoming>) -> Answer {
-        match &self.shortcut {
-            Some((path, handler)) if request.uri().path() == *path && request.method() == Method::POST => {
-                handler(request.map(Body::new))
-            }
-            _ => {
-                let answer = self.router.clone().oneshot(request);
-                Box::pin(async {
-                    let Ok(response) = answer.await;
-                    response
-                })
-            }
-        }
+    pub(super) fn express_handler(&self, path: &str) -> Option<&Handler> {
+        self.express.iter().find(|(own, _)| *own == path).map(|(_, handler)| &**handler)
     }
 }

@@ -1,9 +1,9 @@
 //! One connection, from its handshake to its end.
 
-use std::convert::Infallible;
+use std::io::Cursor;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::http::{HeaderValue, Request};
@@ -11,15 +11,17 @@ use axum::response::Response;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::time::timeout;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
 
+use super::guard::Head;
 use super::listener::Stream;
-use super::{App, Guard, Peer, tls};
+use super::{App, DRAIN, Guard, Peer, express, tls};
 
-/// For the TLS handshake, and again for the first request.
+/// For the TLS handshake, and again for the first request that has the port's credentials.
 const GREETING: Duration = Duration::from_secs(10);
 
 /// For the headers of each later request on HTTP/1, and so for an idle connection.
@@ -48,31 +50,58 @@ pub(super) async fn serve(
 }
 
 async fn serve_requests(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    mut stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     peer: Option<Peer>,
     guard: Arc<Guard>,
     app: App,
     stop: CancellationToken,
 ) {
-    let has_spoken = AtomicBool::new(false);
+    // Otherwise anyone at all could keep every place at the port.
+    let is_trusted = AtomicBool::new(false);
+    let mut closing = pin!(async {
+        if stop.run_until_cancelled(sleep(GREETING)).await.is_some() && is_trusted.load(Relaxed) {
+            stop.cancelled().await;
+        }
+    });
+    let check =
+        |head: &Head<'_>| guard.check(head, peer.as_ref()).map(|trusted| _ = is_trusted.fetch_or(trusted, Relaxed));
+
+    let admits = |head: &Head<'_>| !stop.is_cancelled() && check(head).is_ok();
+    let Some(mut unread) = express::serve(&mut stream, &app, admits, IDLE, closing.as_mut()).await else { return };
+    unread.shrink_to_fit();
+    let (reader, writer) = tokio::io::split(stream);
+    let stream = tokio::io::join(Cursor::new(unread).chain(reader), writer);
+
     let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
-        has_spoken.store(true, Ordering::Relaxed);
-        let is_grpc = super::http::is_grpc(request.headers());
-        let routed = guard.check(&request, peer.as_ref(), is_grpc).map(|()| {
+        let (head, is_grpc) = (Head::of(&request), super::http::is_grpc(request.headers()));
+        let checked = check(&head).map_err(|status| Box::new(guard.refuse(&head, status, is_grpc)));
+        let routed = checked.map(|()| {
             if let Some(peer) = &peer {
                 request.extensions_mut().insert(peer.clone());
             }
-            app.call(request)
+            app.router.clone().oneshot(request)
         });
         async move {
-            Ok::<_, Infallible>(match routed {
-                Ok(response) if is_grpc => blame_caller(response.await),
+            match routed {
+                Ok(response) if is_grpc => response.await.map(blame_caller),
                 Ok(response) => response.await,
-                Err(refusal) => *refusal,
-            })
+                Err(refusal) => Ok(*refusal),
+            }
         }
     });
+    let builder = builder();
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => {}
+        () = closing => {
+            connection.as_mut().graceful_shutdown();
+            _ = timeout(DRAIN, connection).await;
+        }
+    }
+}
 
+fn builder() -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder
         .http1()
@@ -87,22 +116,7 @@ async fn serve_requests(
         .keep_alive_timeout(KEEP_ALIVE)
         .max_header_list_size(MAX_HEADER_BYTES)
         .max_concurrent_streams(MAX_STREAMS);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let silence = async {
-        tokio::time::sleep(GREETING).await;
-        if has_spoken.load(Ordering::Relaxed) {
-            std::future::pending().await
-        }
-    };
-    tokio::select! {
-        biased;
-        _ = connection.as_mut() => {}
-        () = silence => {}
-        () = stop.cancelled() => {
-            connection.as_mut().graceful_shutdown();
-            _ = connection.await;
-        }
-    }
+    builder
 }
 
 /// tonic calls an oversized message OUT_OF_RANGE, and one that does not decode INTERNAL. Both are bad input.

@@ -45,39 +45,38 @@ impl Guard {
         Self { link_token, front_page: Some(front_page), ..self }
     }
 
-    pub(super) fn check<B>(
-        &self,
-        request: &Request<B>,
-        peer: Option<&Peer>,
-        is_grpc: bool,
-    ) -> Result<(), Box<Response>> {
-        self.refusal(request, peer).map_or(Ok(()), |status| {
-            Err(Box::new(match self.front_page {
-                _ if is_grpc => status.into_http(),
-                Some(page) if status.code() == tonic::Code::Unauthenticated && request.uri().path() == "/" => {
-                    (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], page).into_response()
-                }
-                _ => Failure::from(status).into_response(),
-            }))
-        })
+    /// The answer to a request that `status` refuses.
+    pub(super) fn refuse(&self, head: &Head<'_>, status: Status, is_grpc: bool) -> Response {
+        match self.front_page {
+            _ if is_grpc => status.into_http(),
+            Some(page) if status.code() == tonic::Code::Unauthenticated && head.path == "/" => {
+                (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], page).into_response()
+            }
+            _ => Failure::from(status).into_response(),
+        }
     }
 
-    fn refusal<B>(&self, request: &Request<B>, peer: Option<&Peer>) -> Option<Status> {
-        let path = request.uri().path();
-        if matches!(path, "/healthz" | "/readyz") || path.starts_with("/grpc.health.v1.Health/") {
-            return None;
+    /// Whether the request may go on, and if so, whether its caller has every credential that the port asks for.
+    pub(super) fn check(&self, head: &Head<'_>, peer: Option<&Peer>) -> Result<bool, Status> {
+        let is_health = matches!(head.path, "/healthz" | "/readyz") || head.path.starts_with("/grpc.health.v1.Health/");
+        match self.refusal(head, peer) {
+            Some(status) if !is_health => Err(status),
+            refusal => Ok(refusal.is_none()),
         }
-        let token = if path.starts_with("/tallyline.v1.Link/") { &self.link_token } else { &self.api_token };
+    }
+
+    fn refusal(&self, head: &Head<'_>, peer: Option<&Peer>) -> Option<Status> {
+        let token = if head.path.starts_with("/tallyline.v1.Link/") { &self.link_token } else { &self.api_token };
         // A page cannot know a token, so with one the Host may be whatever a proxy in front makes it.
-        if self.needs_loopback_host && token.is_none() && !host(request).is_none_or(is_loopback) {
+        if self.needs_loopback_host && token.is_none() && !head.host.is_none_or(is_loopback) {
             Some(Status::permission_denied("with no token, the Host must be localhost or a loopback address"))
-        } else if is_from_other_origin(request) {
+        } else if head.is_from_other_origin() {
             Some(Status::permission_denied("a web page from another origin may not call this daemon"))
         } else if self.needs_certificate && peer.is_none() {
             Some(Status::unauthenticated("a client certificate is required"))
         } else {
             let token = token.as_ref()?;
-            match bearer(request) {
+            match head.bearer() {
                 Some(given) if token.matches(given) => None,
                 Some(_) => Some(Status::unauthenticated("the token is wrong")),
                 None => Some(Status::unauthenticated("a token is required: send it as `Authorization: Bearer TOKEN`")),
@@ -86,14 +85,46 @@ impl Guard {
     }
 }
 
-fn bearer<B>(request: &Request<B>) -> Option<&[u8]> {
-    let (scheme, token) = request.headers().get(header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
-    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+/// All that the guard looks at in a request.
+#[derive(Clone, Copy)]
+pub(super) struct Head<'a> {
+    pub method: &'a Method,
+    pub path: &'a str,
+    pub host: Option<&'a [u8]>,
+    pub authorization: Option<&'a [u8]>,
+    pub origin: Option<&'a [u8]>,
+    pub fetch_site: Option<&'a [u8]>,
 }
 
-fn host<B>(request: &Request<B>) -> Option<&[u8]> {
-    let in_uri = request.uri().authority().map(|authority| authority.as_str().as_bytes());
-    in_uri.or_else(|| request.headers().get(header::HOST).map(HeaderValue::as_bytes))
+impl<'a> Head<'a> {
+    pub fn of<B>(request: &'a Request<B>) -> Self {
+        let header = |name| request.headers().get(name).map(HeaderValue::as_bytes);
+        Self {
+            method: request.method(),
+            path: request.uri().path(),
+            host: request.uri().authority().map(|authority| authority.as_str().as_bytes()).or_else(|| header("host")),
+            authorization: header("authorization"),
+            origin: header("origin"),
+            fetch_site: header("sec-fetch-site"),
+        }
+    }
+
+    fn bearer(&self) -> Option<&[u8]> {
+        let (scheme, token) = self.authorization?.split_at_checked(7)?;
+        scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+    }
+
+    /// Browsers say where a request comes from, and a page cannot hide that. Other clients say nothing.
+    fn is_from_other_origin(&self) -> bool {
+        if let Some(site) = self.fetch_site {
+            let follows_link = self.method == Method::GET && self.path == "/";
+            return !(site == b"same-origin" || site == b"none" || follows_link);
+        }
+        self.origin.is_some_and(|origin| {
+            let origin = origin.strip_prefix(b"http://").or_else(|| origin.strip_prefix(b"https://"));
+            origin.is_none() || origin != self.host
+        })
+    }
 }
 
 fn is_loopback(host: &[u8]) -> bool {
@@ -104,19 +135,5 @@ fn is_loopback(host: &[u8]) -> bool {
     Authority::try_from(host).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);
         name.eq_ignore_ascii_case("localhost") || name.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
-    })
-}
-
-/// Browsers say where a request comes from, and a page cannot hide that. Other clients say nothing.
-fn is_from_other_origin<B>(request: &Request<B>) -> bool {
-    let headers = request.headers();
-    if let Some(site) = headers.get("sec-fetch-site") {
-        let follows_link = request.method() == Method::GET && request.uri().path() == "/";
-        return !(site == "same-origin" || site == "none" || follows_link);
-    }
-    headers.get(header::ORIGIN).is_some_and(|origin| {
-        let origin = origin.as_bytes();
-        let origin = origin.strip_prefix(b"http://").or_else(|| origin.strip_prefix(b"https://"));
-        origin.is_none() || origin != host(request)
     })
 }

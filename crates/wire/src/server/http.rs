@@ -1,5 +1,6 @@
 //! JSON in and out, and the routes that both daemons have.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use axum::Router;
@@ -56,12 +57,46 @@ impl From<QueryRejection> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let error: String = self.1.chars().take(MAX_ERROR_CHARS).collect();
-        let mut response = (self.0, Json(serde_json::json!({ "error": error }))).into_response();
-        if self.0 == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (challenge, JsonAnswer::from(self)).into_response()
+    }
+}
+
+/// An answer in JSON, which can be sent with or without hyper.
+#[derive(Debug)]
+pub struct JsonAnswer {
+    /// The status.
+    pub status: StatusCode,
+    /// The `Retry-After` header.
+    pub retry_after_s: Option<u64>,
+    /// The body.
+    pub text: Cow<'static, str>,
+}
+
+impl JsonAnswer {
+    /// `value` with `status`.
+    pub fn new(status: StatusCode, value: &impl Serialize) -> Self {
+        let text = serde_json::to_string(value).expect("answers have only string keys").into();
+        Self { status, retry_after_s: None, text }
+    }
+
+    /// A 200 whose JSON is already written.
+    pub fn fixed(text: &'static str) -> Self {
+        Self { status: StatusCode::OK, retry_after_s: None, text: text.into() }
+    }
+}
+
+impl From<Failure> for JsonAnswer {
+    fn from(Failure(status, error): Failure) -> Self {
+        Self::new(status, &serde_json::json!({ "error": error.chars().take(MAX_ERROR_CHARS).collect::<String>() }))
+    }
+}
+
+impl IntoResponse for JsonAnswer {
+    fn into_response(self) -> Response {
+        let content_type = [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))];
+        let retry_after = self.retry_after_s.map(|seconds| [(header::RETRY_AFTER, seconds)]);
+        (self.status, content_type, retry_after, Body::from(self.text)).into_response()
     }
 }
 
@@ -73,7 +108,6 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
-        let bad = |message| Failure(StatusCode::BAD_REQUEST, message);
         // A caller that waits to be told to go on has sent nothing that needs reading.
         let is_sending = !request.headers().contains_key(header::EXPECT);
         let too_large = |body| {
@@ -93,7 +127,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
             Ok(Err(error)) => return Err(bad(format!("cannot read the body: {error}"))),
             Err(_) => return Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds".to_owned())),
         };
-        parse(&body).map(Self).map_err(bad)
+        parse(&body).map(Self)
     }
 }
 
@@ -102,32 +136,29 @@ async fn discard(mut body: Body) {
     _ = tokio::time::timeout(BODY_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
+fn bad(message: String) -> Failure {
+    Failure(StatusCode::BAD_REQUEST, message)
+}
+
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
     let text = match body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii() {
         [] => b"{}",
         text @ [b'{', ..] => text,
-        _ => return Err("the body must be a JSON object".to_owned()),
+        _ => return Err(bad("the body must be a JSON object".to_owned())),
     };
     serde_json::from_slice(text).map_err(|error| {
         // Tracking the path costs time, so it is done only for a body that is known to be bad.
         match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(text)) {
-            Err(located) if error.is_data() => located.to_string(),
-            _ => format!("the body is not valid JSON: {error}"),
+            Err(located) if error.is_data() => bad(located.to_string()),
+            _ => bad(format!("the body is not valid JSON: {error}")),
         }
     })
 }
 
 impl<T: Serialize> IntoResponse for Json<T> {
     fn into_response(self) -> Response {
-        json_text(serde_json::to_vec(&self.0).expect("answers have only string keys"))
+        JsonAnswer::new(StatusCode::OK, &self.0).into_response()
     }
-}
-
-/// An answer whose JSON is already written.
-pub fn json_text(text: impl Into<Body>) -> Response {
-    let mut response = Response::new(text.into());
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
 }
 
 /// An HTML page, and the content security policy that it runs under.
@@ -180,7 +211,7 @@ pub fn complete(routes: Router, grpc: tonic::service::Routes, openapi: &'static 
     };
     routes
         .route("/healthz", get(|| async { "ok\n" }))
-        .route("/openapi.json", get(move || async move { json_text(openapi) }))
+        .route("/openapi.json", get(move || async move { JsonAnswer::fixed(openapi) }))
         .method_not_allowed_fallback(no_method)
         .merge(grpc.into_axum_router())
         .fallback(no_route)

@@ -2,6 +2,7 @@
 
 mod app;
 mod connection;
+mod express;
 mod guard;
 pub mod http;
 mod listener;
@@ -22,7 +23,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::FileError;
 
-/// How long open requests get to finish at shutdown.
+/// How long open requests get to finish when their connection is to be closed.
 const DRAIN: Duration = Duration::from_secs(2);
 
 /// For a request to the health or reflection service, which holds no more than a name. Anyone may ask for health.
