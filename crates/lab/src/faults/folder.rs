@@ -58,13 +58,15 @@ pub(super) struct Folder {
     sync_mode: bool,
     /// Writes past this point vanish without an error, so that the shell can see what the dead process had decided.
     pub tear: Option<Tear>,
+    /// The torn flush has journalled a new event that has no id, as it does for one with a grant of its own.
+    pub kept_nameless: bool,
 }
 
 impl Folder {
     pub fn new(name: Name, generation: Generation, sync_mode: bool) -> Self {
         let journal = vec![Entry::Identity(Identity { name, generation, cluster: None, id_key: [7; 16] })];
         let (lengths, order) = (Versions(vec![1]), Versions(vec![(generation, 0)]));
-        Self { journal, lengths, slots: Vec::new(), order, sync_mode, tear: None }
+        Self { journal, lengths, slots: Vec::new(), order, sync_mode, tear: None, kept_nameless: false }
     }
 
     /// Counts `amount` in the slot's lane, if it fits.
@@ -97,7 +99,7 @@ impl Folder {
     }
 
     pub fn recover(mut self, now: Now, settings: Settings) -> Player<Self> {
-        self.tear = None;
+        (self.tear, self.kept_nameless) = (None, false);
         let mut recovery = Recovery::new(settings);
         self.journal.iter().for_each(|entry| recovery.apply(entry.clone()));
         for (index, slot) in (0..).zip(&mut self.slots) {
@@ -108,6 +110,13 @@ impl Folder {
         let is_own = recovery.identity().is_some_and(|identity| identity.generation == generation);
         let last_serial = self.slots.iter().map(|slot| slot.counts.latest().serial).max().unwrap_or(0);
         recovery.finish(now, self, if is_own { seq } else { 0 }, last_serial)
+    }
+
+    fn is_new_and_nameless(&self, entry: &Entry) -> bool {
+        let Entry::Event { slot, counts, event } = entry else { return false };
+        let published = self.slots.get(slot.0 as usize).map(|slot| slot.counts.latest());
+        let is_known = published.is_some_and(|known| known.serial == counts.serial && known.total >= event.end);
+        event.id.is_none() && !is_known
     }
 
     fn takes_overwrites(&self) -> bool {
@@ -127,6 +136,7 @@ impl Disk for Folder {
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Infallible> {
         if self.tear != Some(Tear::BeforeAppend) {
+            self.kept_nameless = self.tear.is_some() && entries.iter().any(|entry| self.is_new_and_nameless(entry));
             self.journal.extend_from_slice(entries);
             self.lengths.write(self.journal.len());
         }

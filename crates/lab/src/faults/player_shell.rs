@@ -231,7 +231,8 @@ impl World<'_> {
             self.note("player killed within a flush");
             // Only of an event with an id can the checker know whether a loss of power has spared it.
             let is_traceable = heard.is_none() && answers.iter().all(|(request, _)| request.id.is_some());
-            self.checker.check_torn_step(player, now, heard, answers, tear)?;
+            let kept_nameless = self.machine(player).disk().kept_nameless;
+            self.checker.check_torn_step(player, now, heard, answers, tear, kept_nameless)?;
             if self.plan.sync_mode && is_traceable && self.random.random() {
                 self.cut_power(player);
             } else if self.plan.sync_mode {

@@ -1,6 +1,8 @@
 use std::fs;
 
-use tallyline_protocol::message::{ClusterId, Down, Envelope, Epoch, Order, OrderKind, Report, ReportKind, Up};
+use tallyline_protocol::message::{
+    ClusterId, Counted, Down, Envelope, Epoch, Order, OrderKind, Report, ReportKind, Up,
+};
 use tallyline_protocol::player::{Outcome, Settings};
 use tempfile::TempDir;
 
@@ -15,15 +17,18 @@ fn open(folder: &Path, boot: u64, fsync: bool) -> Result<Machine, Error> {
     open_under(boot, folder, &name("a"), Settings::default(), fsync).map(|(machine, _)| machine)
 }
 
+fn order(kind: OrderKind) -> Down {
+    let (tracker, epoch) = (name("t"), Epoch(1));
+    Down::Order(Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, adaptive: false, expiry: None })
+}
+
 /// Plays the coordinator's part up to a grant of 1,000. Returns the player's generation, and its reports.
 fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
     let now = Default::default();
     let hello = machine.connect(now, 1);
-    let (tracker, kind, epoch) = (name("t"), OrderKind::Grant, Epoch(1));
-    let order = Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, adaptive: false, expiry: None };
     let welcome = Down::Welcome { cluster: ClusterId(1), patience_ms: 1000, max_trackers: 10 };
     for (seq, body) in
-        (1..).zip([welcome, Down::Defined(vec![name("t")]), Down::Listed, Down::Synced, Down::Order(order)])
+        (1..).zip([welcome, Down::Defined(vec![name("t")]), Down::Listed, Down::Synced, order(OrderKind::Grant)])
     {
         machine.receive(now, Envelope { seq, ack: 0, clock_us: 0, body }).unwrap();
     }
@@ -69,6 +74,18 @@ fn counts_and_ids_survive_the_process() {
     let (same, reports) = join(&mut machine);
     assert_eq!((same, kinds_and_totals(&reports)), (generation, vec![(ReportKind::Resync, 12)]));
     assert_eq!(record(&mut machine, 6, "x"), Outcome::Conflict { counted: 5 });
+}
+
+#[test]
+fn the_amount_of_an_event_that_had_its_own_grant_survives_the_process() {
+    let (folder, now) = (TempDir::new().unwrap(), Default::default());
+    let mut machine = open(folder.path(), 1, false).unwrap();
+    join(&mut machine);
+    machine.receive(now, Envelope { seq: 6, ack: 0, clock_us: 0, body: order(OrderKind::Single) }).unwrap();
+    machine.acquire(now, machine.find("t").unwrap(), 14, None, None);
+    machine.flush().unwrap();
+    let (_, reports) = join(&mut open(folder.path(), 1, false).unwrap());
+    assert_eq!(reports[0].event, Some(Counted { end: 14, amount: 14, id: None }));
 }
 
 #[test]

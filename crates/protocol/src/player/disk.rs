@@ -85,7 +85,7 @@ pub enum Entry {
     },
     /// Empties a slot.
     Free(Slot),
-    /// An event with an id, which an alarm may come to name, and the counts that include it.
+    /// An event that an alarm may come to name, and the counts that include it.
     Event {
         /// Where.
         slot: Slot,

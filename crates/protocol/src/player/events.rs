@@ -2,8 +2,9 @@
 
 use super::disk::{Disk, Entry, Slot};
 use super::ids::Operation;
-use super::line::Waiter;
+use super::line::{Line, Waiter};
 use super::{Answer, Outcome, Player, Stage, Ticket};
+use crate::message::Counted;
 use crate::{Name, Now};
 
 /// How long an acquire will wait, and how to answer it then.
@@ -101,11 +102,24 @@ impl<D: Disk> Player<D> {
             let id = self.ids.remember(&self.lines[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
             self.entries.push(Entry::Id(id));
         }
-        let event = self.lines.edit_queue(slot, |line| line.count(amount, id, merge));
+        let event = self.edit_count(slot, |line| line.count(amount, id, merge));
         if let Some(event) = event.filter(|event| event.id.is_some()) {
             self.entries.push(Entry::Event { slot, counts: self.lines[slot].counts, event });
         }
         Outcome::Admitted
+    }
+
+    /// Makes a change that may cover an event. One that had a grant of its own may have jumped a mark, and the alarm
+    /// will need its amount even after a restart, so it goes in the journal though it has no id.
+    pub(super) fn edit_count<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Line) -> T) -> T {
+        let before = self.lines[slot].counts.used;
+        let output = self.lines.edit_queue(slot, change);
+        let Line { counts, terms, ref covered, .. } = self.lines[slot];
+        let may_jump = |event: &&Counted| terms.is_single && event.end > before && event.amount > 1;
+        if let Some(event) = covered.as_ref().filter(may_jump).filter(|event| event.id.is_none()) {
+            self.entries.push(Entry::Event { slot, counts, event: event.clone() });
+        }
+        output
     }
 
     /// Answers the waiting acquires that can be answered, in order.

@@ -308,8 +308,9 @@ impl Line {
     /// The journal entries that bring this line back.
     pub fn entries(&self, slot: Slot) -> impl Iterator<Item = Entry> {
         let Self { epoch, forget_ms, counts, .. } = *self;
-        let named = self.covered.iter().chain(self.queue.runs()).filter(|event| event.id.is_some());
+        let covered = self.covered.iter().filter(|event| event.id.is_some() || event.amount > 1);
+        let events = covered.chain(self.queue.runs().filter(|event| event.id.is_some()));
         let line = Entry::Line { slot, tracker: self.tracker.clone(), epoch, forget_ms, counts };
-        [line].into_iter().chain(named.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
+        [line].into_iter().chain(events.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
     }
 }

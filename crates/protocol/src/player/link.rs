@@ -181,7 +181,7 @@ impl<D: Disk> Player<D> {
             self.expire(slot);
         }
 
-        self.lines.edit_queue(slot, Line::cover);
+        self.edit_count(slot, Line::cover);
         self.serve(slot);
         let line = &mut self.lines[slot];
         match order.kind {

@@ -16,7 +16,7 @@ struct StoredLine {
     epoch: Epoch,
     forget_ms: Option<u64>,
     counts: Counts,
-    /// The named events that an alarm could still ask for.
+    /// The events that an alarm could still ask for.
     events: VecDeque<Counted>,
 }
 
@@ -134,7 +134,7 @@ impl StoredLine {
         let counts = Counts { serial, total, used: used.min(sealed_at), sealed_at: Some(sealed_at) };
         let mut line = Line { touched: true, ..Line::new(self.tracker, self.epoch, self.forget_ms, counts) };
 
-        // Only events with ids are in the journal. The gaps between them come back as nameless units.
+        // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
         let nameless = |end| Counted { end, amount: 1, id: None };
         let mut position = counts.used;
         for event in self.events.into_iter().filter(|event| event.end <= total && event.amount > 0) {

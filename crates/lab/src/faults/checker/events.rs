@@ -71,6 +71,7 @@ impl Checker {
         mut heard: Option<Heard>,
         mut answers: Vec<(Request, Outcome)>,
         tear: Tear,
+        kept_nameless: bool,
     ) -> Verdict {
         if tear == Tear::BeforeAppend {
             return Ok(());
@@ -82,7 +83,8 @@ impl Checker {
             let is_journalled = |&place: &usize| {
                 let request = &answers[place].0;
                 let is_first = !answers[..place].iter().any(|other| is_counted(other) && other.0.id == request.id);
-                is_counted(&answers[place]) && request.id.is_some() && is_first && !self.has_counted(player, request)
+                let is_kept = request.id.is_some() || kept_nameless;
+                is_counted(&answers[place]) && is_kept && is_first && !self.has_counted(player, request)
             };
             answers.truncate((0..answers.len()).rfind(is_journalled).map_or(0, |place| place + 1));
             let lines = &self.players[player].lines;
