@@ -137,10 +137,10 @@ fn each_request_needs_the_token_and_a_connection_that_never_shows_it_is_closed()
     let mut cluster = Cluster::start_in(folder, "--threshold 10", 0, None);
     let player = cluster.add_player(None, &format!("--client-token-file {}", path.display()));
 
-    let trusted = ["", "authorization: Bearer wrong\r\n"].map(|other| {
+    let trusted = [("", 401), ("authorization: Bearer wrong\r\n", 401), (&right, 200)].map(|(next, status)| {
         let mut connection = Connection::open(player);
         assert_eq!(connection.send(&post("/v1/acquire", &right, "")).status(), 200);
-        assert_eq!(connection.send(&post("/v1/acquire", other, "")).status(), 401);
+        assert_eq!(connection.send(&post("/v1/acquire", next, "")).status(), status);
         connection
     });
     let (mut silent, mut stranger) = (Connection::open(player), Connection::open(player));
@@ -149,5 +149,5 @@ fn each_request_needs_the_token_and_a_connection_that_never_shows_it_is_closed()
     for mut connection in trusted {
         assert_eq!(connection.send(&post("/v1/acquire", &right, "")).status(), 200);
     }
-    assert_eq!(cluster.total("default"), [4; 2]);
+    assert_eq!(cluster.total("default"), [7; 2]);
 }

@@ -51,8 +51,8 @@ pub(super) async fn serve(
                     tokio::select! {
                         biased;
                         answer = &mut pending => break answer,
-                        // A caller that hangs up takes its acquire with it.
-                        more = read_more(stream, &mut input), if input.len() < MAX_BYTES => more?,
+                        // A caller that hangs up takes its acquire with it, unless it has sent more requests.
+                        more = read_more(stream, &mut input), if input.is_empty() => more?,
                     }
                 };
                 let_others_read().await;
@@ -168,5 +168,25 @@ impl Writer {
         write!(buffer, "\r\ncontent-length: {}\r\n\r\n", text.len()).expect("it is memory");
         buffer.extend_from_slice(text.as_bytes());
         buffer
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_common_clients_send_is_plain() {
+        let app = App::from(axum::Router::new());
+        let app = app.with_express("/a", async |_: serde_json::Value| Ok(JsonAnswer::fixed("{}")));
+        let usual = "Host: x\r\nUser-Agent: y\r\nConnection: Keep-Alive\r\nContent-Type: application/json\r\n";
+        let request = format!("POST /a HTTP/1.1\r\n{usual}sec-fetch-mode: cors\r\nContent-Length: 2\r\n\r\n{{}}");
+        let find = |text: &str| find(text.as_bytes(), &app, |head| head.host == Some(b"x"));
+        assert!(matches!(find(&request.repeat(2)), Found::Plain(length, _) if length == request.len()));
+        assert!((0..request.len()).all(|length| matches!(find(&request[..length]), Found::Part)));
+        for (usual, other) in [("/a", "/b"), ("1.1", "1.0"), ("POST", "PUT"), (": x", ": z"), ("User-Agent", "Expect")]
+        {
+            assert!(matches!(find(&request.replace(usual, other)), Found::Other), "{other}");
+        }
     }
 }
