@@ -1,10 +1,10 @@
 //! Races that are too narrow to leave to the seeds.
 
-use tallyline_protocol::coordinator::{Ending, Ticket};
+use tallyline_protocol::coordinator::{Ending, Presence, Ticket};
 use tallyline_protocol::definition::{Change, Definition, Mark};
-use tallyline_protocol::message::Rejection;
+use tallyline_protocol::message::{Generation, Rejection};
 use tallyline_protocol::player::Outcome;
-use tallyline_protocol::strategies::StrategyName::{self, Cmy, Straightforward, UniformSlack};
+use tallyline_protocol::strategies::StrategyName::{self, Adaptive, Cmy, Straightforward, UniformSlack};
 use tallyline_protocol::window::Window;
 
 use crate::bench::{Bench, definition, name};
@@ -158,8 +158,8 @@ fn an_event_that_crosses_during_a_change_of_nothing_but_the_strategy_is_named() 
 
 #[test]
 fn overlapping_calls_are_answered_and_starve_no_acquire() {
-    for is_read in [true, false] {
-        let mut bench = Bench::new(definition(Cmy, 100), 2);
+    for (strategy, is_read) in [(Cmy, true), (Cmy, false), (Straightforward, true), (Adaptive, true)] {
+        let mut bench = Bench::new(definition(strategy, 100), 2);
         bench.acquire(0, 1);
         bench.begin_acquire(1, 60, true);
         // A new call comes in during each round trip.
@@ -172,8 +172,8 @@ fn overlapping_calls_are_answered_and_starve_no_acquire() {
             while (0..2).any(|player| bench.step_up(player)) {}
             while (0..2).any(|player| bench.step_down(player)) {}
         }
-        assert_eq!(bench.stations[1].answer, Some(Outcome::Admitted));
-        assert!(bench.calls_answered >= 8, "{}", bench.calls_answered);
+        assert_eq!(bench.stations[1].answer, Some(Outcome::Admitted), "{strategy}");
+        assert!(bench.calls_answered >= 8, "{strategy}: {}", bench.calls_answered);
     }
 }
 
@@ -215,4 +215,34 @@ fn a_player_joins_though_the_list_of_names_takes_longer_than_the_patience() {
         bench.step_up(0);
     }
     assert_eq!((bench.acquire(0, 1), &bench.endings[..]), (Some(Outcome::Admitted), &[][..]));
+}
+
+#[test]
+fn a_player_lost_in_a_stall_is_waited_for_no_longer_than_any_other() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.acquire(0, 1);
+    bench.now.steady_us += 600_000_000;
+    bench.cut(0);
+    (0..7).for_each(|_| bench.pass(500));
+    assert_eq!(bench.status().holders[0].presence, Presence::Unreachable);
+}
+
+#[test]
+fn a_crossing_is_sought_again_when_a_count_replaces_a_write_off() {
+    let mut bench = Bench::new(definition(Cmy, 81), 2);
+    bench.acquire(1, 1);
+    bench.cut(1);
+    bench.record(1, 30, "unreported");
+    (1..=10).for_each(|number| bench.record(0, 13, &format!("e{number}")));
+    bench.settle();
+
+    // The greeting writes 19 off, so p0 is asked for its event at 61. The true count comes before its answer.
+    bench.stations[1].player.renew(bench.now, Generation(2));
+    let hello = bench.stations[1].player.connect(bench.now, 2);
+    bench.stations[1].link = bench.next_link();
+    bench.greet(&hello);
+    while bench.step_down(1) || bench.step_up(1) {}
+    bench.settle();
+    let alarms: Vec<_> = bench.alarms.iter().map(|it| (it.total, it.event_id.as_deref(), it.exact)).collect();
+    assert_eq!(alarms, [(31 + 4 * 13, Some("e4"), true)]);
 }

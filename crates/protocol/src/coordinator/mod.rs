@@ -267,7 +267,8 @@ impl Coordinator {
     pub fn tick(&mut self, now: Now) {
         self.shared.set_time(now);
         let since_us = now.steady_us - std::mem::replace(&mut self.last_tick_us, now.steady_us);
-        self.shared.roster.excuse(now, since_us.saturating_sub(2 * self.shared.settings.tick_ms() * 1000));
+        let Shared { roster, settings, .. } = &mut self.shared;
+        roster.excuse(now, since_us.saturating_sub(2 * settings.tick_ms() * 1000), settings.patience_ms * 1000);
         self.check_links();
         self.store_postponed(COMMITS_PER_TICK * self.shared.settings.postponed_per_commit);
         if self.shared.cluster.wall_ms >= self.shared.next_forget_ms {

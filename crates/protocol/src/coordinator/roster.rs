@@ -126,9 +126,9 @@ impl Roster {
     }
 
     /// Gives everyone more time after a stall of the coordinator's own, in which nobody could be pinged or heard.
-    pub fn excuse(&mut self, now: Now, stall_us: u64) {
+    pub fn excuse(&mut self, now: Now, stall_us: u64, patience_us: u64) {
         for member in &mut self.members {
-            member.lapse_ends_us += stall_us;
+            member.lapse_ends_us = (member.lapse_ends_us + stall_us).min(now.steady_us + patience_us);
             if let Some(link) = &mut member.link {
                 link.progress_us = (link.progress_us + stall_us).min(now.steady_us);
             }

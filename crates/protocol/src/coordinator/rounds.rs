@@ -41,8 +41,8 @@ impl Tracker {
         if self.phase == Phase::Collecting {
             return self.close_round(shared);
         }
-        // Callers and players take turns, so that a stream of either cannot starve the other.
-        let has_caller = self.tickets.iter().any(|&(_, begun)| !begun);
+        // A change goes first. Other calls take turns with the players, so that neither can starve the other.
+        let has_caller = self.has_caller();
         if self.sweep_due || (has_caller && !self.swept_last) {
             return self.sweep(shared);
         }
@@ -50,6 +50,11 @@ impl Tracker {
             Step::Wait if has_caller => self.sweep(shared),
             step => step,
         }
+    }
+
+    /// Whether a call waits for a sweep to begin.
+    fn has_caller(&self) -> bool {
+        self.tickets.iter().any(|&(_, begun)| !begun)
     }
 
     fn serve_players(&mut self, shared: &mut Shared) -> Step {
@@ -197,8 +202,9 @@ impl Tracker {
         let slacks = self.consult(shared, |strategy, view| strategy.open(view));
 
         // Waiting amounts come first, each whole or not at all, so that every round makes progress.
-        let mut unserved = vec![false; self.exchanges.len()];
-        for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0) {
+        // After a slack of 0 the player asks again, unless a sweep is about to end the round before it can.
+        let (mut unserved, is_brief) = (vec![false; self.exchanges.len()], self.has_caller());
+        for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0 || is_brief) {
             unserved[seat] = self.exchanges[seat].request().is_some_and(|request| request.waiting);
         }
         for &seat in &self.line {

@@ -232,6 +232,9 @@ impl Tracker {
         let Some(owner) = owner else { return };
         if report.epoch == self.book.epoch {
             let seat = self.seat(owner, shared);
+            // A position that was reckoned with this write-off must not pass for exact once the truth replaces it.
+            let account = self.book.accounts()[seat];
+            self.locating.take_if(|_| account.presence == Presence::Retired && account.credit() > 0);
             self.book.merge(seat, report.total, report.total);
         } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
             let seat = book.seat(owner, shared.roster[owner].presence);
