@@ -216,7 +216,7 @@ impl Reloader {
         let applied = self.engine.try_call(move |engine, now| {
             // A new webhook starts after the alarms that are stored, and before those that these very definitions fire.
             engine.flush()?;
-            let cluster = tallyline_wire::proto::Cluster::from(engine.machine.cluster_status());
+            let cluster = engine.machine.cluster();
             match engine.machine.configure(now, &definitions) {
                 Ok(()) if has_file => Ok(Ok((engine.store.keep_cursors(&names, cluster.last_alarm)?, cluster.id))),
                 // Forgetting the flag once must not cost a webhook its alarms.
@@ -232,7 +232,7 @@ impl Reloader {
         let (cursors, cluster) = applied.await.map_err(|_| DaemonError::Stopping)??;
         *running = JoinSet::new();
         for (webhook, cursor) in webhooks.into_iter().zip(cursors) {
-            running.spawn(webhook.run(self.engine.clone(), self.metrics.clone(), cluster.clone(), cursor));
+            running.spawn(webhook.run(self.engine.clone(), self.metrics.clone(), cluster.to_string(), cursor));
         }
         self.metrics.config_is_valid.set(1);
         Ok(())

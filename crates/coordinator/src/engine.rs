@@ -11,7 +11,7 @@ use tallyline_protocol::coordinator::{Alarm, Coordinator, Effect, Ending, LinkId
 use tallyline_protocol::message::{Down, Envelope, Hello, Rejection, Up};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::{host, proto};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tonic::Status;
 
 use crate::ledger::Recorder;
@@ -44,8 +44,8 @@ type Reply = Box<dyn FnOnce() + Send>;
 
 pub(crate) enum Input {
     Connect(LinkId, Hello, mpsc::Sender<Outgoing>),
-    /// Messages, each with its size.
-    Receive(LinkId, Vec<(Envelope<Up>, usize)>),
+    /// Messages, each with its size, and the room that they take in their link's share of the queue.
+    Receive(LinkId, Vec<(Envelope<Up>, usize)>, OwnedSemaphorePermit),
     Disconnect(LinkId),
     Call(Call),
     Tick,
@@ -146,7 +146,7 @@ impl Engine {
         metrics: Arc<Metrics>,
     ) -> (Handle, impl FnOnce() -> Result<(), StoreError>) {
         let (inputs, receiver) = mpsc::channel(QUEUED_INPUTS);
-        let (sender, last_alarm) = watch::channel(machine.cluster_status().last_alarm);
+        let (sender, last_alarm) = watch::channel(machine.cluster().last_alarm);
         let (ledger, links, refusals, tickets, last_ticket) = Default::default();
         let engine =
             Self { machine, store, metrics, ledger, links, refusals, tickets, last_ticket, last_alarm: sender };
@@ -159,13 +159,14 @@ impl Engine {
             let (mut replies, mut room, mut next) = (Vec::new(), MESSAGES_PER_BATCH, Some(first));
             while let Some(input) = next {
                 let now = host::now();
-                room = room.saturating_sub(if let Input::Receive(_, messages) = &input { messages.len() } else { 1 });
+                room =
+                    room.saturating_sub(if let Input::Receive(_, messages, _) = &input { messages.len() } else { 1 });
                 match input {
                     Input::Connect(link, hello, sender) => {
                         self.machine.connect(now, link, &hello);
                         self.links.insert(link, Link { player: hello.name, sender });
                     }
-                    Input::Receive(link, messages) => {
+                    Input::Receive(link, messages, _room) => {
                         messages
                             .into_iter()
                             .for_each(|(message, bytes)| self.machine.receive(now, link, message, bytes));

@@ -1,5 +1,6 @@
 //! The service `tallyline.v1.Link`: it pumps each player's stream into the engine, and the engine's messages back.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,9 +10,9 @@ use prost::Message;
 use tallyline_protocol::coordinator::{Ending, LinkId};
 use tallyline_protocol::message::{Hello, Violation};
 use tallyline_wire::link::{MESSAGES_PER_FRAME, frames};
-use tallyline_wire::proto::{self, DownFrame, UpFrame, link_server};
+use tallyline_wire::proto::{DownFrame, UpFrame, link_server};
 use tallyline_wire::server::Peer;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -19,6 +20,9 @@ use crate::engine::{Handle, Input, Outgoing};
 
 /// One batch comes from each commit. A player that falls this far behind is dropped.
 const QUEUED_BATCHES: usize = 16_384;
+
+/// A link's share of the engine's queue, so that a long resynchronisation waits in its socket and holds nobody up.
+const QUEUED_MESSAGES: usize = 2 * MESSAGES_PER_FRAME;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -78,6 +82,7 @@ impl link_server::Link for Links {
 
 /// Returns when the stream ends, or holds something that is no message.
 async fn pump(engine: &Handle, link: LinkId, mut incoming: Streaming<UpFrame>) -> Result<(), Violation> {
+    let share = Arc::new(Semaphore::new(QUEUED_MESSAGES));
     loop {
         let frame = match incoming.message().await {
             Ok(Some(frame)) if frame.hello.is_some() => return Err(Violation("a player said hello twice")),
@@ -90,12 +95,13 @@ async fn pump(engine: &Handle, link: LinkId, mut incoming: Streaming<UpFrame>) -
             }
             Ok(None) | Err(_) => return Ok(()),
         };
-        let sized = |message: proto::Up| {
+        let room = share.clone().acquire_many_owned(frame.messages.len() as u32).await.expect("it is never closed");
+        let mut messages = Vec::with_capacity(frame.messages.len());
+        for message in frame.messages {
             let bytes = message.encoded_len();
-            message.try_into().map(|message| (message, bytes))
-        };
-        let messages = frame.messages.into_iter().map(sized).collect::<Result<_, _>>()?;
-        if engine.send(Input::Receive(link, messages)).await.is_err() {
+            messages.push((message.try_into()?, bytes));
+        }
+        if engine.send(Input::Receive(link, messages, room)).await.is_err() {
             return Ok(());
         }
     }

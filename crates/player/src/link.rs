@@ -145,7 +145,7 @@ async fn write(core: &Core, sender: mpsc::Sender<proto::UpFrame>) -> Result<Infa
         if must_sync || core.fsync {
             core.sync().await?;
         }
-        for messages in frames(messages.iter().map(proto::Up::from).collect::<Vec<_>>()) {
+        for messages in frames(messages.into_iter().map(|message| proto::Up::from(&message))) {
             if sender.send(proto::UpFrame { hello: None, messages }).await.is_err() {
                 // The reader is about to learn why.
                 std::future::pending::<()>().await;

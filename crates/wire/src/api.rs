@@ -163,7 +163,7 @@ impl From<ClusterStatus> for proto::Cluster {
             credit: player.credit,
             ahead: player.ahead,
         });
-        let (id, players) = (format!("{:016x}", id.0), players.collect());
+        let (id, players) = (id.to_string(), players.collect());
         Self { id, granting, trackers, last_alarm, connection_messages, players }
     }
 }

@@ -9,7 +9,8 @@ use std::str::FromStr;
 
 use rusqlite::Connection;
 use serde::de::DeserializeOwned;
-use tallyline_protocol::coordinator::stored::{ClusterRecord, Stored};
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::stored::{ClusterRecord, Stored, TrackerRecord};
 use tallyline_protocol::coordinator::{Coordinator, MemberId, Settings};
 use tallyline_protocol::message::ClusterId;
 use tallyline_wire::host;
@@ -57,7 +58,7 @@ fn open(path: &Path, settings: Settings, max_alarms: u64) -> Result<(Store, Coor
         cluster: meta(&connection, "cluster")?,
         players: players.collect(),
         definitions: table(&connection, "definitions")?,
-        trackers: table(&connection, "trackers")?,
+        trackers: trackers(&connection, path)?,
     };
     let machine = Coordinator::restore(host::now(), settings, stored);
     let machine = machine.map_err(|problem| Problem::Damaged(problem.to_string()))?;
@@ -120,12 +121,23 @@ fn meta<R: DeserializeOwned>(connection: &Connection, key: &str) -> Result<R, Pr
     connection.query_row_and_then(query, [key], decode::<String, R>).map(|(_, record)| record)
 }
 
+/// Reads half of them on another thread, since a restart waits for their JSON more than for anything else.
+fn trackers(connection: &Connection, path: &Path) -> Result<BTreeMap<Name, TrackerRecord>, Problem> {
+    let half = |connection: &Connection, parity| table(connection, &format!("trackers WHERE rowid % 2 = {parity}"));
+    std::thread::scope(|scope| {
+        let odd = scope.spawn(|| half(&Connection::open(path.join(DATABASE))?, 1));
+        let mut all = half(connection, 0)?;
+        all.append(&mut odd.join().expect("reading does not panic")?);
+        Ok(all)
+    })
+}
+
 fn table<K: FromStr + Ord, R: DeserializeOwned>(
     connection: &Connection,
-    name: &str,
+    rows: &str,
 ) -> Result<BTreeMap<K, R>, Problem> {
     connection
-        .prepare(&format!("SELECT CAST(key AS TEXT), value, crc FROM {name}"))?
+        .prepare(&format!("SELECT CAST(key AS TEXT), value, crc FROM {rows}"))?
         .query_and_then([], decode)?
         .collect()
 }

@@ -101,7 +101,11 @@ impl Core {
         }
         state.must_sync |= effects.must_sync;
         if !effects.messages.is_empty() {
-            state.outbox.extend(effects.messages);
+            if state.outbox.is_empty() {
+                state.outbox = effects.messages
+            } else {
+                state.outbox.extend(effects.messages)
+            }
             self.has_mail.notify_one();
         }
         if let Some(quiet) = effects.quiet {

@@ -12,6 +12,14 @@ use crate::window::Span;
 /// A player's place in one book. Seats are handed out in order and never move.
 pub(crate) type Seat = usize;
 
+/// Makes room for `seats` in a list that has an item for each. Most trackers are used at one player or at many, and
+/// the sizes in between would leave holes all over the heap.
+pub(crate) fn make_room<T>(by_seat: &mut Vec<T>, seats: usize) {
+    if seats > by_seat.capacity() {
+        by_seat.reserve_exact(if seats == 1 { 1 } else { seats.next_power_of_two().max(8) } - by_seat.len());
+    }
+}
+
 /// What the coordinator knows of one player's part in one count.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Account {
@@ -142,6 +150,7 @@ impl Book {
     /// The member's seat, which starts with no credit if it is new.
     pub fn seat(&mut self, member: MemberId, presence: Presence) -> Seat {
         let place = self.search(member).unwrap_or_else(|place| {
+            make_room(&mut self.accounts, self.index.len() + 1);
             self.index.insert(place, self.accounts.len() as u32);
             self.accounts.push(Account { member, presence, used: 0, total: 0, limit: 0, last_order: 0 });
             place

@@ -328,7 +328,9 @@ impl Coordinator {
             self.dirty_definitions.clear();
             self.shared.roster.dirty.clear();
         }
-        let mut effects = std::mem::take(&mut self.shared.effects);
+        // Under load the next batch is much like this one, and growing its list would copy it again and again.
+        let room = Vec::with_capacity(self.shared.effects.len());
+        let mut effects = std::mem::replace(&mut self.shared.effects, room);
         effects.extend(self.shared.alarms.drain(..).map(Effect::Alarm));
         Ok(effects)
     }

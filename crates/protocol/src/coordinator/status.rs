@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::book::Book;
 use super::roster::Presence;
+use super::stored::ClusterRecord;
 use super::tracker::Tracker;
 use super::{Coordinator, Shared};
 use crate::Name;
@@ -167,6 +168,11 @@ impl Coordinator {
         names.sort();
         names.dedup();
         names.into_iter().take(count).filter_map(|name| self.status(name)).collect()
+    }
+
+    /// What belongs to the cluster as a whole.
+    pub fn cluster(&self) -> ClusterRecord {
+        self.shared.cluster
     }
 
     /// The cluster and its players. This walks every tracker.

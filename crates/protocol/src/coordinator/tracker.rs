@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::book::{Book, Seat};
+use super::book::{Book, Seat, make_room};
 use super::exchange::Exchange;
 use super::roster::{MemberId, Presence};
 use super::stored::TrackerRecord;
@@ -152,6 +152,7 @@ impl Tracker {
 
     pub(super) fn seat(&mut self, member: MemberId, shared: &Shared) -> Seat {
         let seat = self.book.seat(member, shared.roster[member].presence);
+        make_room(&mut self.exchanges, self.book.accounts().len());
         self.exchanges.resize_with(self.book.accounts().len(), Exchange::default);
         seat
     }

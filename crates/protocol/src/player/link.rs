@@ -20,11 +20,15 @@ impl<D: Disk> Player<D> {
     /// The link is gone. The player goes on within its credit.
     pub fn disconnect(&mut self, now: Now) {
         self.now = now;
-        self.stage = Stage::Offline;
+        let stage = std::mem::replace(&mut self.stage, Stage::Offline);
         self.effects.messages.clear();
         self.round_trip.note_disconnect();
         self.closed.iter_mut().for_each(|(_, seq)| *seq = None);
         let acked = std::mem::take(&mut self.sequence).acked;
+        // A link that got no further has touched no line, and a failed dial must not cost a walk over all of them.
+        if matches!(stage, Stage::Offline | Stage::Greeting | Stage::Listing) {
+            return;
+        }
         for slot in self.lines.select(|line| matches!(line.last_word, LastWord::Sent(_))) {
             let is_stored = matches!(self.lines[slot].last_word, LastWord::Sent(seq) if seq <= acked);
             self.lines[slot].last_word = if is_stored { LastWord::Stored } else { LastWord::Unsaid };
@@ -138,19 +142,22 @@ impl<D: Disk> Player<D> {
         self.stage = Stage::Resyncing;
         let listed = std::mem::take(&mut self.listing);
         self.replace_catalog(listed);
-        for slot in self.lines.select(|line| !line.is_sealed() || line.awaiting) {
-            self.seal(slot);
-        }
         self.report_everything();
         self.send(Up::Resynced);
     }
 
-    /// Reports each count, even one that was reported on the last link: the coordinator may not have stored it.
-    /// Every line is sealed.
+    /// Seals each line and reports its count, even one that was reported on the last link: the coordinator may not
+    /// have stored it.
     fn report_everything(&mut self) {
         self.send_closed();
-        for slot in self.lines.select(|line| line.bound_total() > 0) {
-            self.report(slot, ReportKind::Resync, None);
+        self.effects.messages.reserve(self.lines.len() + 1);
+        for slot in self.lines.select(|_| true) {
+            if !self.lines[slot].is_sealed() || self.lines[slot].awaiting {
+                self.seal(slot);
+            }
+            if self.lines[slot].bound_total() > 0 {
+                self.report(slot, ReportKind::Resync, None);
+            }
         }
     }
 

@@ -4,7 +4,7 @@
 //! over how far the whole count is thought to have moved between them.
 
 use super::Request;
-use crate::coordinator::book::{Book, Seat};
+use crate::coordinator::book::{Book, Seat, make_room};
 
 /// Each report halves the weight of what came before. Reports come ever closer together as the threshold nears, so
 /// the memory stays about as long as the stretch that is left to predict.
@@ -46,6 +46,11 @@ impl Forecast {
         self.seats.get(seat).copied().unwrap_or_default()
     }
 
+    fn follow(&mut self, book: &Book) {
+        make_room(&mut self.seats, book.accounts().len());
+        self.seats.resize(book.accounts().len(), History::default());
+    }
+
     fn rate(&self, seat: Seat) -> f64 {
         // As if each player had had one event first, so that the earliest reports are not taken at their word.
         let History { own, all, .. } = self.history(seat);
@@ -77,7 +82,7 @@ impl Forecast {
 
     /// Takes in a request. Taking the same one in again changes nothing.
     pub fn note_request(&mut self, book: &Book, seat: Seat, request: Request) {
-        self.seats.resize(book.accounts().len(), History::default());
+        self.follow(book);
         let (before, counted) = (self.seats[seat], book.accounts()[seat].total.saturating_add(request.want) as f64);
         self.seats[seat].demand = request.demand.saturating_sub(request.want) as f32;
         if counted <= before.counted {
@@ -97,7 +102,7 @@ impl Forecast {
 
     /// Takes in the counters of a collection.
     pub fn note_counters(&mut self, book: &Book, polled: &[Seat]) {
-        self.seats.resize(book.accounts().len(), History::default());
+        self.follow(book);
         let counts: Vec<_> = polled.iter().map(|&seat| (seat, book.accounts()[seat].total as f64)).collect();
         self.note(book, &counts);
     }
