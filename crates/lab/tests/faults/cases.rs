@@ -246,3 +246,17 @@ fn a_crossing_is_sought_again_when_a_count_replaces_a_write_off() {
     let alarms: Vec<_> = bench.alarms.iter().map(|it| (it.total, it.event_id.as_deref(), it.exact)).collect();
     assert_eq!(alarms, [(31 + 4 * 13, Some("e4"), true)]);
 }
+
+#[test]
+fn late_reports_fire_their_alarm_though_an_unused_window_has_passed() {
+    let mut bench = Bench::new(Definition { strategy: Some(Adaptive), ..each_second(10) }, 1);
+    bench.acquire(0, 1);
+    bench.record(0, 8, "short");
+    bench.record(0, 1, "last");
+    for _ in 0..2 {
+        bench.now.wall_ms += 1000;
+        assert!(bench.step_up(0));
+    }
+    let alarms: Vec<_> = bench.alarms.iter().map(|it| (it.window, it.event_id.as_deref())).collect();
+    assert_eq!(alarms, [(Some(0), Some("last"))]);
+}

@@ -326,8 +326,11 @@ impl Tracker {
                 }
             }
         }
-        self.previous = Some(Box::new(past));
-        self.ring_past(|seat| exchanges[seat].event.as_deref(), shared);
+        // A window that no player heard of has nothing to show, and late reports may still come for the one before.
+        if !past.accounts().is_empty() {
+            self.previous = Some(Box::new(past));
+            self.ring_past(|seat| exchanges[seat].event.as_deref(), shared);
+        }
     }
 }
 
