@@ -1,12 +1,15 @@
 //! The player as a library.
 
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use rustix::process::{Signal, getpid, kill_process};
 use serde_json::json;
 use tallyline_player::{ErrorKind, Options, Outcome, Player};
 
-use crate::support::{Cluster, block_on, wait_until};
+use crate::support::{Cluster, DEADLINE, block_on, wait_until};
 
 fn options(cluster: &Cluster) -> Options {
     Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(Duration::from_secs(50))
@@ -72,6 +75,32 @@ fn what_a_handle_counted_outlives_the_player() {
         open(&cluster).await.close().await.unwrap();
     });
     assert_eq!(cluster.total("default"), [18; 2]);
+}
+
+/// This test also runs as the application that it kills, with the coordinator and the folder in its environment.
+#[test]
+fn what_a_lane_counted_survives_kill_9() {
+    if let (Ok(url), Ok(folder)) = (std::env::var("VICTIM_URL"), std::env::var("VICTIM_FOLDER")) {
+        return block_on(async {
+            let player = Player::open(Options::new("p1", url, folder).timeout(DEADLINE)).await.unwrap();
+            let tracker = player.tracker("default").unwrap();
+            for amount in [1, 7].repeat(500) {
+                assert_eq!(tracker.acquire(amount).await.unwrap(), Outcome::Admitted);
+            }
+            kill_process(getpid(), Signal::KILL).unwrap();
+        });
+    }
+    let mut cluster = Cluster::start("--threshold 1e12", 0);
+    let victim = Command::new(std::env::current_exe().unwrap())
+        .args(["--exact", "embedded::what_a_lane_counted_survives_kill_9"])
+        .env("VICTIM_URL", &cluster.coordinator.url)
+        .env("VICTIM_FOLDER", cluster.path("p1"))
+        .output()
+        .unwrap();
+    assert_eq!(victim.status.signal(), Some(Signal::KILL.as_raw()), "{victim:?}");
+    assert_eq!(cluster.tracker("default")["at_least"], 0);
+    cluster.add_player(None, "");
+    assert_eq!(cluster.total("default"), [4000; 2]);
 }
 
 #[test]

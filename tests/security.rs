@@ -4,11 +4,12 @@ use std::fs;
 use std::path::Path;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 use ureq::tls::{Certificate, ClientCert, PrivateKey, TlsConfig};
 
-use crate::support::{Cluster, Daemon, Http, run, run_daemon};
+use crate::support::{Cluster, Daemon, Http, run, run_daemon, wait_until};
 
 /// A folder with four tokens, and a way to write flags in which `@` stands for that folder.
 fn with_tokens() -> (TempDir, impl Fn(&str) -> String) {
@@ -76,6 +77,22 @@ fn each_token_opens_its_own_door_and_no_other() {
         }
     }
     assert_eq!(bearer(&coordinator.http, &at("@admin")).get("/v1/trackers/default?exact=true").ok()["at_most"], 2);
+}
+
+#[test]
+fn a_player_that_is_turned_away_still_owns_to_the_records_of_a_waiting_batch() {
+    let (folder, at) = with_tokens();
+    let mut cluster = Cluster::start_in(folder, &at("--admin-token-file @admin --link-token-file @link"), 0, None);
+    cluster.coordinator.signal(Signal::STOP);
+    let line = format!("player --id a --coordinator {}", cluster.coordinator.url);
+    let mut player = Daemon::start(&cluster.path("a"), &line);
+    let (http, batch) = (player.http.clone(), json!({ "events": [{ "record": true }, {}], "timeout_ms": 50_000 }));
+    let reply = std::thread::spawn(move || http.post("/v1/batch", batch).ok());
+    wait_until("the acquire to wait", || player.metric("tallyline_waiting_acquires") == 1.0);
+    cluster.coordinator.signal(Signal::CONT);
+    let answers = &reply.join().unwrap()["answers"];
+    assert_eq!([&answers[0]["outcome"], &answers[1]["outcome"]], ["admitted", "unavailable"]);
+    assert_eq!(player.exit_code(), Some(1));
 }
 
 /// Writes `authority.pem`, and a certificate and key for each of `names` that is also good for 127.0.0.1.
