@@ -17,14 +17,13 @@ for path in "${contents[@]}"; do
     [[ -e $path ]] || { echo "release.sh: $path is missing" >&2 && exit 1; }
 done
 
-# Naming the target keeps crt-static away from procedural macros, which cannot be linked statically.
-target=$(rustc --print host-tuple)
-RUSTFLAGS='-C target-feature=+crt-static' \
-    cargo build --release --locked --package tallyline --target "$target" --target-dir "$target_dir"
-binary=$target_dir/$target/release/tallyline
+# Only the final link is static, so the dependencies of an ordinary release build serve here too.
+cargo rustc --release --locked --package tallyline --bin tallyline --target-dir "$target_dir" \
+    -- -C target-feature=+crt-static
+binary=$target_dir/release/tallyline
 
 version=$("$binary" --version)
-name=tallyline-${version##* }-$target
+name=tallyline-${version##* }-$(rustc --print host-tuple)
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
