@@ -38,8 +38,10 @@ impl App {
         handler: impl Fn(T) -> F + Send + Sync + 'static,
     ) -> Self {
         let handler = move |body: &[u8]| -> Pending {
-            let begun = parse(body).map(&handler);
-            Box::pin(async { async { begun?.await }.await.unwrap_or_else(JsonAnswer::from) })
+            match parse(body).map(&handler) {
+                Ok(answer) => Box::pin(async { answer.await.unwrap_or_else(JsonAnswer::from) }),
+                Err(failure) => Box::pin(std::future::ready(failure.into())),
+            }
         };
         self.express.push((path, Arc::new(handler)));
         self

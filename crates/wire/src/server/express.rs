@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use super::app::{App, Pending};
 use super::guard::Head;
-use super::http::JsonAnswer;
+use super::http::{JsonAnswer, is_grpc_type};
 
 const MAX_BYTES: usize = 4096;
 const MAX_HEADERS: usize = 32;
@@ -127,7 +127,7 @@ fn plain<'a>(request: &httparse::Request<'_, 'a>) -> Option<(Head<'a>, usize)> {
             () if is("host") => host.replace(value).is_some(),
             () if is("content-length") => length.replace(value).is_some(),
             () if is("authorization") => authorization.replace(value).is_some(),
-            () if is("content-type") => value.starts_with(b"application/grpc"),
+            () if is("content-type") => is_grpc_type(value),
             () if is("connection") => !value.eq_ignore_ascii_case(b"keep-alive"),
             () => ["transfer-encoding", "expect", "upgrade", "origin", "sec-fetch-site"].into_iter().any(is),
         };

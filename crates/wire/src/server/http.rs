@@ -199,7 +199,11 @@ pub fn register<M: prometheus::core::Collector + Clone + 'static>(
 }
 
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(header::CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+    headers.get(header::CONTENT_TYPE).is_some_and(|value| is_grpc_type(value.as_bytes()))
+}
+
+pub(super) fn is_grpc_type(content_type: &[u8]) -> bool {
+    content_type.starts_with(b"application/grpc")
 }
 
 /// Joins a daemon's routes to its gRPC services, and adds what both daemons serve.
