@@ -1,13 +1,12 @@
 //! Drives the coordinator as its daemon does: inputs, one atomic commit, then the effects.
 
-use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use rand::Rng;
-use tallyline_protocol::coordinator::stored::{Stored, Writes};
+use tallyline_protocol::Now;
+use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{Coordinator, Effect, Ending, LinkId, Settings};
 use tallyline_protocol::message::{ClusterId, Down, Rejection};
-use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
 use super::plan::{PATIENCE_US, Plan};
@@ -37,19 +36,6 @@ impl CoordinatorShell {
         let store = Stored::new(ClusterId(1));
         Self { machine: None, store, settings, wall_origin_ms: 1_200_000, frozen_until_us: 0, is_doomed: false }
     }
-}
-
-fn commit(store: &mut Stored, writes: &Writes<'_>) {
-    fn put<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) {
-        match record {
-            Some(record) => records.insert(name.clone(), record),
-            None => records.remove(name),
-        };
-    }
-    store.cluster = writes.cluster();
-    store.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
-    writes.definitions().for_each(|(name, record)| put(&mut store.definitions, name, record.cloned()));
-    writes.trackers().for_each(|(name, record)| put(&mut store.trackers, name, record));
 }
 
 impl World<'_> {
@@ -128,7 +114,7 @@ impl World<'_> {
         };
         let (mut alarms, mut dies) = (Vec::new(), false);
         let Ok(effects) = machine.flush(|writes| {
-            commit(store, &writes);
+            store.apply(&writes);
             (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
             Ok::<_, Infallible>(())
         });

@@ -123,12 +123,7 @@ impl Bench {
     pub fn flush(&mut self) {
         let store = &mut self.store;
         let Ok(effects) = self.coordinator.flush(|writes| {
-            store.cluster = writes.cluster();
-            store.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
-            store
-                .definitions
-                .extend(writes.definitions().map(|(name, record)| (name.clone(), record.unwrap().clone())));
-            store.trackers.extend(writes.trackers().map(|(name, record)| (name.clone(), record.unwrap())));
+            store.apply(&writes);
             Ok::<_, Infallible>(())
         });
         for effect in effects {

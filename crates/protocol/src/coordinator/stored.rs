@@ -109,6 +109,20 @@ impl Stored {
         let (players, definitions, trackers) = Default::default();
         Self { cluster: ClusterRecord::new(id), players, definitions, trackers }
     }
+
+    /// Takes a commit, as a store in memory would.
+    pub fn apply(&mut self, writes: &Writes<'_>) {
+        fn put<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) {
+            match record {
+                Some(record) => records.insert(name.clone(), record),
+                None => records.remove(name),
+            };
+        }
+        self.cluster = writes.cluster();
+        self.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
+        writes.definitions().for_each(|(name, record)| put(&mut self.definitions, name, record.cloned()));
+        writes.trackers().for_each(|(name, record)| put(&mut self.trackers, name, record));
+    }
 }
 
 /// The records do not fit together.

@@ -1,0 +1,123 @@
+//! The commands of a script. After each, every message that can move is delivered, oldest first.
+//!
+//! | Command | Does |
+//! | --- | --- |
+//! | `players a b` | Starts players, and leaves their greetings out of the transcript |
+//! | `set NAME JSON`, `delete NAME`, `read NAME`, `retire a` | An operator's call. `read` is an exact read. |
+//! | `status NAME`, `cluster` | What an operator sees without asking the players |
+//! | `acquire a NAME AMOUNT`, `record a NAME AMOUNT` | An event. `id=ID` and `timeout=MS` may follow. |
+//! | `events NAME a b a` | A record of 1 at each of those players in turn |
+//! | `cut a`, `connect a`, `stop a` | Breaks the link, opens a new one, or stops the player cleanly |
+//! | `freeze a`, `thaw a` | Holds back whatever is sent to the player, and lets it through |
+//! | `wait MS`, `step-clock MS` | Lets time pass, or moves the coordinator's wall clock alone |
+//! | `backup`, `restore`, `restart` | Copies the store, starts a coordinator from the copy, or kills it and starts it |
+//! | `await-players K` | Restarts the coordinator with `--players K` |
+//! | `quietly COMMAND` | Leaves the messages out, and gives their number |
+//! | `repeat COUNT COMMAND; COMMAND` | Runs commands again and again, and sums up their answers and messages |
+
+use std::collections::BTreeMap;
+
+use tallyline_protocol::Name;
+
+use crate::stage::{Line, Stage};
+use crate::wording;
+
+const DEFAULT_TIMEOUT_MS: u64 = 5000;
+
+fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+/// Runs a command, and returns the lines of its transcript.
+pub fn run(stage: &mut Stage, command: &str) -> Vec<String> {
+    let (verb, rest) = command.split_once(' ').unwrap_or((command, ""));
+    match verb {
+        "players" => {
+            rest.split(' ').for_each(|player| _ = perform(stage, &format!("connect {player}")));
+            Vec::new()
+        }
+        "quietly" => summary(perform(stage, rest)),
+        "repeat" => {
+            let (count, commands) = rest.split_once(' ').unwrap();
+            let commands = (0..count.parse().unwrap()).flat_map(|_: u32| commands.split("; "));
+            summary(commands.flat_map(|command| perform(stage, command)).collect())
+        }
+        _ => perform(stage, command).into_iter().map(|(Line::Message(text) | Line::Other(text))| text).collect(),
+    }
+}
+
+fn summary(lines: Vec<Line>) -> Vec<String> {
+    let (mut messages, mut order, mut times) = (0, Vec::new(), BTreeMap::new());
+    for line in lines {
+        match line {
+            Line::Message(_) => messages += 1,
+            Line::Other(text) => {
+                order.extend((!times.contains_key(&text)).then(|| text.clone()));
+                *times.entry(text).or_insert(0) += 1;
+            }
+        }
+    }
+    let counted = order.into_iter().map(|text| match times[&text] {
+        1 => text,
+        times => format!("{text} ({times} times)"),
+    });
+    counted.chain([format!("({messages} messages)")]).collect()
+}
+
+fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
+    let words: Vec<_> = command.split(' ').collect();
+    let option = |key: &str| words.iter().find_map(|word| word.strip_prefix(key));
+    let (now, ticket) = (stage.coordinator_now(), stage.next_ticket());
+    match words[..] {
+        ["set", tracker, ..] => {
+            let change = serde_json::from_str(&words[2..].join(" ")).unwrap();
+            stage.coordinator.set(now, ticket, &name(tracker), change).unwrap();
+        }
+        ["delete", tracker] => assert!(stage.coordinator.delete(now, ticket, &name(tracker))),
+        ["read", tracker] => assert!(stage.coordinator.read_exactly(now, ticket, &name(tracker))),
+        ["retire", player] => match stage.coordinator.retire(now, &name(player)) {
+            Ok(credit) => stage.say(format!("{credit} is written off")),
+            Err(error) => stage.say(format!("error: {error}")),
+        },
+        ["status", tracker] => {
+            stage.coordinator.set_time(now);
+            let status = stage.coordinator.status(tracker);
+            status
+                .as_ref()
+                .map_or(vec!["no such tracker".into()], wording::status)
+                .into_iter()
+                .for_each(|it| stage.say(it));
+        }
+        ["cluster"] => wording::cluster(&stage.coordinator.cluster_status()).into_iter().for_each(|it| stage.say(it)),
+        ["acquire", player, tracker, amount, ..] => {
+            let timeout_ms = option("timeout=").map_or(DEFAULT_TIMEOUT_MS, |ms| ms.parse().unwrap());
+            stage.acquire(player, &name(tracker), amount.parse().unwrap(), option("id=").map(name), timeout_ms);
+        }
+        ["record", player, tracker, amount, ..] => {
+            stage.record(player, &name(tracker), amount.parse().unwrap(), option("id=").map(name));
+        }
+        ["events", tracker, ..] => {
+            for player in &words[2..] {
+                stage.record(player, &name(tracker), 1, None);
+                stage.deliver();
+            }
+        }
+        ["connect", player] => stage.connect(player),
+        ["cut", player] => stage.cut(player),
+        ["stop", player] => stage.stop(player),
+        ["freeze", player] => stage.set_frozen(player, true),
+        ["thaw", player] => stage.set_frozen(player, false),
+        ["wait", ms] => stage.wait(ms.parse().unwrap()),
+        ["step-clock", ms] => stage.step_clock(ms.parse().unwrap()),
+        ["backup"] => stage.back_up(),
+        ["restore"] => stage.restore(),
+        ["await-players", count] => {
+            stage.settings.players = count.parse().unwrap();
+            stage.restart();
+        }
+        ["restart"] => stage.restart(),
+        _ => panic!("{command:?} is not a command"),
+    }
+    stage.deliver();
+    stage.take_lines()
+}

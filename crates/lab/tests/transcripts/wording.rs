@@ -1,0 +1,132 @@
+//! How a transcript writes each thing. `a -> …` is a message from the player `a`, and `a <- …` is one to it.
+//!
+//! A figure that says nothing new is left out, and so are pings.
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::{Alarm, ClusterStatus, Ending, Status, Tally};
+use tallyline_protocol::message::{Down, Hello, Order, OrderKind, Report, ReportKind, Up};
+use tallyline_protocol::player::Outcome;
+use tallyline_protocol::window::format_time;
+
+fn lower(value: impl std::fmt::Debug) -> String {
+    format!("{value:?}").to_lowercase()
+}
+
+fn joined<const N: usize>(parts: [Option<String>; N]) -> String {
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn names(names: &[Name]) -> String {
+    names.iter().map(|name| &**name).collect::<Vec<_>>().join(" ")
+}
+
+pub fn hello(hello: &Hello) -> String {
+    format!("hello, generation {}", hello.generation.0)
+}
+
+pub fn up(message: &Up) -> Option<String> {
+    match message {
+        Up::Pong => None,
+        Up::Report(it) => Some(report(it)),
+        other => Some(lower(other)),
+    }
+}
+
+fn report(report: &Report) -> String {
+    let Report { ref tracker, kind, epoch, used, total, limit, want, ref event, .. } = *report;
+    let kind = match kind {
+        ReportKind::Close(generation) => format!("close (generation {})", generation.0),
+        kind => lower(kind),
+    };
+    joined([
+        Some(format!("{kind} {tracker}#{}: total {total}", epoch.0)),
+        (used < total).then(|| format!("covered {used}")),
+        (limit > used).then(|| format!("limit {limit}")),
+        (want > 0).then(|| format!("wants {want}")),
+        event.as_ref().and_then(|event| Some(format!("event {} ends at {}", event.id.as_ref()?, event.end))),
+    ])
+}
+
+pub fn down(message: &Down) -> Option<String> {
+    Some(match message {
+        Down::Ping { .. } => return None,
+        Down::Welcome { .. } => "welcome".to_owned(),
+        Down::Defined(list) => format!("defined {}", names(list)),
+        Down::Deleted(name) => format!("deleted {name}"),
+        Down::Full(name) => format!("no room for {name}"),
+        Down::Order(it) => order(it),
+        other => lower(other),
+    })
+}
+
+fn order(order: &Order) -> String {
+    let (kind, detail) = match order.kind {
+        OrderKind::Collect { keep } => ("collect".to_owned(), (keep > 0).then(|| format!("keep {keep}"))),
+        OrderKind::Locate { position } => ("locate".to_owned(), Some(format!("position {position}"))),
+        OrderKind::Refuse { reach } => ("refuse".to_owned(), reach.map(|reach| format!("within reach {reach}"))),
+        kind => (lower(kind), None),
+    };
+    joined([
+        Some(format!("{kind} {}#{}: limit {}, cap {}", order.tracker, order.epoch.0, order.limit, order.cap)),
+        detail,
+        order.spent.then(|| "spent".to_owned()),
+        order.expiry.map(|expiry| format!("until {}", format_time(expiry.end_ms))),
+    ])
+}
+
+pub fn ending(ending: Ending) -> String {
+    match ending {
+        Ending::Rejected(rejection) => format!("refused as {}", lower(rejection)),
+        other => lower(other),
+    }
+}
+
+pub fn answer(what: &str, outcome: Outcome) -> String {
+    format!("{what} is {}", lower(outcome))
+}
+
+pub fn alarm(alarm: &Alarm) -> String {
+    joined([
+        Some(format!("ALARM {} {} of {}: total {}", lower(alarm.kind), alarm.threshold, alarm.tracker, alarm.total)),
+        alarm.player.as_ref().map(|player| format!("at {player}")),
+        alarm.event_id.as_ref().map(|id| format!("event {id}")),
+        Some(if alarm.exact { "exact" } else { "inexact" }.to_owned()),
+    ])
+}
+
+fn total(tally: &Tally) -> String {
+    let range = (tally.at_most > tally.at_least).then(|| format!(" to {}", tally.at_most)).unwrap_or_default();
+    joined([
+        Some(format!("total {}{range}", tally.at_least)),
+        (tally.written_off > 0).then(|| format!("{} written off", tally.written_off)),
+    ])
+}
+
+pub fn done(status: Option<&Status>, unreached: &[Name]) -> String {
+    joined([
+        Some("done".to_owned()),
+        status.filter(|status| !status.name.is_template()).map(|status| total(&status.current)),
+        (!unreached.is_empty()).then(|| format!("unreached {}", names(unreached))),
+    ])
+}
+
+pub fn status(status: &Status) -> Vec<String> {
+    let messages = status.ledger.messages;
+    vec![joined([
+        Some(total(&status.current)),
+        status.current.span.map(|span| format!("until {}", format_time(span.end_ms))),
+        status.previous.as_ref().map(|past| format!("last window's {}", total(past))),
+        Some(format!("{} paper and {} wire messages", messages.paper, messages.wire)),
+    ])]
+}
+
+pub fn cluster(cluster: &ClusterStatus) -> Vec<String> {
+    let players = cluster.players.iter().map(|player| {
+        joined([
+            Some(format!("{} is {}", player.name, lower(player.presence))),
+            player.ahead.then(|| "ahead".to_owned()),
+            Some(format!("credit {}", player.credit)),
+        ])
+    });
+    players.chain((!cluster.granting).then(|| "nothing is granted".to_owned())).collect()
+}
