@@ -113,7 +113,7 @@ impl<O: Observer> Simulator<O> {
             let settings = player::Settings { ask_ahead: false, ..Default::default() };
             let mut player = new_player(name.clone(), Generation(1), settings, Lanes::default());
             let slot = player.open(NOW, &tracker).expect("a new player takes any name");
-            player.pin(slot);
+            player.add_handle(slot);
             this.coordinator.connect(NOW, LinkId(index), &player.connect(NOW, 0));
             this.players.push((player, slot));
             this.flush_coordinator(None);

@@ -63,7 +63,7 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
     let (process, started, url) = (host::random_u64(), Instant::now(), dialer.url());
     let (mut backoff, mut has_joined, mut last_complaint) = (FIRST_BACKOFF, false, String::new());
     while !core.is_leaving() {
-        let Err(ended) = hold(&core, &dialer, process).await;
+        let Err(ended) = keep_link(&core, &dialer, process).await;
         let was_in_step = core.apply(|state, now| {
             let was_in_step = state.machine.is_synced();
             state.machine.disconnect(now);
@@ -97,7 +97,7 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
     }
 }
 
-async fn hold(core: &Core, dialer: &Dialer, process: u64) -> Result<Infallible, Ended> {
+async fn keep_link(core: &Core, dialer: &Dialer, process: u64) -> Result<Infallible, Ended> {
     let hello = core.apply(|state, now| (!state.is_leaving).then(|| state.machine.connect(now, process)))?;
     let hello = hello.ok_or(Ended::Closed)?;
     core.quiet.send_replace(0);

@@ -32,28 +32,28 @@ pub enum Outcome {
 #[derive(Clone, Debug)]
 pub struct Tracker {
     lane: Lane,
-    pin: Arc<Pin>,
+    handle: Arc<Handle>,
 }
 
 /// Keeps the slot, and so the lane, for this tracker.
 #[derive(Debug)]
-struct Pin {
+struct Handle {
     core: Arc<Core>,
     name: Name,
     slot: Slot,
 }
 
-impl Drop for Pin {
+impl Drop for Handle {
     fn drop(&mut self) {
-        self.core.unpin(self.slot);
+        self.core.drop_handle(self.slot);
     }
 }
 
 impl Tracker {
     pub(crate) fn new(core: Arc<Core>, name: &str) -> Result<Self, Error> {
         let name = tracker_name(name)?;
-        let (slot, lane) = core.pin(&name)?.map_err(|outcome| refusal(&name, outcome))?;
-        Ok(Self { lane, pin: Arc::new(Pin { core, name, slot }) })
+        let (slot, lane) = core.add_handle(&name)?.map_err(|outcome| refusal(&name, outcome))?;
+        Ok(Self { lane, handle: Arc::new(Handle { core, name, slot }) })
     }
 
     /// Counts `amount` if it fits, and waits for credit if it must.
@@ -104,16 +104,16 @@ impl Tracker {
     }
 
     fn event(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Event<'static>, Error> {
-        Event::new(Target::Pinned(self.pin.slot), record, amount, id)
+        Event::new(Target::Slot(self.handle.slot), record, amount, id)
     }
 
     #[cold]
     fn decide(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
-        self.outcome(self.pin.core.count_now(self.event(record, amount, id)?)?)
+        self.outcome(self.handle.core.count_now(self.event(record, amount, id)?)?)
     }
 
     async fn wait(&self, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
-        let core = &self.pin.core;
+        let core = &self.handle.core;
         self.outcome(core.count(self.event(false, amount, id)?, core.timeout).await?)
     }
 
@@ -122,13 +122,13 @@ impl Tracker {
             player::Outcome::Admitted => Ok(Outcome::Admitted),
             player::Outcome::Exhausted => Ok(Outcome::Exhausted),
             player::Outcome::Unavailable => Ok(Outcome::Unavailable),
-            other => Err(refusal(&self.pin.name, other)),
+            other => Err(refusal(&self.handle.name, other)),
         }
     }
 
     /// How long the current window has left, if the tracker has windows and this player has heard of this one.
     pub fn window_left(&self) -> Option<Duration> {
-        let answer = self.pin.core.count_now(self.event(true, 0, None).ok()?).ok()?;
+        let answer = self.handle.core.count_now(self.event(true, 0, None).ok()?).ok()?;
         answer.window_left_us.map(Duration::from_micros)
     }
 }

@@ -118,7 +118,7 @@ impl Plan {
         let tuning = Tuning { shares, beta: pick(random, &[None, Some(0.0), Some(1.0)]), ..Tuning::default() };
         let density = pick(random, &[0.08, 0.2, 0.2, 0.5, 0.9]);
         let windows = random.random_bool(0.35);
-        // Players look for lines to forget once a second.
+        // Players look for meters to forget once a second.
         let longest_us = if windows && random.random() { 2_200_000 } else { 600_000 };
         Self {
             players,

@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind};
 /// The tracker that an event is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Target<'a> {
-    Pinned(Slot),
+    Slot(Slot),
     #[cfg_attr(not(feature = "daemon"), expect(dead_code))]
     Named(&'a str),
 }
@@ -41,30 +41,30 @@ impl<'a> Event<'a> {
 
 /// An acquire that the state machine holds.
 #[derive(Debug)]
-pub(crate) struct Held {
+pub(crate) struct Parked {
     slot: Slot,
     wait: Wait,
     answer: oneshot::Receiver<Answer>,
 }
 
 /// An event that is decided, or waits.
-type Begun = Result<Answer, Held>;
+type Begun = Result<Answer, Parked>;
 
 /// Withdraws its acquire when it is dropped.
 #[derive(Debug)]
 pub(crate) struct Waiting<'a> {
     core: &'a Core,
-    held: Held,
+    parked: Parked,
     is_answered: bool,
 }
 
 impl Waiting<'_> {
     pub async fn answer(mut self) -> Result<Answer, Error> {
-        let deadline = host::instant(self.held.wait.deadline_us).into();
-        let answer = match tokio::time::timeout_at(deadline, &mut self.held.answer).await {
+        let deadline = host::instant(self.parked.wait.deadline_us).into();
+        let answer = match tokio::time::timeout_at(deadline, &mut self.parked.answer).await {
             Ok(answer) => answer.ok(),
             // The lock settles the race with a grant: the acquire is either withdrawn or already answered.
-            Err(_) => self.withdraw().ok().flatten().or_else(|| self.held.answer.try_recv().ok()),
+            Err(_) => self.withdraw().ok().flatten().or_else(|| self.parked.answer.try_recv().ok()),
         };
         self.is_answered = true;
         answer.ok_or_else(|| self.core.lock().expect_err("waiters are dropped only on a failure"))
@@ -72,8 +72,8 @@ impl Waiting<'_> {
 
     fn withdraw(&self) -> Result<Option<Answer>, Error> {
         self.core.apply(|state, now| {
-            state.waiters.remove(&self.held.wait.ticket);
-            state.machine.cancel(now, self.held.slot, self.held.wait.ticket)
+            state.waiters.remove(&self.parked.wait.ticket);
+            state.machine.cancel(now, self.parked.slot, self.parked.wait.ticket)
         })
     }
 }
@@ -89,7 +89,7 @@ impl Drop for Waiting<'_> {
 impl State {
     fn begin(&mut self, now: Now, event: Event<'_>, timeout: Duration) -> Begun {
         let slot = match event.target {
-            Target::Pinned(slot) => Ok(slot),
+            Target::Slot(slot) => Ok(slot),
             Target::Named(name) => match self.machine.find(name) {
                 Some(slot) => Ok(slot),
                 None => self.machine.open(now, &Name::new(name).expect("`Event::new` has checked it")),
@@ -108,7 +108,7 @@ impl State {
         self.machine.acquire(now, slot, event.amount, event.id, (!timeout.is_zero()).then_some(wait)).ok_or_else(|| {
             let (sender, answer) = oneshot::channel();
             self.waiters.insert(wait.ticket, sender);
-            Held { slot, wait, answer }
+            Parked { slot, wait, answer }
         })
     }
 }
@@ -124,7 +124,11 @@ impl Core {
         let is_open = self.apply(|state, now| {
             let is_open = !state.is_leaving;
             for event in events.into_iter().filter(|_| is_open) {
-                each(state.begin(now, event, timeout).map_err(|held| Waiting { core: self, held, is_answered: false }));
+                each(state.begin(now, event, timeout).map_err(|parked| Waiting {
+                    core: self,
+                    parked,
+                    is_answered: false,
+                }));
             }
             is_open
         })?;

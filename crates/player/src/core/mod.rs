@@ -163,15 +163,15 @@ impl Core {
         self.lock().map_or(true, |state| state.is_leaving)
     }
 
-    pub fn pin(&self, tracker: &Name) -> Result<Result<(Slot, Lane), Outcome>, Error> {
+    pub fn add_handle(&self, tracker: &Name) -> Result<Result<(Slot, Lane), Outcome>, Error> {
         let slot =
-            self.apply(|state, now| state.machine.open(now, tracker).inspect(|&slot| state.machine.pin(slot)))?;
+            self.apply(|state, now| state.machine.open(now, tracker).inspect(|&slot| state.machine.add_handle(slot)))?;
         // Only the flush has made room for the slot.
         let state = self.lock()?;
         Ok(slot.map(|slot| (slot, state.machine.disk().lane(slot))))
     }
 
-    pub fn unpin(&self, slot: Slot) {
-        _ = self.lock().map(|mut state| state.machine.unpin(slot));
+    pub fn drop_handle(&self, slot: Slot) {
+        _ = self.lock().map(|mut state| state.machine.drop_handle(slot));
     }
 }

@@ -23,7 +23,7 @@ const HEADER_ROWS: usize = 2;
 pub(super) enum Header {
     Magic,
     Version,
-    /// How far the journal was written, as a `journal::Mark`.
+    /// How far the journal was written, as a `journal::Position`.
     Written,
     /// How far it is known to be on disk.
     Synced,
@@ -186,7 +186,7 @@ impl CountsFile {
     }
 
     /// Closes the lanes that a dead process left open. Their counts must be recovered first.
-    pub fn settle(&self, slot: Slot, total: u64) {
+    pub fn close_recovered(&self, slot: Slot, total: u64) {
         if let Some(Row { lane, words }) = self.row(slot) {
             words[CHECKSUM].store(IN_PROGRESS, Release);
             words[TOTAL].store(total, Release);

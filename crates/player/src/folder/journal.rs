@@ -27,9 +27,9 @@ const COMPACTION_SLACK: u64 = 8 << 20;
 
 /// A place in one of the successive journals, packed so that one store can record it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Mark(pub u64);
+pub(super) struct Position(pub u64);
 
-impl Mark {
+impl Position {
     fn new(number: u16, length: u64) -> Self {
         Self(u64::from(number) << 48 | length)
     }
@@ -82,7 +82,12 @@ impl Journal {
     }
 
     /// Hands each frame's entries to `apply`. Everything up to `known` must be whole, and a torn tail after it is cut.
-    pub fn read(folder: &Path, version: u32, known: Mark, mut apply: impl FnMut(Vec<Entry>)) -> Result<Self, Problem> {
+    pub fn read(
+        folder: &Path,
+        version: u32,
+        known: Position,
+        mut apply: impl FnMut(Vec<Entry>),
+    ) -> Result<Self, Problem> {
         let file = OpenOptions::new().read(true).write(true).open(folder.join("journal"))?;
         let size = file.metadata()?.len();
         let mut reader = BufReader::with_capacity(1 << 16, &file);
@@ -122,8 +127,8 @@ impl Journal {
         Ok(())
     }
 
-    pub fn mark(&self) -> Mark {
-        Mark::new(self.number, self.length)
+    pub fn position(&self) -> Position {
+        Position::new(self.number, self.length)
     }
 
     pub fn is_bloated(&self) -> bool {

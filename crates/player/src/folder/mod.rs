@@ -65,7 +65,7 @@ impl Disk for Folder {
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Error> {
         self.journal.append(entries).map_err(|cause| error(&self.path, cause))?;
-        self.counts.set(Header::Written, self.journal.mark().0);
+        self.counts.set(Header::Written, self.journal.position().0);
         Ok(())
     }
 
@@ -98,12 +98,12 @@ impl Folder {
     /// The work of putting all that is written so far on disk, to be done outside the lock.
     pub fn sync_job(&self) -> impl FnOnce() -> Result<(), Error> + use<> {
         let (path, counts) = (self.path.clone(), self.counts.clone());
-        let (journal, mark) = (self.journal.file.clone(), self.journal.mark());
+        let (journal, position) = (self.journal.file.clone(), self.journal.position());
         move || {
             let sync = || {
-                if counts.get(Header::Synced) != mark.0 {
+                if counts.get(Header::Synced) != position.0 {
                     journal.sync_data()?;
-                    counts.set(Header::Synced, mark.0);
+                    counts.set(Header::Synced, position.0);
                 }
                 counts.sync()
             };
@@ -125,7 +125,7 @@ impl Folder {
             let journal = Journal::write(&folder.path, VERSION, Some(&folder.journal), machine.snapshot());
             let folder = machine.disk_mut();
             folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
-            folder.counts.set(Header::Written, folder.journal.mark().0);
+            folder.counts.set(Header::Written, folder.journal.position().0);
         }
         Ok(())
     }

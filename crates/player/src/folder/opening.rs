@@ -13,7 +13,7 @@ use tallyline_protocol::player::{Recovery, Settings};
 use tallyline_wire::host;
 
 use super::counts::{CountsFile, Header};
-use super::journal::{Journal, Mark};
+use super::journal::{Journal, Position};
 use super::{Folder, Problem, VERSION, error};
 use crate::Error;
 use crate::core::Machine;
@@ -46,7 +46,7 @@ pub(super) fn open_under(
     // The doubt may be forgotten only once the new generation is on disk, and this run must be on disk before it counts.
     let folder = machine.disk();
     folder.sync_job()()?;
-    folder.counts.set(Header::Written, folder.journal.mark().0);
+    folder.counts.set(Header::Written, folder.journal.position().0);
     folder.counts.set(Header::File, file_stamp(folder.counts.file()).map_err(|cause| error(path, cause))?);
     folder.counts.set(Header::Fsync, fsync.into());
     folder.counts.set(Header::Boot, boot);
@@ -89,13 +89,13 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
 
     let mut recovery = Recovery::new(settings);
     let mut unpublished = BTreeSet::new();
-    // A start that lost its power before it was noted looks like a clean stop, after which the two marks are equal.
-    let known = Mark(counts.get(if may_be_stale || !was_running { Header::Synced } else { Header::Written }));
+    // A start that lost its power before it was noted looks like a clean stop, after which the two positions are equal.
+    let known = Position(counts.get(if may_be_stale || !was_running { Header::Synced } else { Header::Written }));
     let journal = Journal::read(path, VERSION, known, |entries| {
         // The process may have died between its last frame and the slots that go with it.
         unpublished = entries
             .iter()
-            .filter_map(|entry| if let Entry::Line { slot, .. } = entry { Some(*slot) } else { None })
+            .filter_map(|entry| if let Entry::Meter { slot, .. } = entry { Some(*slot) } else { None })
             .collect();
         entries.into_iter().for_each(|entry| recovery.apply(entry));
     })?;
@@ -121,7 +121,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
             _ => return Err(Problem::Damaged("a count is missing, or fails its checksum")),
         }
     }
-    totals.into_iter().for_each(|(slot, total)| counts.settle(slot, total));
+    totals.into_iter().for_each(|(slot, total)| counts.close_recovered(slot, total));
     counts.bar_all_lanes();
 
     let is_noted = counts.get(Header::Generation) == identity.generation.0;

@@ -42,7 +42,7 @@ pub(super) struct Call {
 impl Coordinator {
     /// Creates or changes a tracker or a template.
     pub fn set(&mut self, now: Now, ticket: Ticket, name: &Name, change: Change) -> Result<(), DefinitionError> {
-        self.shared.set_time(now);
+        self.context.set_time(now);
         let current = match name.is_template() {
             true => self.definitions.get(name),
             false => resolve(name, |name| self.definitions.get(name)),
@@ -57,7 +57,7 @@ impl Coordinator {
     /// Takes the definitions of a configuration, all or none. One that says what it said last time is skipped, so a
     /// change made through the API stands until the configuration itself changes.
     pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
-        self.shared.set_time(now);
+        self.context.set_time(now);
         self.check(definitions.iter().map(|(name, definition)| (name, definition)))?;
         for (name, definition) in definitions {
             if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
@@ -69,7 +69,7 @@ impl Coordinator {
     }
 
     fn check<'a>(&self, all: impl IntoIterator<Item = (&'a Name, &'a Definition)>) -> Result<(), DefinitionError> {
-        let settings = &self.shared.settings;
+        let settings = &self.context.settings;
         let (mut trackers, mut definitions) = (self.trackers.len(), self.definitions.len());
         for (name, definition) in all {
             settings.tuning.check_strategy(definition.strategy.unwrap_or(settings.strategy))?;
@@ -93,7 +93,7 @@ impl Coordinator {
         }
         let mut governed = self.governed_by(name);
         if !name.is_template() && governed.is_empty() {
-            let mut tracker = Tracker::new(name.clone(), definition.clone(), &mut self.shared);
+            let mut tracker = Tracker::new(name.clone(), definition.clone(), &mut self.context);
             // Declaring a threshold of 0 is the change that reaches it.
             tracker.book.arm();
             self.trackers.insert(name.clone(), Box::new(tracker));
@@ -103,9 +103,9 @@ impl Coordinator {
         governed.retain(|name| ticket.is_some() || self.trackers[name].definition != definition);
         self.open_call(ticket, name, governed.len(), is_new);
         for name in governed {
-            self.touch(&name, |tracker, shared| {
-                tracker.redefine(definition.clone(), shared);
-                tracker.tickets.extend(ticket.map(|ticket| (ticket, false)));
+            self.touch(&name, |tracker, context| {
+                tracker.redefine(definition.clone(), context);
+                ticket.into_iter().for_each(|ticket| tracker.sweep.add_caller(ticket));
             });
         }
     }
@@ -123,7 +123,7 @@ impl Coordinator {
 
     /// Deletes a tracker, or a template and the trackers made from it. Returns whether there was one.
     pub fn delete(&mut self, now: Now, ticket: Ticket, name: &Name) -> bool {
-        self.shared.set_time(now);
+        self.context.set_time(now);
         let governed = self.governed_by(name);
         if self.definitions.remove(name).is_none() && governed.is_empty() {
             return false;
@@ -136,35 +136,35 @@ impl Coordinator {
     }
 
     pub(super) fn remove_tracker(&mut self, name: &Name) {
-        let tickets = self.trackers.remove(name).into_iter().flat_map(|tracker| tracker.tickets);
-        self.shared.settled.extend(tickets.map(|(ticket, _)| (ticket, None)));
-        self.shared.waiting.remove(name);
-        self.shared.dirty_trackers.insert(name.clone());
+        let tickets = self.trackers.remove(name).into_iter().flat_map(|tracker| tracker.sweep.callers().to_vec());
+        self.context.swept.extend(tickets.map(|ticket| (ticket, None)));
+        self.context.waiting.remove(name);
+        self.context.dirty_trackers.insert(name.clone());
     }
 
     /// Asks every player for its count of the tracker. Returns whether there is such a tracker or template.
     pub fn read_exactly(&mut self, now: Now, ticket: Ticket, name: &Name) -> bool {
-        self.shared.set_time(now);
+        self.context.set_time(now);
         let is_tracker = self.trackers.contains_key(name);
         if !is_tracker && !self.definitions.contains_key(name) {
             return false;
         }
         self.open_call(Some(ticket), name, is_tracker.into(), false);
-        self.touch(name, |tracker, shared| {
-            tracker.seat_everyone(shared);
-            tracker.tickets.push((ticket, false));
+        self.touch(name, |tracker, context| {
+            tracker.seat_everyone(context);
+            tracker.sweep.add_caller(ticket);
         });
         true
     }
 
     /// Writes a lost player off: whatever credit it holds counts as spent. Returns how much that is.
     pub fn retire(&mut self, now: Now, name: &Name) -> Result<u64, RetireError> {
-        self.shared.set_time(now);
-        let members = self.shared.roster.current(name);
+        self.context.set_time(now);
+        let members = self.context.roster.current(name);
         if members.is_empty() {
             return Err(RetireError::Unknown);
         }
-        if members.iter().any(|&member| self.shared.roster[member].link.is_some()) {
+        if members.iter().any(|&member| self.context.roster[member].link.is_some()) {
             return Err(RetireError::Connected);
         }
         let players = self.cluster_status().players.into_iter();
@@ -176,7 +176,7 @@ impl Coordinator {
 
     fn open_call(&mut self, ticket: Option<Ticket>, name: &Name, sweeps: usize, after_broadcast: bool) {
         let Some(ticket) = ticket else { return };
-        let roster = &self.shared.roster;
+        let roster = &self.context.roster;
         let members = if after_broadcast { roster.linked() } else { Vec::new() };
         let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
         self.calls.insert(ticket, Call { name: name.clone(), sweeps, acks, status: None });
@@ -184,18 +184,18 @@ impl Coordinator {
 
     /// Answers the calls that have nothing more to wait for.
     pub(super) fn finish_calls(&mut self) {
-        for (ticket, status) in std::mem::take(&mut self.shared.settled) {
+        for (ticket, status) in std::mem::take(&mut self.context.swept) {
             let call = self.calls.get_mut(&ticket).expect("a call outlives its sweeps");
             call.sweeps -= 1;
             call.status = status.filter(|status| status.name == call.name);
         }
         let mut calls = std::mem::take(&mut self.calls);
         calls.retain(|&ticket, call| {
-            call.acks.retain(|&(member, seq)| !self.shared.has_handled_or_ping(member, seq));
+            call.acks.retain(|&(member, seq)| !self.context.has_handled_or_ping(member, seq));
             let waits = call.sweeps > 0 || !call.acks.is_empty();
             if !waits {
                 let away = |presence| matches!(presence, Presence::Lapsed | Presence::Unreachable);
-                let unreached = self.shared.roster.iter().filter(|(_, member)| away(member.presence));
+                let unreached = self.context.roster.iter().filter(|(_, member)| away(member.presence));
                 let mut unreached: Vec<_> = unreached.map(|(_, member)| member.record.name.clone()).collect();
                 let status = call.status.take().or_else(|| self.status(&call.name)).map(Box::new);
                 // A player that has come back since the sweep is missing from its figures all the same.
@@ -203,7 +203,7 @@ impl Coordinator {
                 unreached.extend(missed.map(|holder| holder.player.clone()));
                 unreached.sort();
                 unreached.dedup();
-                self.shared.effects.push(Effect::Done { ticket, status, unreached });
+                self.context.effects.push(Effect::Done { ticket, status, unreached });
             }
             waits
         });

@@ -5,10 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Shared;
-use super::book::{Book, Seat, Target};
+use super::Context;
+use super::book::{Book, Target};
 use super::roster::Presence;
 use super::rounds::Step;
+use super::seat::Seat;
 use super::tracker::Tracker;
 use crate::message::{Counted, OrderKind};
 use crate::{MAX_COUNT, Name};
@@ -63,7 +64,7 @@ fn ring(
     target: Target,
     crossing: Option<Crossing>,
     event: Option<&Counted>,
-    shared: &mut Shared,
+    context: &mut Context,
 ) {
     let named = crossing.zip(event).filter(|&((_, position), event)| event.spans(position));
     let total = match named {
@@ -78,25 +79,25 @@ fn ring(
     };
     let certain = book.at_most() == book.at_least();
     book.mark_fired(target);
-    shared.cluster.last_alarm += 1;
-    shared.alarms.push(Alarm {
-        seq: shared.cluster.last_alarm,
+    context.cluster.last_alarm += 1;
+    context.alarms.push(Alarm {
+        seq: context.cluster.last_alarm,
         kind: if target.mark.is_some() { AlarmKind::Mark } else { AlarmKind::Threshold },
         tracker: tracker.clone(),
         window: book.span.map(|span| span.number),
         threshold: target.value,
         total: total.min(MAX_COUNT),
-        player: crossing.map(|(seat, _)| shared.roster[book.accounts()[seat].member].record.name.clone()),
+        player: crossing.map(|(seat, _)| context.roster[book.accounts()[seat].member].record.name.clone()),
         event_id: named.and_then(|(_, event)| event.id.clone()),
         exact: certain && (named.is_some() || crossing.is_none()),
-        time_ms: shared.now.wall_ms,
+        time_ms: context.now.wall_ms,
     });
 }
 
 impl Tracker {
-    fn ring(&mut self, target: Target, crossing: Option<Crossing>, shared: &mut Shared) {
+    fn ring(&mut self, target: Target, crossing: Option<Crossing>, context: &mut Context) {
         let event = crossing.and_then(|(seat, _)| self.exchanges[seat].event.as_deref());
-        ring(&self.name, &mut self.book, target, crossing, event, shared);
+        ring(&self.name, &mut self.book, target, crossing, event, context);
         self.disturbed |= target.mark.is_some();
     }
 
@@ -105,26 +106,26 @@ impl Tracker {
     }
 
     /// Fires at once if the last report leaves nothing to ask, even while a collection is under way.
-    pub(super) fn ring_if_certain(&mut self, shared: &mut Shared) -> bool {
+    pub(super) fn ring_if_certain(&mut self, context: &mut Context) -> bool {
         let Some(target) = self.book.reached() else { return false };
-        let certain = !self.changing && self.locating.is_none() && self.book.at_most() == self.book.at_least();
+        let certain = !self.change_is_open && self.locating.is_none() && self.book.at_most() == self.book.at_least();
         let crossing = placed_crossing(&self.book, target).filter(|&crossing| certain && self.knows_event(crossing));
         if crossing.is_some() {
-            self.ring(target, crossing, shared);
+            self.ring(target, crossing, context);
         }
         crossing.is_some()
     }
 
     /// Fires `target`, or asks which event crossed it. No reachable player holds credit, so the counts stand still.
-    pub(super) fn find_crossing(&mut self, target: Target, shared: &mut Shared) -> Step {
+    pub(super) fn find_crossing(&mut self, target: Target, context: &mut Context) -> Step {
         let crossing = placed_crossing(&self.book, target).or_else(|| self.place_until(target));
         match crossing.filter(|&crossing| !self.knows_event(crossing)) {
             Some((seat, position)) if self.book.accounts()[seat].is_live() => {
                 self.locating = crossing;
-                self.order(seat, OrderKind::Locate { position }, shared);
+                self.order(seat, OrderKind::Locate { position }, context);
             }
             Some((seat, _)) if self.book.accounts()[seat].presence == Presence::Lapsed => return Step::Wait,
-            _ => self.ring(target, crossing, shared),
+            _ => self.ring(target, crossing, context),
         }
         Step::Again
     }
@@ -132,7 +133,7 @@ impl Tracker {
     /// Places whole queues of records until one would cross `target`.
     fn place_until(&mut self, target: Target) -> Option<Crossing> {
         // The oldest request goes first, so that with events one at a time the latest is the one that crosses.
-        let seats: Vec<Seat> = self.line.iter().copied().chain(0..self.exchanges.len()).collect();
+        let seats: Vec<Seat> = self.turns.iter().copied().chain(self.exchanges.seats()).collect();
         seats.into_iter().find_map(|seat| {
             let (account, gap) = (self.book.accounts()[seat], self.book.gap(target));
             if gap > i128::from(account.total - account.used) {
@@ -144,31 +145,31 @@ impl Tracker {
     }
 
     /// Fires on the answer to `Locate`. If the player was lost before it answered, the search starts again.
-    pub(super) fn ring_located(&mut self, shared: &mut Shared) -> Step {
+    pub(super) fn ring_located(&mut self, context: &mut Context) -> Step {
         let crossing = self.locating.take().filter(|&(seat, _)| self.book.accounts()[seat].is_live());
-        if let Some(target) = self.book.reached().filter(|_| crossing.is_some() && !self.changing) {
-            self.ring(target, crossing, shared);
+        if let Some(target) = self.book.reached().filter(|_| crossing.is_some() && !self.change_is_open) {
+            self.ring(target, crossing, context);
         }
         Step::Again
     }
 
     /// Fires what a report on the past window shows to have been reached. Nobody can be asked any more.
-    pub(super) fn ring_past<'a>(&mut self, event_of: impl Fn(Seat) -> Option<&'a Counted>, shared: &mut Shared) {
+    pub(super) fn ring_past<'a>(&mut self, event_of: impl Fn(Seat) -> Option<&'a Counted>, context: &mut Context) {
         let Some(book) = self.previous.as_deref_mut() else { return };
         book.place_all();
         while let Some(target) = book.reached() {
             let crossing = placed_crossing(book, target);
-            ring(&self.name, book, target, crossing, crossing.and_then(|(seat, _)| event_of(seat)), shared);
+            ring(&self.name, book, target, crossing, crossing.and_then(|(seat, _)| event_of(seat)), context);
         }
     }
 
     /// With every count in, arms the alarms that now lie ahead and fires those that the change has passed.
-    pub(super) fn finish_change(&mut self, shared: &mut Shared) {
-        self.changing = false;
+    pub(super) fn finish_change(&mut self, context: &mut Context) {
+        self.change_is_open = false;
         self.book.place_all();
         self.book.rearm();
         while let Some(target) = self.book.reached() {
-            self.ring(target, None, shared);
+            self.ring(target, None, context);
         }
     }
 

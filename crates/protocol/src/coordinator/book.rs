@@ -3,22 +3,12 @@
 //! A limit rises only in [`Book::raise`] and [`Book::raise_past_mark`], and falls only on the player's own word.
 
 use super::roster::{MemberId, Presence};
+use super::seat::{BySeat, Seat};
 use super::stored::{AccountRecord, BookRecord};
 use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
 use crate::message::Epoch;
 use crate::window::Span;
-
-/// A player's place in one book. Seats are handed out in order and never move.
-pub(crate) type Seat = usize;
-
-/// Makes room for `seats` in a list that has an item for each. Most trackers are used at one player or at many, and
-/// the sizes in between would leave holes all over the heap.
-pub(crate) fn make_room<T>(by_seat: &mut Vec<T>, seats: usize) {
-    if seats > by_seat.capacity() {
-        by_seat.reserve_exact(if seats == 1 { 1 } else { seats.next_power_of_two().max(8) } - by_seat.len());
-    }
-}
 
 /// What the coordinator knows of one player's part in one count.
 #[derive(Clone, Copy, Debug)]
@@ -93,9 +83,9 @@ pub(crate) struct Book {
     /// Each mark, in order of value, and whether it has fired.
     marks: Vec<(Mark, bool)>,
     spent: bool,
-    accounts: Vec<Account>,
+    accounts: BySeat<Account>,
     /// The seats in order of their members.
-    index: Vec<u32>,
+    index: Vec<Seat>,
     sums: Sums,
     /// The seat whose use rose last, unless a change or a write-off has moved the count since.
     pub latest: Option<Seat>,
@@ -118,7 +108,7 @@ impl Book {
 
     pub fn restore(record: BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
         let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records } = record;
-        let (accounts, index, sums) = (Vec::with_capacity(records.len()), Vec::new(), Sums::default());
+        let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::default());
         let mut book = Self { epoch, span, threshold, marks, spent, accounts, index, sums, latest };
         for AccountRecord { player, used, total, limit } in records {
             let seat = book.seat(player, presence(player));
@@ -131,31 +121,30 @@ impl Book {
         let account =
             |&Account { member, used, total, limit, .. }| AccountRecord { player: member, used, total, limit };
         let Self { epoch, span, threshold, spent, latest, .. } = *self;
-        let accounts = self.accounts.iter().map(account).collect();
+        let accounts = self.accounts.values().map(account).collect();
         BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts }
     }
 
-    pub fn accounts(&self) -> &[Account] {
+    pub fn accounts(&self) -> &BySeat<Account> {
         &self.accounts
     }
 
     fn search(&self, member: MemberId) -> Result<usize, usize> {
-        self.index.binary_search_by_key(&member, |&seat| self.accounts[seat as Seat].member)
+        self.index.binary_search_by_key(&member, |&seat| self.accounts[seat].member)
     }
 
     pub fn find(&self, member: MemberId) -> Option<Seat> {
-        self.search(member).ok().map(|place| self.index[place] as Seat)
+        self.search(member).ok().map(|place| self.index[place])
     }
 
     /// The member's seat, which starts with no credit if it is new.
     pub fn seat(&mut self, member: MemberId, presence: Presence) -> Seat {
         let place = self.search(member).unwrap_or_else(|place| {
-            make_room(&mut self.accounts, self.index.len() + 1);
-            self.index.insert(place, self.accounts.len() as u32);
-            self.accounts.push(Account { member, presence, used: 0, total: 0, limit: 0, last_order: 0 });
+            let seat = self.accounts.push(Account { member, presence, used: 0, total: 0, limit: 0, last_order: 0 });
+            self.index.insert(place, seat);
             place
         });
-        self.index[place] as Seat
+        self.index[place]
     }
 
     fn update(&mut self, seat: Seat, change: impl FnOnce(&mut Account)) {
@@ -185,7 +174,7 @@ impl Book {
 
     pub fn place_all(&mut self) {
         if self.has_unplaced() {
-            (0..self.accounts.len()).for_each(|seat| self.place(seat, self.accounts[seat].total));
+            self.accounts.seats().for_each(|seat| self.place(seat, self.accounts[seat].total));
         }
     }
 

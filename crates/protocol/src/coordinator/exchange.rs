@@ -1,9 +1,9 @@
-//! A tracker's conversation with each player: who waits in line, who owes an answer, and the orders that go out.
+//! A tracker's conversation with each player: whose turn it is, who owes an answer, and the orders that go out.
 
-use super::book::Seat;
 use super::roster::MemberId;
+use super::seat::Seat;
 use super::tracker::Tracker;
-use super::{Effect, Shared};
+use super::{Context, Effect};
 use crate::ledger::{Entry, Kind};
 use crate::message::{Counted, Down, Expiry, Order, OrderKind};
 use crate::strategies::Request;
@@ -20,7 +20,7 @@ pub(super) enum Owed {
 pub(super) struct Exchange {
     /// Boxed, like `event`, since most seats of most trackers have none.
     pub request: Option<Box<Request>>,
-    pub in_line: bool,
+    pub has_turn: bool,
     pub owed: Option<Owed>,
     /// The number of the order that called for that answer.
     pub owed_since: u64,
@@ -42,8 +42,8 @@ impl Tracker {
     pub(super) fn enqueue(&mut self, seat: Seat, request: Request) {
         let exchange = &mut self.exchanges[seat];
         exchange.request = Some(Box::new(request));
-        if !std::mem::replace(&mut exchange.in_line, true) {
-            self.line.push_back(seat);
+        if !std::mem::replace(&mut exchange.has_turn, true) {
+            self.turns.push_back(seat);
         }
     }
 
@@ -55,7 +55,7 @@ impl Tracker {
     }
 
     /// Stops waiting for the seat's answer.
-    pub(super) fn forgive(&mut self, seat: Seat) {
+    pub(super) fn stop_awaiting(&mut self, seat: Seat) {
         if let Some(owed) = self.exchanges[seat].owed.take() {
             *self.owed_count(owed) -= 1;
         }
@@ -66,22 +66,22 @@ impl Tracker {
     }
 
     /// The members that have answered a later ping, and not the order that calls for an answer.
-    pub(super) fn defaulters<'a>(&'a self, shared: &'a Shared) -> impl Iterator<Item = MemberId> + 'a {
-        let owed = self.book.accounts().iter().zip(&self.exchanges);
+    pub(super) fn defaulters<'a>(&'a self, context: &'a Context) -> impl Iterator<Item = MemberId> + 'a {
+        let owed = self.book.accounts().values().zip(self.exchanges.values());
         let owed = owed.filter_map(|(account, exchange)| exchange.owed.map(|_| (account.member, exchange.owed_since)));
         let has_passed =
-            |member: MemberId, seq| shared.roster[member].link.as_ref().is_some_and(|link| link.last_pong >= seq);
+            |member: MemberId, seq| context.roster[member].link.as_ref().is_some_and(|link| link.last_pong >= seq);
         owed.filter(move |&(member, seq)| has_passed(member, seq)).map(|(member, _)| member)
     }
 
     /// Sends the seat its figures. Any order but a collection counts as the answer to the seat's request.
-    pub(super) fn order(&mut self, seat: Seat, kind: OrderKind, shared: &mut Shared) {
+    pub(super) fn order(&mut self, seat: Seat, kind: OrderKind, context: &mut Context) {
         let account = self.book.accounts()[seat];
-        let member = &shared.roster[account.member];
+        let member = &context.roster[account.member];
         let link = member.link.as_ref().expect("orders go to live players");
         let expiry = self.book.span.map(|span| {
-            let left_us = i128::from(span.end_ms.saturating_sub(shared.cluster.wall_ms)) * 1000;
-            let at_us = i128::from(shared.now.steady_us) + link.clock_offset_us + left_us;
+            let left_us = i128::from(span.end_ms.saturating_sub(context.cluster.wall_ms)) * 1000;
+            let at_us = i128::from(context.now.steady_us) + link.clock_offset_us + left_us;
             Expiry { at_us: at_us.clamp(0, u64::MAX.into()) as u64, end_ms: span.end_ms, forget_ms: span.forget_ms() }
         });
         let order = Order {
@@ -90,20 +90,20 @@ impl Tracker {
             epoch: self.book.epoch,
             limit: account.limit,
             cap: self.book.cap(seat),
-            spent: self.book.is_spent() && !self.changing,
-            adaptive: !self.strategy_name(shared).is_from_paper(),
+            spent: self.book.is_spent() && !self.change_is_open,
+            adaptive: !self.traits(context).keeps_paper_rounds,
             expiry,
         };
         let credit = match kind {
             OrderKind::Collect { keep } => keep.min(account.credit()),
             _ => account.credit(),
         };
-        let entry = self.enter(account.member, kind.into(), credit, shared);
-        shared.roster.dirty.insert(account.member);
-        shared.orders += 1;
-        let (link, message) = shared.roster[account.member].wrap(shared.now, Down::Order(order)).expect("it is live");
+        let entry = self.enter(account.member, kind.into(), credit, context);
+        context.roster.dirty.insert(account.member);
+        context.orders += 1;
+        let (link, message) = context.roster[account.member].wrap(context.now, Down::Order(order)).expect("it is live");
         let seq = message.seq;
-        shared.effects.push(Effect::Send { link, message, entry: Some(entry) });
+        context.effects.push(Effect::Send { link, message, entry: Some(entry) });
 
         self.book.note_order(seat, seq);
         self.exchanges[seat].blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
@@ -114,7 +114,7 @@ impl Tracker {
             _ => None,
         };
         if let Some(owed) = owed {
-            self.forgive(seat);
+            self.stop_awaiting(seat);
             (self.exchanges[seat].owed, self.exchanges[seat].owed_since) = (Some(owed), seq);
             *self.owed_count(owed) += 1;
         }
@@ -124,12 +124,12 @@ impl Tracker {
     }
 
     /// Counts one message.
-    pub(super) fn enter(&mut self, member: MemberId, kind: Kind, credit: u64, shared: &Shared) -> Entry {
+    pub(super) fn enter(&mut self, member: MemberId, kind: Kind, credit: u64, context: &Context) -> Entry {
         let entry = Entry {
             tracker: self.name.clone(),
-            player: shared.roster[member].record.name.clone(),
+            player: context.roster[member].record.name.clone(),
             kind,
-            paper: kind.is_in_paper() || !self.strategy_name(shared).is_from_paper(),
+            paper: kind.is_in_paper() || !self.traits(context).keeps_paper_rounds,
             round: self.round.max(1),
             remainder: self.round_remainder,
             threshold: self.book.threshold(),

@@ -16,17 +16,17 @@ const NAMES_PER_PAGE: usize = 1024;
 impl Coordinator {
     /// A player has opened `link`. It is answered with `Welcome`, or the link is ended with the reason.
     pub fn connect(&mut self, now: Now, link: LinkId, hello: &Hello) {
-        self.shared.set_time(now);
-        self.shared.cluster.connection_messages += 1;
+        self.context.set_time(now);
+        self.context.cluster.connection_messages += 1;
         let id = match self.admit(hello) {
             Ok(id) => id,
             Err(rejection) => {
                 let (player, ending) = (hello.name.clone(), Ending::Rejected(rejection));
-                return self.shared.effects.push(Effect::End { link, player, ending });
+                return self.context.effects.push(Effect::End { link, player, ending });
             }
         };
-        self.shared.roster.by_link.insert(link, id);
-        let member = &mut self.shared.roster[id];
+        self.context.roster.by_link.insert(link, id);
+        let member = &mut self.context.roster[id];
         member.sequence = Sequence { received: 0, acked: member.sequence.sent, ..member.sequence };
         member.process = Some(hello.process);
         member.link = Some(Link {
@@ -38,24 +38,24 @@ impl Coordinator {
             wants_quiet: false,
         });
 
-        let settings = &self.shared.settings;
+        let settings = &self.context.settings;
         let (patience_ms, max_trackers) = (settings.patience_ms, settings.max_trackers as u64);
-        self.shared.send(id, Down::Welcome { cluster: self.shared.cluster.id, patience_ms, max_trackers });
+        self.context.send(id, Down::Welcome { cluster: self.context.cluster.id, patience_ms, max_trackers });
         let names: Vec<_> = self.definitions.keys().cloned().collect();
         for page in names.chunks(NAMES_PER_PAGE) {
-            self.shared.send(id, Down::Defined(page.to_vec()));
+            self.context.send(id, Down::Defined(page.to_vec()));
         }
-        self.shared.send(id, Down::Listed);
+        self.context.send(id, Down::Listed);
     }
 
     fn admit(&mut self, hello: &Hello) -> Result<MemberId, Rejection> {
-        if hello.cluster.is_some_and(|cluster| cluster != self.shared.cluster.id) {
+        if hello.cluster.is_some_and(|cluster| cluster != self.context.cluster.id) {
             return Err(Rejection::OtherCluster);
         }
-        let known = self.shared.roster.find(&hello.name, hello.generation);
-        let current = self.shared.roster.current(&hello.name);
+        let known = self.context.roster.find(&hello.name, hello.generation);
+        let current = self.context.roster.current(&hello.name);
         for &id in &current {
-            let member = &self.shared.roster[id];
+            let member = &self.context.roster[id];
             let is_same_process = known == Some(id) && member.process == Some(hello.process);
             match &member.link {
                 // A process forgets no order, so this greeting was overtaken by a later one.
@@ -69,13 +69,13 @@ impl Coordinator {
             }
         }
         let id = known.unwrap_or_else(|| self.enrol(hello));
-        let record = &self.shared.roster[id].record;
+        let record = &self.context.roster[id].record;
         if record.retired {
             return Err(Rejection::Retired);
         }
         if record.ahead || hello.last_order > record.last_order {
-            self.shared.roster.edit(id).ahead = true;
-            self.shared.roster.ahead.insert(id);
+            self.context.roster.edit(id).ahead = true;
+            self.context.roster.ahead.insert(id);
             return Err(Rejection::Ahead);
         }
         if hello.last_order < record.acknowledged_order {
@@ -99,23 +99,23 @@ impl Coordinator {
             retired: false,
             ahead: false,
         };
-        let id = self.shared.roster.add(record, 0);
-        self.shared.roster.dirty.insert(id);
+        let id = self.context.roster.add(record, 0);
+        self.context.roster.dirty.insert(id);
         id
     }
 
     /// A message of `bytes` bytes has arrived on `link`. One that breaks the protocol ends that link.
     pub fn receive(&mut self, now: Now, link: LinkId, message: Envelope<Up>, bytes: usize) {
-        self.shared.set_time(now);
-        let Some(&id) = self.shared.roster.by_link.get(&link) else { return };
+        self.context.set_time(now);
+        let Some(&id) = self.context.roster.by_link.get(&link) else { return };
         if let Err(violation) = self.handle(id, message, bytes) {
             self.end_link(id, Ending::Violation(violation));
         }
     }
 
     fn handle(&mut self, id: MemberId, message: Envelope<Up>, bytes: usize) -> Result<(), Violation> {
-        let now_us = self.shared.now.steady_us;
-        let member = &mut self.shared.roster[id];
+        let now_us = self.context.now.steady_us;
+        let member = &mut self.context.roster[id];
         let acked = member.sequence.acked;
         if !member.sequence.accept(&message)? {
             return Ok(());
@@ -134,14 +134,14 @@ impl Coordinator {
         let last_order = member.record.last_order;
         // An acknowledgement says nothing of an order that was lost with an earlier link.
         if (acked + 1..=message.ack).contains(&last_order) {
-            self.shared.roster.edit(id).acknowledged_order = last_order;
+            self.context.roster.edit(id).acknowledged_order = last_order;
         }
 
         match message.body {
             Up::Report(report) => return self.handle_report(id, message.ack, report, bytes),
             Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
             Up::Resynced => {
-                self.shared.send(id, Down::Synced);
+                self.context.send(id, Down::Synced);
                 self.set_presence(id, Presence::Live);
                 self.start_if_ready();
             }
@@ -149,14 +149,14 @@ impl Coordinator {
             Up::Pong => {}
             Up::Barrier => self.barriers += 1,
         }
-        self.shared.cluster.connection_messages += 1;
+        self.context.cluster.connection_messages += 1;
         Ok(())
     }
 
     fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
         self.check_report(id, &report)?;
         let name = &report.tracker;
-        let is_full = self.trackers.len() >= self.shared.settings.max_trackers;
+        let is_full = self.trackers.len() >= self.context.settings.max_trackers;
         let tracker = match self.trackers.entry(name.clone()) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
@@ -164,29 +164,29 @@ impl Coordinator {
                 let template = resolve(name, |name| self.definitions.get(name)).filter(|_| report.awaits_order());
                 let Some(definition) = template.map(|record| record.definition.clone()) else { return Ok(()) };
                 if is_full {
-                    self.shared.send(id, Down::Full(name.clone()));
+                    self.context.send(id, Down::Full(name.clone()));
                     return Ok(());
                 }
-                entry.insert(Box::new(Tracker::new(name.clone(), definition, &mut self.shared)))
+                entry.insert(Box::new(Tracker::new(name.clone(), definition, &mut self.context)))
             }
         };
         let urgency = if report.kind == ReportKind::Resync { Urgency::Later } else { Urgency::Now };
-        tracker.act(urgency, &mut self.shared, |tracker, shared| {
-            let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), shared);
-            shared.effects.push(Effect::Received { entry, bytes });
-            tracker.receive(id, ack, report, shared)
+        tracker.act(urgency, &mut self.context, |tracker, context| {
+            let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), context);
+            context.effects.push(Effect::Received { entry, bytes });
+            tracker.receive(id, ack, report, context)
         })
     }
 
     fn check_report(&self, id: MemberId, report: &Report) -> Result<(), Violation> {
         let is_close = matches!(report.kind, ReportKind::Close(_));
-        let is_live = self.shared.roster[id].presence == Presence::Live;
+        let is_live = self.context.roster[id].presence == Presence::Live;
         let event_fits = report.event.as_ref().is_none_or(|event| event.end <= report.total);
         Err(Violation(if report.tracker.is_template() {
             "a report names a template"
         } else if report.used > report.total.min(report.limit) || report.want > MAX_COUNT || !event_fits {
             "a report's figures contradict each other"
-        } else if report.epoch > self.shared.cluster.last_epoch && !is_close {
+        } else if report.epoch > self.context.cluster.last_epoch && !is_close {
             "a report names a count that never began"
         } else if !is_live && !is_close && report.kind != ReportKind::Resync {
             "a player asked for credit before it had resynchronised"
@@ -197,14 +197,14 @@ impl Coordinator {
 
     /// Starts the first rounds, once enough players have joined.
     fn start_if_ready(&mut self) {
-        let wanted = self.shared.settings.players;
-        if self.shared.may_start() || self.shared.roster.live().count() < wanted {
+        let wanted = self.context.settings.players;
+        if self.context.may_start() || self.context.roster.live().count() < wanted {
             return;
         }
-        self.shared.cluster.started = true;
+        self.context.cluster.started = true;
         for name in self.trackers.keys().cloned().collect::<Vec<_>>() {
-            self.touch(&name, |tracker, shared| {
-                if tracker.phase == Phase::Idle && tracker.strategy_name(shared).is_from_paper() {
+            self.touch(&name, |tracker, context| {
+                if tracker.phase == Phase::Idle && tracker.traits(context).keeps_paper_rounds {
                     tracker.phase = Phase::Due;
                 }
             });
@@ -213,15 +213,15 @@ impl Coordinator {
 
     /// The transport has lost `link`, or found bytes on it that are no message.
     pub fn disconnect(&mut self, now: Now, link: LinkId) {
-        self.shared.set_time(now);
-        if let Some(&id) = self.shared.roster.by_link.get(&link) {
+        self.context.set_time(now);
+        if let Some(&id) = self.context.roster.by_link.get(&link) {
             self.end_link(id, Ending::Broken);
         }
     }
 
     pub(super) fn end_link(&mut self, id: MemberId, ending: Ending) {
-        let lapse_ends_us = self.shared.now.steady_us + self.shared.settings.patience_ms * 1000;
-        let member = &mut self.shared.roster[id];
+        let lapse_ends_us = self.context.now.steady_us + self.context.settings.patience_ms * 1000;
+        let member = &mut self.context.roster[id];
         let Some(link) = member.link.take() else { return };
         let presence = match (ending, member.presence) {
             (Ending::Goodbye, _) => Presence::Left,
@@ -232,13 +232,13 @@ impl Coordinator {
             }
             (_, presence) => presence,
         };
-        self.shared.effects.push(Effect::End { link: link.id, player: member.record.name.clone(), ending });
-        self.shared.roster.by_link.remove(&link.id);
+        self.context.effects.push(Effect::End { link: link.id, player: member.record.name.clone(), ending });
+        self.context.roster.by_link.remove(&link.id);
         self.set_presence(id, presence);
     }
 
     pub(super) fn set_presence(&mut self, id: MemberId, presence: Presence) {
-        let roster = &mut self.shared.roster;
+        let roster = &mut self.context.roster;
         if std::mem::replace(&mut roster[id].presence, presence) == presence {
             return;
         }
@@ -251,35 +251,35 @@ impl Coordinator {
         for tracker in self.trackers.values_mut().filter(|tracker| resumes || tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
             let was_waiting = tracker.is_waiting();
-            tracker.follow(id, &mut self.shared);
+            tracker.follow(id, &mut self.context);
             if was_waiting && !tracker.is_waiting() {
-                self.shared.waiting.remove(&tracker.name);
+                self.context.waiting.remove(&tracker.name);
             }
-            tracker.act(urgency, &mut self.shared, |_, _| ());
+            tracker.act(urgency, &mut self.context, |_, _| ());
         }
     }
 
     pub(super) fn broadcast(&mut self, message: &Down) {
-        for id in self.shared.roster.linked() {
-            self.shared.send(id, message.clone());
+        for id in self.context.roster.linked() {
+            self.context.send(id, message.clone());
         }
     }
 
     /// Pings every link, and ends those that have stopped answering.
     pub(super) fn check_links(&mut self) {
-        let (now_us, patience_us) = (self.shared.now.steady_us, self.shared.settings.patience_ms * 1000);
-        let waiting = self.shared.waiting.iter().map(|name| &self.trackers[name]);
-        for id in waiting.flat_map(|tracker| tracker.defaulters(&self.shared)).collect::<Vec<_>>() {
+        let (now_us, patience_us) = (self.context.now.steady_us, self.context.settings.patience_ms * 1000);
+        let waiting = self.context.waiting.iter().map(|name| &self.trackers[name]);
+        for id in waiting.flat_map(|tracker| tracker.defaulters(&self.context)).collect::<Vec<_>>() {
             self.end_link(id, Ending::Violation(Violation("an order went unanswered")));
         }
-        for id in self.shared.roster.iter().map(|(id, _)| id).collect::<Vec<_>>() {
-            let member = &self.shared.roster[id];
+        for id in self.context.roster.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            let member = &self.context.roster[id];
             match &member.link {
                 Some(link) if now_us - link.progress_us >= patience_us => self.end_link(id, Ending::Silent),
-                Some(_) => self.shared.ping(id),
+                Some(_) => self.context.ping(id),
                 None => {}
             }
-            let member = &self.shared.roster[id];
+            let member = &self.context.roster[id];
             if member.presence == Presence::Lapsed && now_us >= member.lapse_ends_us {
                 self.set_presence(id, Presence::Unreachable);
             }
@@ -291,14 +291,14 @@ impl Coordinator {
         if self.barriers == 0 {
             return;
         }
-        let members = self.shared.roster.linked();
+        let members = self.context.roster.linked();
         let mut quiet = true;
         for &id in &members {
-            quiet &= self.shared.has_handled_or_ping(id, self.shared.roster[id].record.last_order);
+            quiet &= self.context.has_handled_or_ping(id, self.context.roster[id].record.last_order);
         }
         for id in members.into_iter().filter(|_| quiet) {
-            if self.shared.roster[id].link.as_mut().is_some_and(|link| std::mem::take(&mut link.wants_quiet)) {
-                self.shared.send(id, Down::Quiet);
+            if self.context.roster[id].link.as_mut().is_some_and(|link| std::mem::take(&mut link.wants_quiet)) {
+                self.context.send(id, Down::Quiet);
             }
         }
         if quiet {

@@ -6,12 +6,15 @@
 mod admin;
 mod alarms;
 pub(crate) mod book;
+mod context;
 mod exchange;
 mod links;
 pub(crate) mod roster;
 mod rounds;
+pub(crate) mod seat;
 mod status;
 pub mod stored;
+mod sweep;
 mod tracker;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,11 +25,10 @@ pub use roster::{LinkId, MemberId, Presence};
 pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
 
 use self::admin::Call;
-use self::book::Book;
+use self::context::Context;
 use self::roster::Roster;
-use self::stored::{ClusterRecord, DefinitionRecord, Inconsistent, Stored, Writes};
+use self::stored::{DefinitionRecord, Inconsistent, Stored, Writes};
 use self::tracker::{Tracker, Urgency};
-use crate::definition::Definition;
 use crate::ledger::Entry;
 use crate::message::{Down, Envelope, Rejection, Violation};
 use crate::name::resolve;
@@ -131,80 +133,10 @@ pub enum Effect {
     },
 }
 
-/// What every tracker works with.
-#[derive(Debug)]
-pub(crate) struct Shared {
-    settings: Settings,
-    cluster: ClusterRecord,
-    roster: Roster,
-    now: Now,
-    effects: Vec<Effect>,
-    alarms: Vec<Alarm>,
-    /// Sweeps that have ended, and for which call.
-    settled: Vec<(Ticket, Option<Status>)>,
-    /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
-    next_forget_ms: u64,
-    /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
-    clock_is_dirty: bool,
-    /// How many rounds have begun, and how many orders were sent, since the start.
-    rounds: u64,
-    orders: u64,
-    /// The trackers that are owed an answer.
-    waiting: BTreeSet<Name>,
-    /// The trackers that the next flush stores, and those that some later one does.
-    dirty_trackers: BTreeSet<Name>,
-    postponed: Vec<Name>,
-}
-
-impl Shared {
-    fn set_time(&mut self, now: Now) {
-        self.now = now;
-        self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
-        self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
-    }
-
-    fn may_start(&self) -> bool {
-        self.cluster.started || self.settings.players == 0
-    }
-
-    fn may_grant(&self) -> bool {
-        self.may_start() && self.roster.ahead.is_empty()
-    }
-
-    fn new_book(&mut self, definition: &Definition) -> Book {
-        self.cluster.last_epoch.0 += 1;
-        let span = definition.span_at(self.cluster.wall_ms);
-        self.next_forget_ms = span.map_or(self.next_forget_ms, |span| span.forget_ms().min(self.next_forget_ms));
-        Book::new(self.cluster.last_epoch, span, definition)
-    }
-
-    /// Sends a message that belongs to the connection.
-    fn send(&mut self, member: MemberId, body: Down) {
-        if let Some((link, message)) = self.roster[member].wrap(self.now, body) {
-            self.cluster.connection_messages += 1;
-            self.effects.push(Effect::Send { link, message, entry: None });
-        }
-    }
-
-    fn ping(&mut self, member: MemberId) {
-        self.send(member, Down::Ping { wall_ms: self.cluster.wall_ms });
-    }
-
-    /// Whether the member has handled the message `seq`. If not, it will soon say so.
-    fn has_handled_or_ping(&mut self, id: MemberId, seq: u64) -> bool {
-        let member = &self.roster[id];
-        let handled = member.has_handled(seq);
-        if !handled && member.link.as_ref().is_some_and(|link| link.last_ping < seq) {
-            self.ping(id);
-        }
-        handled
-    }
-}
-
 /// Holds the thresholds, and hands out credit against them.
 #[derive(Debug)]
 pub struct Coordinator {
-    shared: Shared,
+    context: Context,
     definitions: BTreeMap<Name, DefinitionRecord>,
     trackers: BTreeMap<Name, Box<Tracker>>,
     calls: BTreeMap<Ticket, Call>,
@@ -223,24 +155,7 @@ impl Coordinator {
                 return Err(Inconsistent(format!("a player before number {} is missing", id.0)));
             }
         }
-        let (effects, alarms, settled) = Default::default();
-        let mut shared = Shared {
-            settings,
-            cluster,
-            roster,
-            now,
-            effects,
-            alarms,
-            settled,
-            next_forget_ms: 0,
-            clock_is_dirty: false,
-            rounds: 0,
-            orders: 0,
-            waiting: BTreeSet::new(),
-            dirty_trackers: BTreeSet::new(),
-            postponed: Vec::new(),
-        };
-        shared.set_time(now);
+        let context = Context::new(now, settings, cluster, roster);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
             return Err(Inconsistent(format!("the count of tracker {name:?} is missing")));
@@ -251,27 +166,27 @@ impl Coordinator {
             let declared = resolve(&name, |name| definitions.get(name)).filter(|_| players_known);
             let missing = || Inconsistent(format!("the definition or a player of tracker {name:?} is missing"));
             let definition = declared.ok_or_else(missing)?.definition.clone();
-            Ok((name.clone(), Box::new(Tracker::restore(name, definition, record, &shared))))
+            Ok((name.clone(), Box::new(Tracker::restore(name, definition, record, &context))))
         });
         let trackers = trackers.collect::<Result<_, _>>()?;
         let (calls, barriers, dirty_definitions) = Default::default();
-        Ok(Self { shared, definitions, trackers, calls, barriers, last_tick_us: now.steady_us, dirty_definitions })
+        Ok(Self { context, definitions, trackers, calls, barriers, last_tick_us: now.steady_us, dirty_definitions })
     }
 
     /// Lets time pass, with no other effect. Call it before reading a status.
     pub fn set_time(&mut self, now: Now) {
-        self.shared.set_time(now);
+        self.context.set_time(now);
     }
 
     /// Does what is due. Call it every [`Settings::tick_ms`].
     pub fn tick(&mut self, now: Now) {
-        self.shared.set_time(now);
+        self.context.set_time(now);
         let since_us = now.steady_us - std::mem::replace(&mut self.last_tick_us, now.steady_us);
-        let Shared { roster, settings, .. } = &mut self.shared;
+        let Context { roster, settings, .. } = &mut self.context;
         roster.excuse(now, since_us.saturating_sub(2 * settings.tick_ms() * 1000), settings.patience_ms * 1000);
         self.check_links();
-        self.store_postponed(COMMITS_PER_TICK * self.shared.settings.postponed_per_commit);
-        if self.shared.cluster.wall_ms >= self.shared.next_forget_ms {
+        self.store_postponed(COMMITS_PER_TICK * self.context.settings.postponed_per_commit);
+        if self.context.cluster.wall_ms >= self.context.next_forget_ms {
             self.forget_idle();
         }
     }
@@ -282,28 +197,28 @@ impl Coordinator {
         for (name, tracker) in &self.trackers {
             let previous_ms = tracker.previous.as_ref().and_then(|book| book.span).map(|span| span.forget_ms());
             next_ms =
-                next_ms.min(previous_ms.filter(|&due_ms| due_ms > self.shared.cluster.wall_ms).unwrap_or(u64::MAX));
+                next_ms.min(previous_ms.filter(|&due_ms| due_ms > self.context.cluster.wall_ms).unwrap_or(u64::MAX));
             match tracker.book.span.map(|span| span.forget_ms()) {
-                Some(due_ms) if due_ms > self.shared.cluster.wall_ms => next_ms = next_ms.min(due_ms),
-                Some(_) if !self.definitions.contains_key(name) && tracker.line.is_empty() => idle.push(name.clone()),
+                Some(due_ms) if due_ms > self.context.cluster.wall_ms => next_ms = next_ms.min(due_ms),
+                Some(_) if !self.definitions.contains_key(name) && tracker.turns.is_empty() => idle.push(name.clone()),
                 _ => {}
             }
         }
-        self.shared.next_forget_ms = next_ms;
+        self.context.next_forget_ms = next_ms;
         idle.iter().for_each(|name| self.remove_tracker(name));
     }
 
     /// Applies `input` to the tracker's current window, lets the tracker act on it, and has the next flush store it.
-    fn touch<T>(&mut self, name: &Name, input: impl FnOnce(&mut Tracker, &mut Shared) -> T) -> Option<T> {
-        Some(self.trackers.get_mut(name)?.act(Urgency::Now, &mut self.shared, input))
+    fn touch<T>(&mut self, name: &Name, input: impl FnOnce(&mut Tracker, &mut Context) -> T) -> Option<T> {
+        Some(self.trackers.get_mut(name)?.act(Urgency::Now, &mut self.context, input))
     }
 
     /// Has the next flush store up to `count` of the trackers whose changes could wait.
     fn store_postponed(&mut self, count: usize) {
-        let postponed = &mut self.shared.postponed;
+        let postponed = &mut self.context.postponed;
         for name in postponed.drain(postponed.len().saturating_sub(count)..) {
             if self.trackers.get_mut(&name).is_some_and(|tracker| std::mem::take(&mut tracker.is_postponed)) {
-                self.shared.dirty_trackers.insert(name);
+                self.context.dirty_trackers.insert(name);
             }
         }
     }
@@ -319,19 +234,19 @@ impl Coordinator {
     pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
         self.finish_calls();
         self.finish_barriers();
-        let dirty = self.shared.dirty_trackers.len() + self.dirty_definitions.len() + self.shared.roster.dirty.len();
-        if dirty > 0 || self.shared.clock_is_dirty {
-            self.store_postponed(self.shared.settings.postponed_per_commit);
+        let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();
+        if dirty > 0 || self.context.clock_is_dirty {
+            self.store_postponed(self.context.settings.postponed_per_commit);
             store(Writes(self))?;
-            self.shared.clock_is_dirty = false;
-            self.shared.dirty_trackers.clear();
+            self.context.clock_is_dirty = false;
+            self.context.dirty_trackers.clear();
             self.dirty_definitions.clear();
-            self.shared.roster.dirty.clear();
+            self.context.roster.dirty.clear();
         }
         // Under load the next batch is much like this one, and growing its list would copy it again and again.
-        let room = Vec::with_capacity(self.shared.effects.len());
-        let mut effects = std::mem::replace(&mut self.shared.effects, room);
-        effects.extend(self.shared.alarms.drain(..).map(Effect::Alarm));
+        let room = Vec::with_capacity(self.context.effects.len());
+        let mut effects = std::mem::replace(&mut self.context.effects, room);
+        effects.extend(self.context.alarms.drain(..).map(Effect::Alarm));
         Ok(effects)
     }
 }

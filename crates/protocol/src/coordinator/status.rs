@@ -7,7 +7,7 @@ use super::book::Book;
 use super::roster::Presence;
 use super::stored::ClusterRecord;
 use super::tracker::Tracker;
-use super::{Coordinator, Shared};
+use super::{Context, Coordinator};
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
@@ -113,18 +113,18 @@ pub struct ClusterStatus {
 
 impl Tracker {
     /// The book, unless its window has passed and nothing has touched the tracker since.
-    fn current_book(&self, shared: &Shared) -> Option<&Book> {
-        self.book.span.is_none_or(|span| shared.cluster.wall_ms < span.end_ms).then_some(&self.book)
+    fn current_book(&self, context: &Context) -> Option<&Book> {
+        self.book.span.is_none_or(|span| context.cluster.wall_ms < span.end_ms).then_some(&self.book)
     }
 
-    pub(super) fn status(&self, shared: &Shared) -> Status {
-        let mut status = shared.unused_status(&self.name, &self.definition);
+    pub(super) fn status(&self, context: &Context) -> Status {
+        let mut status = context.unused_status(&self.name, &self.definition);
         (status.rounds, status.ledger) = (self.round, self.ledger.clone());
-        let Some(book) = self.current_book(shared) else {
+        let Some(book) = self.current_book(context) else {
             return Status { previous: Some(Tally::from(&self.book)), ..status };
         };
-        let holders = book.accounts().iter().map(|account| Holder {
-            player: shared.roster[account.member].record.name.clone(),
+        let holders = book.accounts().values().map(|account| Holder {
+            player: context.roster[account.member].record.name.clone(),
             presence: account.presence,
             reported: account.total,
             credit: account.credit(),
@@ -134,7 +134,7 @@ impl Tracker {
     }
 }
 
-impl Shared {
+impl Context {
     fn unused_status(&self, name: &Name, definition: &Arc<Definition>) -> Status {
         let span = definition.span_at(self.cluster.wall_ms);
         Status {
@@ -154,8 +154,8 @@ impl Coordinator {
     /// The tracker or template of that name.
     pub fn status(&self, name: &str) -> Option<Status> {
         let template = || self.definitions.get_key_value(name);
-        let template = || template().map(|(name, record)| self.shared.unused_status(name, &record.definition));
-        self.trackers.get(name).map(|tracker| tracker.status(&self.shared)).or_else(template)
+        let template = || template().map(|(name, record)| self.context.unused_status(name, &record.definition));
+        self.trackers.get(name).map(|tracker| tracker.status(&self.context)).or_else(template)
     }
 
     /// Up to `count` trackers and templates whose names hold `search` and sort after `after`.
@@ -172,12 +172,12 @@ impl Coordinator {
 
     /// What belongs to the cluster as a whole.
     pub fn cluster(&self) -> ClusterRecord {
-        self.shared.cluster
+        self.context.cluster
     }
 
     /// The cluster and its players. This walks every tracker.
     pub fn cluster_status(&self) -> ClusterStatus {
-        let Shared { roster, cluster, .. } = &self.shared;
+        let Context { roster, cluster, .. } = &self.context;
         let mut players: Vec<_> = roster
             .iter()
             .map(|(_, member)| PlayerStatus {
@@ -187,8 +187,8 @@ impl Coordinator {
                 credit: 0,
             })
             .collect();
-        let books = self.trackers.values().filter_map(|tracker| tracker.current_book(&self.shared));
-        for account in books.flat_map(Book::accounts) {
+        let books = self.trackers.values().filter_map(|tracker| tracker.current_book(&self.context));
+        for account in books.flat_map(|book| book.accounts().values()) {
             let credit = &mut players[account.member.0 as usize].credit;
             *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
         }
@@ -197,10 +197,10 @@ impl Coordinator {
         players.sort_by(|a, b| a.name.cmp(&b.name));
         ClusterStatus {
             id: cluster.id,
-            granting: self.shared.may_grant(),
+            granting: self.context.may_grant(),
             trackers: self.trackers.len() as u64,
             last_alarm: cluster.last_alarm,
-            rounds: self.shared.rounds,
+            rounds: self.context.rounds,
             connection_messages: cluster.connection_messages,
             players,
         }

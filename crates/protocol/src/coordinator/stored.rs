@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::roster::MemberId;
+use super::seat::Seat;
 use super::{Alarm, Coordinator};
 use crate::Name;
 use crate::definition::{Definition, Mark};
@@ -76,7 +77,7 @@ pub(crate) struct BookRecord {
     pub threshold: u64,
     pub marks: Vec<(Mark, bool)>,
     pub spent: bool,
-    pub latest: Option<usize>,
+    pub latest: Option<Seat>,
     pub accounts: Vec<AccountRecord>,
 }
 
@@ -137,12 +138,12 @@ pub struct Writes<'a>(pub(super) &'a Coordinator);
 impl<'a> Writes<'a> {
     /// The cluster's record.
     pub fn cluster(&self) -> ClusterRecord {
-        self.0.shared.cluster
+        self.0.context.cluster
     }
 
     /// The players that have changed.
     pub fn players(&self) -> impl Iterator<Item = (MemberId, &'a PlayerRecord)> {
-        let roster = &self.0.shared.roster;
+        let roster = &self.0.context.roster;
         roster.dirty.iter().map(|&id| (id, &roster[id].record))
     }
 
@@ -154,7 +155,7 @@ impl<'a> Writes<'a> {
     /// The trackers that have changed.
     pub fn trackers(&self) -> impl Iterator<Item = (&'a Name, Option<TrackerRecord>)> {
         self.0
-            .shared
+            .context
             .dirty_trackers
             .iter()
             .map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
@@ -162,6 +163,6 @@ impl<'a> Writes<'a> {
 
     /// The alarms that have fired.
     pub fn alarms(&self) -> &'a [Alarm] {
-        &self.0.shared.alarms
+        &self.0.context.alarms
     }
 }

@@ -3,16 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::book::{Book, Seat, make_room};
+use super::Context;
+use super::book::Book;
 use super::exchange::Exchange;
 use super::roster::{MemberId, Presence};
+use super::seat::{BySeat, Seat};
 use super::stored::TrackerRecord;
-use super::{Shared, Ticket};
+use super::sweep::Sweep;
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
 use crate::message::{Report, ReportKind, Violation};
-use crate::strategies::{Request, Strategy, StrategyName};
+use crate::strategies::{Request, Strategy, StrategyName, Traits};
 
 /// Where the current round stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,29 +52,23 @@ pub(crate) struct Tracker {
     pub(super) round_remainder: u64,
     /// Something other than the flow of events has touched this round.
     pub(super) disturbed: bool,
-    /// Collections so far on behalf of the request at the head of the line.
+    /// Collections so far on behalf of the request whose turn it is.
     pub(super) attempts: u8,
-    /// By seat.
-    pub(super) exchanges: Vec<Exchange>,
+    pub(super) exchanges: BySeat<Exchange>,
     /// The seats with a request, oldest first.
-    pub(super) line: VecDeque<Seat>,
+    pub(super) turns: VecDeque<Seat>,
     pub(super) counters_owed: u32,
     pub(super) confirmations_owed: u32,
     /// The seat that was asked to name the event at a position.
     pub(super) locating: Option<(Seat, u64)>,
     /// The definition has changed, and alarms wait until every count is in.
-    pub(super) changing: bool,
-    /// Nothing else may happen until everyone has been collected from, after the collection under way.
-    pub(super) sweep_due: bool,
-    /// The last collection was a sweep.
-    pub(super) swept_last: bool,
-    /// Callers that wait for a sweep, and whether theirs has begun.
-    pub(super) tickets: Vec<(Ticket, bool)>,
+    pub(super) change_is_open: bool,
+    pub(super) sweep: Sweep,
 }
 
 impl Tracker {
-    pub(super) fn new(name: Name, definition: Arc<Definition>, shared: &mut Shared) -> Self {
-        let book = shared.new_book(&definition);
+    pub(super) fn new(name: Name, definition: Arc<Definition>, context: &mut Context) -> Self {
+        let book = context.new_book(&definition);
         Self::with_book(name, definition, book)
     }
 
@@ -81,7 +77,7 @@ impl Tracker {
             is_postponed: false,
             name,
             definition,
-            exchanges: book.accounts().iter().map(|_| Exchange::default()).collect(),
+            exchanges: book.accounts().seats().map(|_| Exchange::default()).collect(),
             round_remainder: book.remainder(),
             book,
             previous: None,
@@ -91,31 +87,32 @@ impl Tracker {
             round: 0,
             disturbed: false,
             attempts: 0,
-            line: VecDeque::new(),
+            turns: VecDeque::new(),
             counters_owed: 0,
             confirmations_owed: 0,
             locating: None,
-            changing: false,
-            sweep_due: false,
-            swept_last: false,
-            tickets: Vec::new(),
+            change_is_open: false,
+            sweep: Sweep::default(),
         }
     }
 
-    pub(super) fn restore(name: Name, definition: Arc<Definition>, record: TrackerRecord, shared: &Shared) -> Self {
+    pub(super) fn restore(name: Name, definition: Arc<Definition>, record: TrackerRecord, context: &Context) -> Self {
         let TrackerRecord { current, previous, changing, round, ledger } = record;
-        let restore = |record| Book::restore(record, |member| shared.roster[member].presence);
-        let tracker = Self::with_book(name, definition, restore(current));
+        let restore = |record| Book::restore(record, |member| context.roster[member].presence);
+        let mut tracker = Self::with_book(name, definition, restore(current));
+        if changing {
+            tracker.sweep.make_urgent();
+        }
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
-        Self { previous, changing, sweep_due: changing, round, round_remainder, ledger, ..tracker }
+        Self { previous, change_is_open: changing, round, round_remainder, ledger, ..tracker }
     }
 
     pub(super) fn record(&self) -> TrackerRecord {
         TrackerRecord {
             current: self.book.record(),
             previous: self.previous.as_ref().map(|book| book.record()),
-            changing: self.changing,
+            changing: self.change_is_open,
             round: self.round,
             ledger: self.ledger.clone(),
         }
@@ -125,41 +122,45 @@ impl Tracker {
     pub(super) fn act<T>(
         &mut self,
         urgency: Urgency,
-        shared: &mut Shared,
-        input: impl FnOnce(&mut Self, &mut Shared) -> T,
+        context: &mut Context,
+        input: impl FnOnce(&mut Self, &mut Context) -> T,
     ) -> T {
-        let marks = |tracker: &Self, shared: &Shared| (shared.orders, shared.cluster.last_alarm, tracker.changing);
-        let (was_waiting, before) = (self.is_waiting(), marks(self, shared));
-        self.roll(shared);
-        let output = input(self, shared);
-        self.advance(shared);
+        let promised =
+            |tracker: &Self, context: &Context| (context.orders, context.cluster.last_alarm, tracker.change_is_open);
+        let (was_waiting, before) = (self.is_waiting(), promised(self, context));
+        self.roll(context);
+        let output = input(self, context);
+        self.advance(context);
         match (was_waiting, self.is_waiting()) {
-            (false, true) => _ = shared.waiting.insert(self.name.clone()),
-            (true, false) => _ = shared.waiting.remove(&self.name),
+            (false, true) => _ = context.waiting.insert(self.name.clone()),
+            (true, false) => _ = context.waiting.remove(&self.name),
             _ => {}
         }
-        if urgency == Urgency::Now || marks(self, shared) != before {
-            shared.dirty_trackers.insert(self.name.clone());
+        if urgency == Urgency::Now || promised(self, context) != before {
+            context.dirty_trackers.insert(self.name.clone());
         } else if !std::mem::replace(&mut self.is_postponed, true) {
-            shared.postponed.push(self.name.clone());
+            context.postponed.push(self.name.clone());
         }
         output
     }
 
-    pub(super) fn strategy_name(&self, shared: &Shared) -> StrategyName {
-        self.definition.strategy.unwrap_or(shared.settings.strategy)
+    pub(super) fn strategy_name(&self, context: &Context) -> StrategyName {
+        self.definition.strategy.unwrap_or(context.settings.strategy)
     }
 
-    pub(super) fn seat(&mut self, member: MemberId, shared: &Shared) -> Seat {
-        let seat = self.book.seat(member, shared.roster[member].presence);
-        make_room(&mut self.exchanges, self.book.accounts().len());
-        self.exchanges.resize_with(self.book.accounts().len(), Exchange::default);
+    pub(super) fn traits(&self, context: &Context) -> Traits {
+        self.strategy_name(context).traits()
+    }
+
+    pub(super) fn seat(&mut self, member: MemberId, context: &Context) -> Seat {
+        let seat = self.book.seat(member, context.roster[member].presence);
+        self.exchanges.catch_up(self.book.accounts());
         seat
     }
 
-    pub(super) fn seat_everyone(&mut self, shared: &Shared) {
-        for member in shared.roster.live() {
-            self.seat(member, shared);
+    pub(super) fn seat_everyone(&mut self, context: &Context) {
+        for member in context.roster.live() {
+            self.seat(member, context);
         }
     }
 
@@ -171,28 +172,28 @@ impl Tracker {
         member: MemberId,
         ack: u64,
         report: Report,
-        shared: &mut Shared,
+        context: &mut Context,
     ) -> Result<(), Violation> {
         if let ReportKind::Close(generation) = report.kind {
-            self.close(shared.roster.find(&shared.roster[member].record.name, generation), member, &report, shared);
+            self.close(context.roster.find(&context.roster[member].record.name, generation), member, &report, context);
             return Ok(());
         }
         let awaits = report.awaits_order();
         let amount = report.event.as_ref().filter(|_| report.want == 0).map_or(report.want, |event| event.amount);
         let is_current = report.epoch == self.book.epoch;
         if !is_current {
-            self.merge_past(member, ack, &report, shared)?;
+            self.merge_past(member, ack, &report, context)?;
             if !awaits && self.book.find(member).is_none() {
                 return Ok(());
             }
         }
-        let seat = self.seat(member, shared);
+        let seat = self.seat(member, context);
         if is_current {
             merge(&mut self.book, seat, ack, &report)?;
             self.exchanges[seat].event = report.event.map(Box::new);
         }
         if ack >= self.exchanges[seat].owed_since {
-            self.forgive(seat);
+            self.stop_awaiting(seat);
         }
 
         let account = self.book.accounts()[seat];
@@ -218,32 +219,32 @@ impl Tracker {
         member: MemberId,
         ack: u64,
         report: &Report,
-        shared: &mut Shared,
+        context: &mut Context,
     ) -> Result<(), Violation> {
         if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
-            let seat = book.seat(member, shared.roster[member].presence);
+            let seat = book.seat(member, context.roster[member].presence);
             merge(book, seat, ack, report)?;
-            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), shared);
+            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), context);
         }
         Ok(())
     }
 
     /// Takes the last word on a count. An earlier generation's may be stale, so its credit stays written off.
-    fn close(&mut self, owner: Option<MemberId>, sender: MemberId, report: &Report, shared: &mut Shared) {
+    fn close(&mut self, owner: Option<MemberId>, sender: MemberId, report: &Report, context: &mut Context) {
         let Some(owner) = owner else { return };
         if report.epoch == self.book.epoch {
-            let seat = self.seat(owner, shared);
+            let seat = self.seat(owner, context);
             // A position that was reckoned with this write-off must not pass for exact once the truth replaces it.
             let account = self.book.accounts()[seat];
             self.locating.take_if(|_| account.presence == Presence::Retired && account.credit() > 0);
             self.book.merge(seat, report.total, report.total);
         } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
-            let seat = book.seat(owner, shared.roster[owner].presence);
+            let seat = book.seat(owner, context.roster[owner].presence);
             book.merge(seat, report.total, report.total);
             if owner == sender {
                 book.lower(seat, report.total);
             }
-            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), shared);
+            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), context);
         }
     }
 
@@ -252,14 +253,14 @@ impl Tracker {
     }
 
     /// Follows a change in the member's presence.
-    pub(super) fn follow(&mut self, member: MemberId, shared: &mut Shared) {
-        let presence = shared.roster[member].presence;
+    pub(super) fn follow(&mut self, member: MemberId, context: &mut Context) {
+        let presence = context.roster[member].presence;
         let follow = |book: &mut Book| {
             let seat = book.find(member)?;
             book.set_presence(seat, presence);
             // A player becomes live, or leaves, only after it has reported every count and given up all credit.
             // That leaves out a window so old that the player may have dropped its count.
-            let is_forgotten = book.span.is_some_and(|span| span.forget_ms() <= shared.cluster.wall_ms);
+            let is_forgotten = book.span.is_some_and(|span| span.forget_ms() <= context.cluster.wall_ms);
             if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten {
                 book.lower(seat, book.accounts()[seat].used);
             }
@@ -267,11 +268,11 @@ impl Tracker {
         };
         self.previous.as_deref_mut().and_then(follow);
         let Some(seat) = follow(&mut self.book) else { return };
-        self.forgive(seat);
+        self.stop_awaiting(seat);
         self.exchanges[seat].request = None;
         self.exchanges[seat].blocked = false;
         self.disturbed = true;
-        for seat in 0..self.exchanges.len() {
+        for seat in self.exchanges.seats() {
             if std::mem::take(&mut self.exchanges[seat].blocked) && self.exchanges[seat].request.is_none() {
                 self.enqueue(seat, Request::OWED_AN_ORDER);
             }
@@ -279,57 +280,59 @@ impl Tracker {
     }
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
-    pub(super) fn redefine(&mut self, definition: Arc<Definition>, shared: &mut Shared) {
+    pub(super) fn redefine(&mut self, definition: Arc<Definition>, context: &mut Context) {
         if self.definition == definition {
             return;
         }
-        self.roll(shared);
+        self.roll(context);
         let same_windows = self.definition.same_windows(&definition);
         // Any other change fires nothing, so an event that crosses meanwhile must still be named.
-        self.changing |=
+        self.change_is_open |=
             (self.definition.threshold, &self.definition.marks) != (definition.threshold, &definition.marks);
         self.definition = definition;
         if !same_windows {
-            let members: Vec<_> = self.book.accounts().iter().map(|account| account.member).collect();
-            self.start_count(shared);
+            let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
+            self.start_count(context);
             // The old count's players have no timer that would end their credit, so the sweep must reach them.
             for member in members {
-                self.seat(member, shared);
+                self.seat(member, context);
             }
         }
         self.book.retarget(&self.definition);
         self.strategy = None;
-        self.sweep_due = true;
+        self.sweep.make_urgent();
     }
 
     /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.
-    pub(super) fn roll(&mut self, shared: &mut Shared) {
-        if self.book.span.is_some_and(|span| shared.cluster.wall_ms >= span.end_ms) {
-            self.start_count(shared);
+    pub(super) fn roll(&mut self, context: &mut Context) {
+        if self.book.span.is_some_and(|span| context.cluster.wall_ms >= span.end_ms) {
+            self.start_count(context);
         }
     }
 
-    fn start_count(&mut self, shared: &mut Shared) {
-        let past = std::mem::replace(&mut self.book, shared.new_book(&self.definition));
+    fn start_count(&mut self, context: &mut Context) {
+        let past = std::mem::replace(&mut self.book, context.new_book(&self.definition));
         let exchanges = std::mem::take(&mut self.exchanges);
-        self.line.clear();
+        self.turns.clear();
         (self.counters_owed, self.confirmations_owed, self.locating, self.attempts) = (0, 0, None, 0);
         (self.strategy, self.phase) = (None, Phase::Idle);
-        self.sweep_due |= self.changing || !self.tickets.is_empty();
-        for (account, exchange) in past.accounts().iter().zip(&exchanges) {
+        if self.change_is_open || !self.sweep.callers().is_empty() {
+            self.sweep.make_urgent();
+        }
+        for (account, exchange) in past.accounts().values().zip(exchanges.values()) {
             let waits = exchange.blocked || exchange.request().is_some_and(|request| request.waiting);
             // Whoever a sweep had yet to reach must be reached by the next.
-            if account.is_live() && (waits || self.sweep_due) {
-                let seat = self.seat(account.member, shared);
+            if account.is_live() && (waits || self.sweep.is_urgent()) {
+                let seat = self.seat(account.member, context);
                 if waits {
                     self.enqueue(seat, exchange.request().unwrap_or(Request::OWED_AN_ORDER));
                 }
             }
         }
         // A window that no player heard of has nothing to show, and late reports may still come for the one before.
-        if !past.accounts().is_empty() {
+        if past.accounts().len() > 0 {
             self.previous = Some(Box::new(past));
-            self.ring_past(|seat| exchanges[seat].event.as_deref(), shared);
+            self.ring_past(|seat| exchanges[seat].event.as_deref(), context);
         }
     }
 }

@@ -1,50 +1,50 @@
-//! Which trackers exist, and the coming and going of their lines.
+//! Which trackers exist, and the coming and going of their meters.
 
 use std::collections::BTreeSet;
 
 use super::disk::{Counts, Disk, Entry, Slot};
-use super::line::{LastWord, Line};
+use super::meter::{LastWord, Meter};
 use super::{Outcome, Player};
 use crate::message::Epoch;
 use crate::name::resolve;
 use crate::{Name, Now};
 
-/// How often lines of past windows are looked for.
+/// How often meters of past windows are looked for.
 const FORGET_EVERY_MS: u64 = 1000;
 
 impl<D: Disk> Player<D> {
-    /// The slot of a tracker that has a line.
+    /// The slot of a tracker that has a meter.
     pub fn find(&self, tracker: &str) -> Option<Slot> {
-        self.lines.find(tracker)
+        self.meters.find(tracker)
     }
 
-    /// The slot of a tracker, which must not be a template. It stays valid until the next `receive`, or while pinned.
+    /// The slot of a tracker, which must not be a template. It stays valid until the next `receive`, or while it has a handle.
     ///
     /// A player that has never heard from its coordinator takes any name, so that `record` need not wait.
     pub fn open(&mut self, now: Now, tracker: &Name) -> Result<Slot, Outcome> {
         self.now = now;
-        match self.lines.find(tracker) {
-            Some(slot) if self.lines[slot].defined => Ok(slot),
+        match self.meters.find(tracker) {
+            Some(slot) if self.meters[slot].defined => Ok(slot),
             _ if tracker.is_template() || !self.is_defined(tracker) => Err(Outcome::UnknownTracker),
-            _ if self.lines.len() >= self.settings.max_trackers => Err(Outcome::TooManyTrackers),
-            _ => Ok(self.add_line(tracker.clone())),
+            _ if self.meters.len() >= self.settings.max_trackers => Err(Outcome::TooManyTrackers),
+            _ => Ok(self.add_meter(tracker.clone())),
         }
     }
 
-    /// Keeps the slot for its tracker until a matching [`Player::unpin`].
-    pub fn pin(&mut self, slot: Slot) {
-        self.lines[slot].pins += 1;
+    /// Keeps the slot for its tracker until a matching [`Player::drop_handle`].
+    pub fn add_handle(&mut self, slot: Slot) {
+        self.meters[slot].handles += 1;
     }
 
-    /// Undoes one [`Player::pin`].
-    pub fn unpin(&mut self, slot: Slot) {
-        self.lines[slot].pins -= 1;
+    /// Undoes one [`Player::add_handle`].
+    pub fn drop_handle(&mut self, slot: Slot) {
+        self.meters[slot].handles -= 1;
     }
 
     /// One of the trackers that were recorded on before the first list and are not in it, and how many there are.
     pub fn undefined_records(&self) -> Option<(Name, usize)> {
-        let slots = self.lines.select(|line| !line.defined && line.unbound() > 0);
-        slots.first().map(|&slot| (self.lines[slot].tracker.clone(), slots.len()))
+        let slots = self.meters.select(|meter| !meter.defined && meter.unbound() > 0);
+        slots.first().map(|&slot| (self.meters[slot].tracker.clone(), slots.len()))
     }
 
     /// The name that defines `tracker`.
@@ -56,20 +56,20 @@ impl<D: Disk> Player<D> {
         self.catalog.is_none() || self.source(tracker).is_some()
     }
 
-    pub(super) fn add_line(&mut self, tracker: Name) -> Slot {
-        // Sharing the catalog's copy of a name keeps a line small.
+    pub(super) fn add_meter(&mut self, tracker: Name) -> Slot {
+        // Sharing the catalog's copy of a name keeps a meter small.
         let tracker = self.source(&tracker).filter(|&source| *source == tracker).cloned().unwrap_or(tracker);
         let counts = Counts { serial: self.next_serial(), total: 0, used: 0, sealed_at: Some(0) };
-        let (slot, line) = (self.lines.vacancy(), Line::new(tracker, Epoch::NONE, None, counts));
-        self.entries.extend(line.entries(slot));
-        self.lines.insert(slot, line);
+        let (slot, meter) = (self.meters.vacancy(), Meter::new(tracker, Epoch::NONE, None, counts));
+        self.entries.extend(meter.entries(slot));
+        self.meters.insert(slot, meter);
         self.begin(self.now, slot);
         slot
     }
 
-    fn remove_line(&mut self, slot: Slot) {
+    fn remove_meter(&mut self, slot: Slot) {
         self.seal(slot);
-        self.lines.remove(slot);
+        self.meters.remove(slot);
         self.entries.push(Entry::Free(slot));
     }
 
@@ -81,16 +81,16 @@ impl<D: Disk> Player<D> {
         let was_known = self.catalog.is_some();
         self.entries.push(Entry::Catalog(listed.iter().cloned().collect()));
         self.catalog = Some(listed);
-        self.revive(self.lines.select(|line| !line.defined));
-        let gone = self.lines.select(|line| line.defined && !self.is_defined(&line.tracker));
+        self.revive(self.meters.select(|meter| !meter.defined));
+        let gone = self.meters.select(|meter| meter.defined && !self.is_defined(&meter.tracker));
         // Records taken on trust, before any list, wait for their tracker to be defined.
         self.void(gone, was_known);
     }
 
     pub(super) fn define(&mut self, names: Vec<Name>) {
         let slots = match names.iter().any(Name::is_template) {
-            true => self.lines.select(|line| !line.defined),
-            false => names.iter().filter_map(|name| self.lines.find(name)).collect(),
+            true => self.meters.select(|meter| !meter.defined),
+            false => names.iter().filter_map(|name| self.meters.find(name)).collect(),
         };
         self.catalog.get_or_insert_default().extend(names.iter().cloned());
         self.entries.push(Entry::Defined(names));
@@ -100,15 +100,17 @@ impl<D: Disk> Player<D> {
     fn revive(&mut self, slots: Vec<Slot>) {
         for slot in slots {
             self.begin(self.now, slot);
-            self.lines[slot].defined = self.is_defined(&self.lines[slot].tracker);
+            self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
             self.speak(slot);
         }
     }
 
     pub(super) fn delete(&mut self, name: Name) {
         let slots = match name.is_template() {
-            true => self.lines.select(|line| name.matches(&line.tracker) && self.source(&line.tracker) == Some(&name)),
-            false => self.lines.find(&name).into_iter().collect(),
+            true => {
+                self.meters.select(|meter| name.matches(&meter.tracker) && self.source(&meter.tracker) == Some(&name))
+            }
+            false => self.meters.find(&name).into_iter().collect(),
         };
         self.catalog.get_or_insert_default().remove(&name);
         self.entries.push(Entry::Deleted(name));
@@ -118,7 +120,7 @@ impl<D: Disk> Player<D> {
     /// Ends the credit of trackers that are gone and, with `erase`, their counts and ids.
     fn void(&mut self, slots: Vec<Slot>, erase: bool) {
         if erase && !slots.is_empty() {
-            let mut keys: Vec<_> = slots.iter().map(|&slot| self.ids.tracker_key(&self.lines[slot].tracker)).collect();
+            let mut keys: Vec<_> = slots.iter().map(|&slot| self.ids.tracker_key(&self.meters[slot].tracker)).collect();
             keys.sort_unstable();
             self.ids.forget(&keys);
             self.entries.push(Entry::ForgetIds(keys));
@@ -126,39 +128,40 @@ impl<D: Disk> Player<D> {
         for slot in slots {
             self.seal(slot);
             if erase {
-                let line = &mut self.lines[slot];
-                (line.counts.sealed_at, line.last_word) = (Some(line.counts.total), LastWord::Stored);
-                self.restart_line(slot, Epoch::NONE, None);
+                let meter = &mut self.meters[slot];
+                (meter.counts.sealed_at, meter.last_word) = (Some(meter.counts.total), LastWord::Stored);
+                self.restart_meter(slot, Epoch::NONE, None);
             }
-            self.lines[slot].defined = self.is_defined(&self.lines[slot].tracker);
+            self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
             self.serve(slot);
-            if self.lines[slot].is_idle() { self.remove_line(slot) } else { self.speak(slot) }
+            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.speak(slot) }
         }
     }
 
     /// The coordinator has no room for `tracker`. Its records stay here until it has.
     pub(super) fn turn_away(&mut self, tracker: &str) {
-        let Some(slot) = self.lines.find(tracker) else { return };
+        let Some(slot) = self.meters.find(tracker) else { return };
         self.begin(self.now, slot);
-        while !self.lines[slot].waiters.is_empty() {
+        while !self.meters[slot].waiters.is_empty() {
             self.dismiss_unserved(slot, Outcome::TooManyTrackers);
         }
-        let line = &mut self.lines[slot];
-        (line.awaiting, line.turned_away) = (false, true);
+        let meter = &mut self.meters[slot];
+        (meter.awaiting, meter.turned_away) = (false, true);
     }
 
-    /// Drops the lines that hold nothing which the coordinator still cares for.
+    /// Drops the meters that hold nothing which the coordinator still cares for.
     pub(super) fn forget_past(&mut self, wall_ms: u64) {
         if wall_ms < self.next_forget_ms {
             return;
         }
         self.next_forget_ms = wall_ms.saturating_add(FORGET_EVERY_MS);
-        let is_past = |line: &Line| line.epoch == Epoch::NONE || line.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
-        for slot in self.lines.select(|line| is_past(line) && line.is_idle() && !line.awaiting) {
-            self.remove_line(slot);
+        let is_past =
+            |meter: &Meter| meter.epoch == Epoch::NONE || meter.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
+        for slot in self.meters.select(|meter| is_past(meter) && meter.is_idle() && !meter.awaiting) {
+            self.remove_meter(slot);
         }
-        for slot in self.lines.select(|line| line.turned_away && line.unbound() > 0) {
-            self.lines[slot].turned_away = false;
+        for slot in self.meters.select(|meter| meter.turned_away && meter.unbound() > 0) {
+            self.meters[slot].turned_away = false;
             self.speak(slot);
         }
     }

@@ -15,7 +15,7 @@ pub struct Slot(pub u32);
 /// One tracker's counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
-    /// Ties these counts to one [`Entry::Line`]. A slot with another serial is older than the journal.
+    /// Ties these counts to one [`Entry::Meter`]. A slot with another serial is older than the journal.
     pub serial: u64,
     /// Everything that is counted.
     pub total: u64,
@@ -71,7 +71,7 @@ pub enum Entry {
     /// Removes from that list.
     Deleted(Name),
     /// Starts a slot afresh.
-    Line {
+    Meter {
         /// Which.
         slot: Slot,
         /// Whose.

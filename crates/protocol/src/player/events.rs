@@ -2,7 +2,7 @@
 
 use super::disk::{Disk, Entry, Slot};
 use super::ids::Operation;
-use super::line::{Line, Waiter};
+use super::meter::{Meter, Waiter};
 use super::{Answer, Outcome, Player, Stage, Ticket};
 use crate::message::Counted;
 use crate::{Name, Now};
@@ -27,25 +27,25 @@ impl<D: Disk> Player<D> {
         wait: Option<Wait>,
     ) -> Option<Answer> {
         self.begin(now, slot);
-        self.lines[slot].turned_away = false;
+        self.meters[slot].turned_away = false;
         let outcome = self.decide(slot, amount, id.as_ref()).or_else(|| {
-            let may_pass = !self.lines[slot].waiters.iter().any(|waiter| self.is_in_turn(slot, waiter));
-            (may_pass && amount <= self.lines[slot].credit())
+            let may_pass = !self.meters[slot].waiters.iter().any(|waiter| self.is_in_turn(slot, waiter));
+            (may_pass && amount <= self.meters[slot].credit())
                 .then(|| self.count(slot, Operation::Acquire, amount, id.clone()))
         });
-        let line = &mut self.lines[slot];
+        let meter = &mut self.meters[slot];
         let outcome = outcome.or_else(|| match wait.filter(|_| self.waiting < self.settings.max_waiting) {
             Some(Wait { ticket, deadline_us }) => {
-                line.waiters.push_back(Waiter { ticket, amount, id, deadline_us });
+                meter.waiters.push_back(Waiter { ticket, amount, id, deadline_us });
                 self.waiting += 1;
                 None
             }
             None => {
-                line.wish = amount;
+                meter.impatient_amount = amount;
                 Some(Outcome::Unavailable)
             }
         });
-        let answer = outcome.map(|outcome| line.answer(now, outcome));
+        let answer = outcome.map(|outcome| meter.answer(now, outcome));
         self.speak(slot);
         answer
     }
@@ -53,32 +53,32 @@ impl<D: Disk> Player<D> {
     /// Counts `amount`, whether or not it fits.
     pub fn record(&mut self, now: Now, slot: Slot, amount: u64, id: Option<Name>) -> Answer {
         self.begin(now, slot);
-        self.lines[slot].turned_away = false;
+        self.meters[slot].turned_away = false;
         let outcome = self.precheck(slot, Operation::Record, amount, id.as_ref());
         let outcome = outcome.unwrap_or_else(|| self.count(slot, Operation::Record, amount, id));
         self.speak(slot);
-        self.lines[slot].answer(now, outcome)
+        self.meters[slot].answer(now, outcome)
     }
 
     /// Withdraws a waiting acquire, and returns its answer. `None` means that it already has one.
     pub fn cancel(&mut self, now: Now, slot: Slot, ticket: Ticket) -> Option<Answer> {
-        self.lines.get(slot)?;
+        self.meters.get(slot)?;
         self.begin(now, slot);
-        let waiters = &mut self.lines[slot].waiters;
+        let waiters = &mut self.meters[slot].waiters;
         let place = waiters.iter().position(|waiter| waiter.ticket == ticket)?;
         let waiter = waiters.remove(place)?;
         self.waiting -= 1;
         let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(Outcome::Unavailable);
         self.serve(slot);
         self.speak(slot);
-        Some(self.lines[slot].answer(now, outcome))
+        Some(self.meters[slot].answer(now, outcome))
     }
 
     /// The outcome of an event that needs no counting.
     fn precheck(&self, slot: Slot, operation: Operation, amount: u64, id: Option<&Name>) -> Option<Outcome> {
-        let line = &self.lines[slot];
-        match id.and_then(|id| self.ids.amount(&line.tracker, operation, id)) {
-            _ if !line.defined => Some(Outcome::UnknownTracker),
+        let meter = &self.meters[slot];
+        match id.and_then(|id| self.ids.amount(&meter.tracker, operation, id)) {
+            _ if !meter.defined => Some(Outcome::UnknownTracker),
             Some(counted) if counted != amount => Some(Outcome::Conflict { counted }),
             Some(_) => Some(Outcome::Admitted),
             None => (amount == 0).then_some(Outcome::Admitted),
@@ -87,34 +87,34 @@ impl<D: Disk> Player<D> {
 
     /// The outcome of an acquire that no credit would change.
     fn decide(&self, slot: Slot, amount: u64, id: Option<&Name>) -> Option<Outcome> {
-        let exhausted = || self.lines[slot].can_never_fit(amount).then_some(Outcome::Exhausted);
+        let exhausted = || self.meters[slot].can_never_fit(amount).then_some(Outcome::Exhausted);
         self.precheck(slot, Operation::Acquire, amount, id).or_else(exhausted)
     }
 
     /// Whether later acquires must wait behind this one. They pass it when no credit can come for it.
     fn is_in_turn(&self, slot: Slot, waiter: &Waiter) -> bool {
-        self.stage == Stage::Synced && waiter.amount <= self.lines[slot].terms.reach
+        self.stage == Stage::Synced && waiter.amount <= self.meters[slot].terms.reach
     }
 
     fn count(&mut self, slot: Slot, operation: Operation, amount: u64, id: Option<Name>) -> Outcome {
-        let merge = self.lines.queued_runs >= self.settings.max_queued;
+        let merge = self.meters.queued_runs >= self.settings.max_queued;
         if let Some(id) = &id {
-            let id = self.ids.remember(&self.lines[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
+            let id = self.ids.remember(&self.meters[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
             self.entries.push(Entry::Id(id));
         }
-        let event = self.edit_count(slot, |line| line.count(amount, id, merge));
+        let event = self.edit_count(slot, |meter| meter.count(amount, id, merge));
         if let Some(event) = event.filter(|event| event.id.is_some()) {
-            self.entries.push(Entry::Event { slot, counts: self.lines[slot].counts, event });
+            self.entries.push(Entry::Event { slot, counts: self.meters[slot].counts, event });
         }
         Outcome::Admitted
     }
 
     /// Makes a change that may cover an event. One that had a grant of its own may have jumped a mark, and the alarm
     /// will need its amount even after a restart, so it goes in the journal though it has no id.
-    pub(super) fn edit_count<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Line) -> T) -> T {
-        let before = self.lines[slot].counts.used;
-        let output = self.lines.edit_queue(slot, change);
-        let Line { counts, terms, ref covered, .. } = self.lines[slot];
+    pub(super) fn edit_count<T>(&mut self, slot: Slot, change: impl FnOnce(&mut Meter) -> T) -> T {
+        let before = self.meters[slot].counts.used;
+        let output = self.meters.edit_queue(slot, change);
+        let Meter { counts, terms, ref covered, .. } = self.meters[slot];
         let may_jump = |event: &&Counted| terms.is_single && event.end > before && event.amount > 1;
         if let Some(event) = covered.as_ref().filter(may_jump).filter(|event| event.id.is_none()) {
             self.entries.push(Entry::Event { slot, counts, event: event.clone() });
@@ -125,12 +125,12 @@ impl<D: Disk> Player<D> {
     /// Answers the waiting acquires that can be answered, in order.
     pub(super) fn serve(&mut self, slot: Slot) {
         let mut place = 0;
-        while let Some(waiter) = self.lines[slot].waiters.get(place) {
+        while let Some(waiter) = self.meters[slot].waiters.get(place) {
             let is_late = self.now.steady_us >= waiter.deadline_us;
             let decided = self.decide(slot, waiter.amount, waiter.id.as_ref());
             let outcome = match decided.or(is_late.then_some(Outcome::Unavailable)) {
                 Some(outcome) => outcome,
-                None if waiter.amount <= self.lines[slot].credit() => {
+                None if waiter.amount <= self.meters[slot].credit() => {
                     self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone())
                 }
                 None if self.is_in_turn(slot, waiter) => break,
@@ -141,27 +141,27 @@ impl<D: Disk> Player<D> {
             };
             self.dismiss(slot, place, outcome);
         }
-        let line = &mut self.lines[slot];
-        if line.waiters.is_empty() {
-            line.waiters.shrink_to_fit();
+        let meter = &mut self.meters[slot];
+        if meter.waiters.is_empty() {
+            meter.waiters.shrink_to_fit();
         }
-        if line.wish <= line.credit() || line.can_never_fit(line.wish) {
-            line.wish = 0;
+        if meter.impatient_amount <= meter.credit() || meter.can_never_fit(meter.impatient_amount) {
+            meter.impatient_amount = 0;
         }
     }
 
     /// Turns the first waiter away, unless its id has been counted meanwhile.
     pub(super) fn dismiss_unserved(&mut self, slot: Slot, outcome: Outcome) {
-        let waiter = &self.lines[slot].waiters[0];
+        let waiter = &self.meters[slot].waiters[0];
         let known = self.precheck(slot, Operation::Acquire, waiter.amount, waiter.id.as_ref());
         self.dismiss(slot, 0, known.unwrap_or(outcome));
     }
 
     /// Answers the waiter at `place`.
     fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
-        let line = &mut self.lines[slot];
-        let waiter = line.waiters.remove(place).expect("the caller has seen it");
+        let meter = &mut self.meters[slot];
+        let waiter = meter.waiters.remove(place).expect("the caller has seen it");
         self.waiting -= 1;
-        self.effects.answers.push((waiter.ticket, line.answer(self.now, outcome)));
+        self.effects.answers.push((waiter.ticket, meter.answer(self.now, outcome)));
     }
 }

@@ -1,7 +1,7 @@
 //! The player's end of the link: greeting, resynchronisation, orders and reports.
 
 use super::disk::{Closed, Disk, Entry, Slot};
-use super::line::{LastWord, Line};
+use super::meter::{LastWord, Meter};
 use super::{Outcome, Player, Stage};
 use crate::Now;
 use crate::message::{
@@ -25,15 +25,15 @@ impl<D: Disk> Player<D> {
         self.round_trip.note_disconnect();
         self.closed.iter_mut().for_each(|(_, seq)| *seq = None);
         let acked = std::mem::take(&mut self.sequence).acked;
-        // A link that got no further has touched no line, and a failed dial must not cost a walk over all of them.
+        // A link that got no further has touched no meter, and a failed dial must not cost a walk over all of them.
         if matches!(stage, Stage::Offline | Stage::Greeting | Stage::Listing) {
             return;
         }
-        for slot in self.lines.select(|line| matches!(line.last_word, LastWord::Sent(_))) {
-            let is_stored = matches!(self.lines[slot].last_word, LastWord::Sent(seq) if seq <= acked);
-            self.lines[slot].last_word = if is_stored { LastWord::Stored } else { LastWord::Unsaid };
+        for slot in self.meters.select(|meter| matches!(meter.last_word, LastWord::Sent(_))) {
+            let is_stored = matches!(self.meters[slot].last_word, LastWord::Sent(seq) if seq <= acked);
+            self.meters[slot].last_word = if is_stored { LastWord::Stored } else { LastWord::Unsaid };
         }
-        for slot in self.lines.select(|line| !line.waiters.is_empty()) {
+        for slot in self.meters.select(|meter| !meter.waiters.is_empty()) {
             self.begin(now, slot);
             self.serve(slot);
         }
@@ -44,10 +44,10 @@ impl<D: Disk> Player<D> {
     /// The old generation's counts go to the coordinator as its last word.
     pub fn renew(&mut self, now: Now, generation: Generation) {
         self.disconnect(now);
-        for slot in self.lines.select(|line| line.epoch != Epoch::NONE) {
+        for slot in self.meters.select(|meter| meter.epoch != Epoch::NONE) {
             self.begin(now, slot);
-            self.lines[slot].last_word = LastWord::Unsaid;
-            self.restart_line(slot, Epoch::NONE, None);
+            self.meters[slot].last_word = LastWord::Unsaid;
+            self.restart_meter(slot, Epoch::NONE, None);
         }
         (self.identity.generation, self.last_order) = (generation, 0);
         self.entries.push(Entry::Identity(self.identity.clone()));
@@ -58,9 +58,9 @@ impl<D: Disk> Player<D> {
         self.now = now;
         let is_linked = matches!(self.stage, Stage::Resyncing | Stage::Synced);
         self.stage = Stage::Left;
-        for slot in self.lines.select(|_| true) {
+        for slot in self.meters.select(|_| true) {
             self.seal(slot);
-            while !self.lines[slot].waiters.is_empty() {
+            while !self.meters[slot].waiters.is_empty() {
                 self.dismiss_unserved(slot, Outcome::Unavailable);
             }
         }
@@ -116,7 +116,7 @@ impl<D: Disk> Player<D> {
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
                 self.send_closed();
-                for slot in self.lines.select(|line| !line.is_idle()) {
+                for slot in self.meters.select(|meter| !meter.is_idle()) {
                     self.begin(now, slot);
                     self.speak(slot);
                 }
@@ -146,16 +146,16 @@ impl<D: Disk> Player<D> {
         self.send(Up::Resynced);
     }
 
-    /// Seals each line and reports its count, even one that was reported on the last link: the coordinator may not
+    /// Seals each meter and reports its count, even one that was reported on the last link: the coordinator may not
     /// have stored it.
     fn report_everything(&mut self) {
         self.send_closed();
-        self.effects.messages.reserve(self.lines.len() + 1);
-        for slot in self.lines.select(|_| true) {
-            if !self.lines[slot].is_sealed() || self.lines[slot].awaiting {
+        self.effects.messages.reserve(self.meters.len() + 1);
+        for slot in self.meters.select(|_| true) {
+            if !self.meters[slot].is_sealed() || self.meters[slot].awaiting {
                 self.seal(slot);
             }
-            if self.lines[slot].bound_total() > 0 {
+            if self.meters[slot].bound_total() > 0 {
                 self.report(slot, ReportKind::Resync, None);
             }
         }
@@ -165,22 +165,22 @@ impl<D: Disk> Player<D> {
         if order.epoch == Epoch::NONE || order.tracker.is_template() {
             return Err(Violation("an order names no count"));
         }
-        let slot = self.lines.find(&order.tracker).unwrap_or_else(|| self.add_line(order.tracker.clone()));
+        let slot = self.meters.find(&order.tracker).unwrap_or_else(|| self.add_meter(order.tracker.clone()));
         self.begin(self.now, slot);
-        let line = &self.lines[slot];
-        if order.epoch < line.epoch || (order.epoch == line.epoch && order.limit < line.counts.used) {
+        let meter = &self.meters[slot];
+        if order.epoch < meter.epoch || (order.epoch == meter.epoch && order.limit < meter.counts.used) {
             return Err(Violation("an order goes back on an earlier one"));
         }
-        let (is_new, carries_records) = (order.epoch > line.epoch, line.unbound() > 0);
+        let (is_new, carries_records) = (order.epoch > meter.epoch, meter.unbound() > 0);
         if is_new {
-            self.restart_line(slot, order.epoch, order.expiry.map(|expiry| expiry.forget_ms));
+            self.restart_meter(slot, order.epoch, order.expiry.map(|expiry| expiry.forget_ms));
         }
         self.clear_timer(slot);
-        self.lines[slot].accept(order, self.now);
-        self.lines[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
+        self.meters[slot].accept(order, self.now);
+        self.meters[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
         if carries_records {
             // Were this lost with the power after they are reported, they would be counted again in the next epoch.
-            self.entries.extend(self.lines[slot].entries(slot));
+            self.entries.extend(self.meters[slot].entries(slot));
             self.effects.must_sync = true;
         }
         if let Some(expiry) = order.expiry {
@@ -188,13 +188,13 @@ impl<D: Disk> Player<D> {
             self.expire(slot);
         }
 
-        self.edit_count(slot, Line::cover);
+        self.edit_count(slot, Meter::cover);
         self.serve(slot);
-        let line = &mut self.lines[slot];
+        let meter = &mut self.meters[slot];
         match order.kind {
             OrderKind::Single => self.report(slot, ReportKind::Confirm, None),
             OrderKind::Collect { keep } => {
-                line.limit = line.limit.min(line.counts.used.saturating_add(keep));
+                meter.limit = meter.limit.min(meter.counts.used.saturating_add(keep));
                 self.report(slot, ReportKind::Counter, None);
             }
             OrderKind::Locate { position } => self.report(slot, ReportKind::Confirm, Some(position)),
@@ -204,18 +204,18 @@ impl<D: Disk> Player<D> {
         Ok(())
     }
 
-    /// Ends the line's count, and starts one for `epoch` with the records that belonged to none.
-    pub(super) fn restart_line(&mut self, slot: Slot, epoch: Epoch, forget_ms: Option<u64>) {
+    /// Ends the meter's count, and starts one for `epoch` with the records that belonged to none.
+    pub(super) fn restart_meter(&mut self, slot: Slot, epoch: Epoch, forget_ms: Option<u64>) {
         self.clear_timer(slot);
-        let line = &self.lines[slot];
-        let is_stored = match line.last_word {
+        let meter = &self.meters[slot];
+        let is_stored = match meter.last_word {
             LastWord::Unsaid => false,
             LastWord::Sent(seq) => seq <= self.sequence.acked,
             LastWord::Stored => true,
         };
-        if !is_stored && line.bound_total() > 0 {
-            let (tracker, generation) = (line.tracker.clone(), self.identity.generation);
-            let closed = Closed { tracker, generation, epoch: line.epoch, total: line.bound_total() };
+        if !is_stored && meter.bound_total() > 0 {
+            let (tracker, generation) = (meter.tracker.clone(), self.identity.generation);
+            let closed = Closed { tracker, generation, epoch: meter.epoch, total: meter.bound_total() };
             self.entries.push(Entry::Closed(closed.clone()));
             self.closed.push_back((closed, None));
             if self.is_synced() {
@@ -223,9 +223,9 @@ impl<D: Disk> Player<D> {
             }
         }
         let serial = self.next_serial();
-        self.lines.edit_queue(slot, |line| line.restart(epoch, serial));
-        self.lines[slot].forget_ms = forget_ms;
-        self.entries.extend(self.lines[slot].entries(slot));
+        self.meters.edit_queue(slot, |meter| meter.restart(epoch, serial));
+        self.meters[slot].forget_ms = forget_ms;
+        self.entries.extend(self.meters[slot].entries(slot));
     }
 
     fn send_closed(&mut self) {
@@ -248,14 +248,14 @@ impl<D: Disk> Player<D> {
     }
 
     fn lead(&self, slot: Slot) -> u64 {
-        let line = &self.lines[slot];
-        if self.settings.ask_ahead { line.pace.lead(self.now, line.counts.total, self.round_trip) } else { 0 }
+        let meter = &self.meters[slot];
+        if self.settings.ask_ahead { meter.pace.lead(self.now, meter.counts.total, self.round_trip) } else { 0 }
     }
 
-    /// Sends the request that the line is due to make, if any.
+    /// Sends the request that the meter is due to make, if any.
     pub(super) fn speak(&mut self, slot: Slot) {
         if self.is_synced()
-            && let Some(kind) = self.lines[slot].request_due(self.lead(slot))
+            && let Some(kind) = self.meters[slot].request_due(self.lead(slot))
         {
             self.report(slot, kind, None);
             self.round_trip.note_request(self.now, self.sequence.sent);
@@ -264,15 +264,15 @@ impl<D: Disk> Player<D> {
 
     fn report(&mut self, slot: Slot, kind: ReportKind, position: Option<u64>) {
         let lead = self.lead(slot);
-        let line = &mut self.lines[slot];
-        let mut report = line.report(kind, lead);
+        let meter = &mut self.meters[slot];
+        let mut report = meter.report(kind, lead);
         if let Some(position) = position {
-            report.event = line.event_at(position).filter(|event| event.end <= report.total);
+            report.event = meter.event_at(position).filter(|event| event.end <= report.total);
         }
         let seq = self.send(Up::Report(report));
-        let line = &mut self.lines[slot];
-        if line.is_sealed() && line.last_word == LastWord::Unsaid {
-            line.last_word = LastWord::Sent(seq);
+        let meter = &mut self.meters[slot];
+        if meter.is_sealed() && meter.last_word == LastWord::Unsaid {
+            meter.last_word = LastWord::Sent(seq);
         }
     }
 

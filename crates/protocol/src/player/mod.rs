@@ -8,9 +8,9 @@ mod catalog;
 pub mod disk;
 mod events;
 mod ids;
-mod line;
-mod lines;
 mod link;
+mod meter;
+mod meters;
 mod pace;
 mod queue;
 mod recovery;
@@ -22,7 +22,7 @@ pub use recovery::Recovery;
 
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
 use self::ids::Ids;
-use self::lines::Lines;
+use self::meters::Meters;
 use self::pace::RoundTrip;
 use crate::message::{Envelope, Sequence, Up};
 use crate::{Name, Now};
@@ -40,7 +40,7 @@ pub struct Settings {
     pub max_waiting: usize,
     /// How many queued records keep their id and amount. Further ones are merged.
     pub max_queued: usize,
-    /// How many trackers may have a line, until the coordinator gives its own cap.
+    /// How many trackers may have a meter, until the coordinator gives its own cap.
     pub max_trackers: usize,
 }
 
@@ -127,7 +127,7 @@ pub struct Player<D> {
     catalog: Option<BTreeSet<Name>>,
     /// The list that is arriving.
     listing: BTreeSet<Name>,
-    lines: Lines,
+    meters: Meters,
     ids: Ids,
     /// Ended counts, oldest first, and the message that carries each.
     closed: VecDeque<(Closed, Option<u64>)>,
@@ -135,7 +135,7 @@ pub struct Player<D> {
     sequence: Sequence,
     patience_ms: Option<u64>,
     round_trip: RoundTrip,
-    /// When each line's credit expires.
+    /// When each meter's credit expires.
     timers: BTreeSet<(u64, Slot)>,
     next_forget_ms: u64,
     /// How many acquires wait.
@@ -157,9 +157,9 @@ impl<D: Disk> Player<D> {
         self.patience_ms
     }
 
-    /// How many trackers have a line here, and how many acquires wait.
+    /// How many trackers have a meter here, and how many acquires wait.
     pub fn load(&self) -> (usize, usize) {
-        (self.lines.len(), self.waiting)
+        (self.meters.len(), self.waiting)
     }
 
     /// The disk.
@@ -194,17 +194,17 @@ impl<D: Disk> Player<D> {
             self.entries.shrink_to(64);
         }
         for slot in self.touched.drain(..) {
-            if self.lines.get(slot).is_some_and(|line| line.touched) {
-                let line = &mut self.lines[slot];
-                line.touched = false;
-                self.disk.publish(slot, line.counts, line.headroom())?;
+            if self.meters.get(slot).is_some_and(|meter| meter.touched) {
+                let meter = &mut self.meters[slot];
+                meter.touched = false;
+                self.disk.publish(slot, meter.counts, meter.headroom())?;
             }
         }
         self.disk.note_order(self.identity.generation, self.last_order);
         Ok(std::mem::take(&mut self.effects))
     }
 
-    /// Brings a line up to date with its lane and the clock. Whatever reads or changes a count calls this first.
+    /// Brings a meter up to date with its lane and the clock. Whatever reads or changes a count calls this first.
     fn begin(&mut self, now: Now, slot: Slot) {
         self.now = now;
         self.take_lane(slot);
@@ -212,15 +212,15 @@ impl<D: Disk> Player<D> {
     }
 
     fn take_lane(&mut self, slot: Slot) {
-        let line = &mut self.lines[slot];
-        if !std::mem::replace(&mut line.touched, true) {
-            line.take_from_lane(self.disk.close_lane(slot));
+        let meter = &mut self.meters[slot];
+        if !std::mem::replace(&mut meter.touched, true) {
+            meter.take_from_lane(self.disk.close_lane(slot));
             self.touched.push(slot);
         }
     }
 
     fn expire(&mut self, slot: Slot) {
-        if self.lines[slot].terms.expiry.is_some_and(|expiry| expiry.at_us <= self.now.steady_us) {
+        if self.meters[slot].terms.expiry.is_some_and(|expiry| expiry.at_us <= self.now.steady_us) {
             self.seal(slot);
         }
     }
@@ -228,11 +228,11 @@ impl<D: Disk> Player<D> {
     fn seal(&mut self, slot: Slot) {
         self.take_lane(slot);
         self.clear_timer(slot);
-        self.lines[slot].seal();
+        self.meters[slot].seal();
     }
 
     fn clear_timer(&mut self, slot: Slot) {
-        if let Some(expiry) = self.lines[slot].terms.expiry {
+        if let Some(expiry) = self.meters[slot].terms.expiry {
             self.timers.remove(&(expiry.at_us, slot));
         }
     }

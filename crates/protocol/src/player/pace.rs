@@ -34,33 +34,33 @@ impl RoundTrip {
     }
 }
 
-/// How fast one line is counting.
+/// How fast one meter is counting.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Pace {
     /// The time and the total at the order before last, and at the last. Measuring from the older one keeps the
     /// stretch from ever being very short.
-    marks: [(u64, u64); 2],
+    samples: [(u64, u64); 2],
     /// The credit that the last order left.
     granted: u64,
 }
 
 impl Pace {
     fn is_started(&self) -> bool {
-        self.marks[1].0 > 0
+        self.samples[1].0 > 0
     }
 
     pub fn note_order(&mut self, now: Now, total: u64, credit: u64) {
-        let mark = (now.steady_us, total);
-        self.marks = [if self.is_started() { self.marks[1] } else { mark }, mark];
+        let sample = (now.steady_us, total);
+        self.samples = [if self.is_started() { self.samples[1] } else { sample }, sample];
         self.granted = credit;
     }
 
-    /// The credit that the line will use while a request is answered.
+    /// The credit that the meter will use while a request is answered.
     pub fn lead(&self, now: Now, total: u64, round_trip: RoundTrip) -> u64 {
         if !self.is_started() {
             return 0;
         }
-        let (since_us, before) = self.marks[0];
+        let (since_us, before) = self.samples[0];
         let elapsed_us = (now.steady_us - since_us).max(round_trip.estimate_us).max(1);
         let lead = u128::from(total - before) * u128::from(round_trip.estimate_us * ROUND_TRIPS_AHEAD);
         (lead / u128::from(elapsed_us)).try_into().unwrap_or(u64::MAX)

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot};
 use super::ids::Ids;
-use super::line::Line;
-use super::lines::Lines;
+use super::meter::Meter;
+use super::meters::Meters;
 use super::{Player, Settings, Stage};
 use crate::message::{Counted, Epoch};
 use crate::{Name, Now};
 
 #[derive(Debug)]
-struct StoredLine {
+struct StoredMeter {
     tracker: Name,
     epoch: Epoch,
     forget_ms: Option<u64>,
@@ -26,7 +26,7 @@ pub struct Recovery {
     settings: Settings,
     identity: Option<Identity>,
     catalog: Option<BTreeSet<Name>>,
-    lines: BTreeMap<Slot, StoredLine>,
+    meters: BTreeMap<Slot, StoredMeter>,
     ids: Ids,
     closed: VecDeque<Closed>,
 }
@@ -34,10 +34,10 @@ pub struct Recovery {
 impl Recovery {
     /// Starts with an empty journal.
     pub fn new(settings: Settings) -> Self {
-        let (identity, catalog, lines, closed) = Default::default();
+        let (identity, catalog, meters, closed) = Default::default();
         let mut ids = Ids::default();
         (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
-        Self { settings, identity, catalog, lines, ids, closed }
+        Self { settings, identity, catalog, meters, ids, closed }
     }
 
     /// Takes the journal's next entry.
@@ -47,16 +47,16 @@ impl Recovery {
             Entry::Catalog(names) => self.catalog = Some(names.into_iter().collect()),
             Entry::Defined(names) => self.catalog.get_or_insert_default().extend(names),
             Entry::Deleted(name) => _ = self.catalog.get_or_insert_default().remove(&name),
-            Entry::Line { slot, tracker, epoch, forget_ms, counts } => {
-                self.lines.insert(slot, StoredLine { tracker, epoch, forget_ms, counts, events: VecDeque::new() });
+            Entry::Meter { slot, tracker, epoch, forget_ms, counts } => {
+                self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events: VecDeque::new() });
             }
-            Entry::Free(slot) => _ = self.lines.remove(&slot),
+            Entry::Free(slot) => _ = self.meters.remove(&slot),
             Entry::Event { slot, counts, event } => {
-                let Some(line) = self.lines.get_mut(&slot) else { return };
-                line.counts = counts;
-                while line.events.pop_front_if(|event| event.end < counts.used).is_some() {}
-                if line.events.len() < self.settings.max_queued {
-                    line.events.push_back(event);
+                let Some(meter) = self.meters.get_mut(&slot) else { return };
+                meter.counts = counts;
+                while meter.events.pop_front_if(|event| event.end < counts.used).is_some() {}
+                if meter.events.len() < self.settings.max_queued {
+                    meter.events.push_back(event);
                 }
             }
             Entry::Counts(slot, counts) => self.apply_slot(slot, counts),
@@ -74,17 +74,17 @@ impl Recovery {
 
     /// Takes what a slot holds, if that is no older than the journal.
     pub fn apply_slot(&mut self, slot: Slot, counts: Counts) {
-        if let Some(line) = self.lines.get_mut(&slot)
-            && counts.serial == line.counts.serial
-            && counts.total >= line.counts.total
+        if let Some(meter) = self.meters.get_mut(&slot)
+            && counts.serial == meter.counts.serial
+            && counts.total >= meter.counts.total
         {
-            line.counts = counts;
+            meter.counts = counts;
         }
     }
 
     /// The slots that the journal knows, and what it says of each.
     pub fn slots(&self) -> Vec<(Slot, Counts)> {
-        self.lines.iter().map(|(&slot, line)| (slot, line.counts)).collect()
+        self.meters.iter().map(|(&slot, meter)| (slot, meter.counts)).collect()
     }
 
     /// The player, which holds no credit. `last_serial` is the highest in any slot. The next flush publishes each one.
@@ -99,10 +99,10 @@ impl Recovery {
             disk,
             identity,
             last_order,
-            last_serial: self.lines.values().map(|line| line.counts.serial).fold(last_serial, u64::max),
+            last_serial: self.meters.values().map(|meter| meter.counts.serial).fold(last_serial, u64::max),
             catalog: self.catalog,
             listing: BTreeSet::new(),
-            lines: Lines::default(),
+            meters: Meters::default(),
             ids: self.ids,
             closed: self.closed.into_iter().map(|closed| (closed, None)).collect(),
             stage: Stage::Offline,
@@ -113,26 +113,26 @@ impl Recovery {
             next_forget_ms: 0,
             waiting: 0,
             now,
-            touched: self.lines.keys().copied().collect(),
+            touched: self.meters.keys().copied().collect(),
             entries: Vec::new(),
             effects: Default::default(),
         };
-        for (slot, stored) in self.lines {
-            let mut line = stored.into_line();
-            line.defined = player.is_defined(&line.tracker);
-            player.lines.insert(slot, line);
+        for (slot, stored) in self.meters {
+            let mut meter = stored.into_meter();
+            meter.defined = player.is_defined(&meter.tracker);
+            player.meters.insert(slot, meter);
         }
         player
     }
 }
 
-impl StoredLine {
-    fn into_line(self) -> Line {
+impl StoredMeter {
+    fn into_meter(self) -> Meter {
         let Counts { serial, total, used, sealed_at } = self.counts;
         // A slot is written a word at a time, so the process may have died between two of them.
         let sealed_at = sealed_at.unwrap_or(total).min(total);
         let counts = Counts { serial, total, used: used.min(sealed_at), sealed_at: Some(sealed_at) };
-        let mut line = Line { touched: true, ..Line::new(self.tracker, self.epoch, self.forget_ms, counts) };
+        let mut meter = Meter { touched: true, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
 
         // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
         let nameless = |end| Counted { end, amount: 1, id: None };
@@ -140,19 +140,19 @@ impl StoredLine {
         for event in self.events.into_iter().filter(|event| event.end <= total && event.amount > 0) {
             let start = event.end.saturating_sub(event.amount);
             if event.end == counts.used {
-                line.covered = Some(event);
+                meter.covered = Some(event);
             } else if start >= position {
                 if start > position {
-                    line.queue.push(nameless(start), false);
+                    meter.queue.push(nameless(start), false);
                 }
                 position = event.end;
-                line.queue.push(event, false);
+                meter.queue.push(event, false);
             }
         }
         if total > position {
-            line.queue.push(nameless(total), false);
+            meter.queue.push(nameless(total), false);
         }
-        line
+        meter
     }
 }
 
@@ -163,7 +163,7 @@ impl<D: Disk> Player<D> {
         [Entry::Identity(self.identity.clone())]
             .into_iter()
             .chain(catalog)
-            .chain(self.lines.iter().flat_map(|(slot, line)| line.entries(slot)))
+            .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
             .chain(self.ids.iter().map(Entry::Id))
             .chain(self.closed.iter().map(|(closed, _)| Entry::Closed(closed.clone())))
     }

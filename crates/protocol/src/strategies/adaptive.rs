@@ -6,8 +6,8 @@
 //! worst case.
 
 use super::forecast::Forecast;
-use super::{Proposal, Recall, Request, Strategy, View};
-use crate::coordinator::book::Seat;
+use super::{Proposal, Recall, Request, Strategy, Traits, View};
+use crate::coordinator::seat::Seat;
 
 /// The part of its expected need that a player gets. Too little and too much each cost two messages, but credit that
 /// sits unused also starves the others.
@@ -82,7 +82,7 @@ impl Adaptive {
     fn largest_holders(&mut self, view: &View<'_>, asker: Seat) -> Vec<Recall> {
         let accounts = view.book.accounts();
         let mut holders: Vec<_> =
-            (0..accounts.len()).filter(|&seat| seat != asker && accounts[seat].is_live_holder()).collect();
+            accounts.seats().filter(|&seat| seat != asker && accounts[seat].is_live_holder()).collect();
         // Names settle ties, so that the order in which players joined does not matter.
         holders.sort_by_key(|&seat| {
             (std::cmp::Reverse(accounts[seat].credit()), &view.roster[accounts[seat].member].record.name)
@@ -105,6 +105,10 @@ impl Adaptive {
 }
 
 impl Strategy for Adaptive {
+    fn traits() -> Traits {
+        Traits { keeps_paper_rounds: false, needs_shares: false }
+    }
+
     fn open(&mut self, _: &View<'_>) -> Vec<(Seat, u64)> {
         Vec::new()
     }

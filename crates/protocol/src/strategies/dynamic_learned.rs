@@ -3,7 +3,7 @@
 use super::bounds::{Distribution, dynamic_plan};
 use super::framework::{Algorithm, Instance, Knowledge, Plan};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct DynamicLearned;
 
 impl Algorithm for DynamicLearned {

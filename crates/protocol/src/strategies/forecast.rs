@@ -4,7 +4,8 @@
 //! over how far the whole count is thought to have moved between them.
 
 use super::Request;
-use crate::coordinator::book::{Book, Seat, make_room};
+use crate::coordinator::book::Book;
+use crate::coordinator::seat::{BySeat, Seat};
 
 /// Each report halves the weight of what came before. Reports come ever closer together as the threshold nears, so
 /// the memory stays about as long as the stretch that is left to predict.
@@ -30,7 +31,7 @@ struct History {
 
 #[derive(Debug, Default)]
 pub(super) struct Forecast {
-    seats: Vec<History>,
+    seats: BySeat<History>,
     /// The whole count now.
     now: f64,
     /// The moment that the last request points to, if its player has kept its rate.
@@ -44,11 +45,6 @@ pub(super) struct Forecast {
 impl Forecast {
     fn history(&self, seat: Seat) -> History {
         self.seats.get(seat).copied().unwrap_or_default()
-    }
-
-    fn follow(&mut self, book: &Book) {
-        make_room(&mut self.seats, book.accounts().len());
-        self.seats.resize(book.accounts().len(), History::default());
     }
 
     fn rate(&self, seat: Seat) -> f64 {
@@ -82,7 +78,7 @@ impl Forecast {
 
     /// Takes in a request. Taking the same one in again changes nothing.
     pub fn note_request(&mut self, book: &Book, seat: Seat, request: Request) {
-        self.follow(book);
+        self.seats.catch_up(book.accounts());
         let (before, counted) = (self.seats[seat], book.accounts()[seat].total.saturating_add(request.want) as f64);
         self.seats[seat].demand = request.demand.saturating_sub(request.want) as f32;
         if counted <= before.counted {
@@ -102,7 +98,7 @@ impl Forecast {
 
     /// Takes in the counters of a collection.
     pub fn note_counters(&mut self, book: &Book, polled: &[Seat]) {
-        self.follow(book);
+        self.seats.catch_up(book.accounts());
         let counts: Vec<_> = polled.iter().map(|&seat| (seat, book.accounts()[seat].total as f64)).collect();
         self.note(book, &counts);
     }
@@ -112,7 +108,7 @@ impl Forecast {
             let by_rate = self.rate(seat) * (self.implied - self.seats[seat].at).max(0.0);
             by_rate.min(MOST_USED * book.accounts()[seat].credit() as f64)
         };
-        let silent = (0..self.seats.len()).map(unreported).sum::<f64>()
+        let silent = self.seats.seats().map(unreported).sum::<f64>()
             - counts.iter().map(|&(seat, _)| unreported(seat)).sum::<f64>();
         self.now = book.at_least() as f64 + silent.max(0.0);
         for &(seat, counted) in counts {
@@ -123,6 +119,6 @@ impl Forecast {
             (history.counted, history.at) = (history.counted + own, history.at.max(self.now));
             history.reports = history.reports.saturating_add(1);
         }
-        self.rates = (0..self.seats.len()).map(|seat| self.rate(seat)).sum();
+        self.rates = self.seats.seats().map(|seat| self.rate(seat)).sum();
     }
 }

@@ -3,8 +3,8 @@
 use std::fmt::Debug;
 
 use super::bounds::Distribution;
-use super::{Proposal, Recall, Request, Strategy, View, cmy};
-use crate::coordinator::book::Seat;
+use super::{Proposal, Recall, Request, Strategy, Traits, View, cmy};
+use crate::coordinator::seat::{BySeat, Seat};
 
 /// The instance of the problem that one round solves.
 #[derive(Clone, Copy, Debug)]
@@ -56,22 +56,18 @@ struct Round {
     joined: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Framework<A> {
     _algorithm: A,
     round: Option<Round>,
     /// Each seat's count when learning began.
-    baseline: Option<Vec<u64>>,
+    baseline: Option<BySeat<u64>>,
     /// What each seat counted in the first whole round.
-    sample: Option<Vec<u64>>,
+    sample: Option<BySeat<u64>>,
     backed_off: bool,
 }
 
 impl<A: Algorithm> Framework<A> {
-    pub fn new(algorithm: A) -> Self {
-        Self { _algorithm: algorithm, round: None, baseline: None, sample: None, backed_off: false }
-    }
-
     /// The distribution to plan with, unless this is a round for CMY.
     fn distribution(&self, view: &View<'_>, instance: Instance, seats: &[Seat]) -> Option<Distribution> {
         let distribution = match A::KNOWLEDGE {
@@ -94,16 +90,20 @@ impl<A: Algorithm> Framework<A> {
 
     fn everyone(&self, view: &View<'_>) -> Vec<Recall> {
         let Some(Round { plan: Some(_), .. }) = self.round else { return Vec::new() };
-        (0..view.book.accounts().len()).map(|seat| Recall { seat, keep: 0 }).collect()
+        view.book.accounts().seats().map(|seat| Recall { seat, keep: 0 }).collect()
     }
 }
 
 impl<A: Algorithm> Strategy for Framework<A> {
+    fn traits() -> Traits {
+        Traits { keeps_paper_rounds: true, needs_shares: A::KNOWLEDGE == Knowledge::Given }
+    }
+
     fn open(&mut self, view: &View<'_>) -> Vec<(Seat, u64)> {
         let accounts = view.book.accounts();
-        let seats: Vec<Seat> = (0..accounts.len()).filter(|&seat| accounts[seat].is_live()).collect();
+        let seats: Vec<Seat> = accounts.seats().filter(|&seat| accounts[seat].is_live()).collect();
         let instance = Instance { n: view.book.remainder(), k: seats.len() as u64, delta: view.tuning.delta };
-        self.baseline.get_or_insert_with(|| accounts.iter().map(|account| account.total).collect());
+        self.baseline.get_or_insert_with(|| accounts.values().map(|account| account.total).collect());
 
         let (plan, used_shares) = if seats.is_empty() || instance.is_tiny() {
             (None, false)
@@ -146,8 +146,8 @@ impl<A: Algorithm> Strategy for Framework<A> {
         let tracked = round.instance.n.saturating_sub(view.book.remainder());
         self.backed_off |= round.used_shares && (tracked as f64) < view.tuning.backup_ratio * round.instance.n as f64;
         if A::KNOWLEDGE == Knowledge::Learned && self.sample.is_none() && round.plan.is_some() {
-            let before = self.baseline.iter().flatten().copied().chain(std::iter::repeat(0));
-            let counts = view.book.accounts().iter().zip(before).map(|(account, before)| account.total - before);
+            let before = self.baseline.iter().flat_map(BySeat::values).copied().chain(std::iter::repeat(0));
+            let counts = view.book.accounts().values().zip(before).map(|(account, before)| account.total - before);
             self.sample = Some(counts.collect());
         }
     }

@@ -24,12 +24,13 @@ use serde::{Deserialize, Serialize};
 pub use tuning::{Shares, Tuning, TuningError};
 
 use self::framework::Framework;
-use crate::coordinator::book::{Book, Seat};
+use crate::coordinator::book::Book;
 use crate::coordinator::roster::Roster;
+use crate::coordinator::seat::Seat;
 use crate::quoted;
 
 macro_rules! strategies {
-    ($($(#[$attribute:meta])* $variant:ident, $name:literal => $build:expr;)+) => {
+    ($($(#[$attribute:meta])* $variant:ident, $name:literal => $type:ty;)+) => {
         /// A strategy, as users name it.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         #[serde(try_from = "String", into = "String")]
@@ -47,32 +48,31 @@ macro_rules! strategies {
             }
 
             pub(crate) fn build(self) -> Box<dyn Strategy> {
-                match self { $(Self::$variant => Box::new($build),)+ }
+                match self { $(Self::$variant => Box::new(<$type>::default()),)+ }
+            }
+
+            pub(crate) fn traits(self) -> Traits {
+                match self { $(Self::$variant => <$type>::traits(),)+ }
             }
         }
     };
 }
 
 strategies! {
-    Straightforward, "straightforward" => Framework::new(straightforward::Straightforward);
-    UniformSlack, "uniform-slack" => Framework::new(uniform_slack::UniformSlack);
-    Cmy, "cmy" => Framework::new(cmy::Cmy);
-    StaticKnown, "static-known" => Framework::new(static_known::StaticKnown);
-    DynamicKnown, "dynamic-known" => Framework::new(dynamic_known::DynamicKnown);
-    StaticLearned, "static-learned" => Framework::new(static_learned::StaticLearned);
-    DynamicLearned, "dynamic-learned" => Framework::new(dynamic_learned::DynamicLearned);
-    #[default] Adaptive, "adaptive" => adaptive::Adaptive::default();
+    Straightforward, "straightforward" => Framework<straightforward::Straightforward>;
+    UniformSlack, "uniform-slack" => Framework<uniform_slack::UniformSlack>;
+    Cmy, "cmy" => Framework<cmy::Cmy>;
+    StaticKnown, "static-known" => Framework<static_known::StaticKnown>;
+    DynamicKnown, "dynamic-known" => Framework<dynamic_known::DynamicKnown>;
+    StaticLearned, "static-learned" => Framework<static_learned::StaticLearned>;
+    DynamicLearned, "dynamic-learned" => Framework<dynamic_learned::DynamicLearned>;
+    #[default] Adaptive, "adaptive" => adaptive::Adaptive;
 }
 
 impl StrategyName {
-    /// Whether every player takes part in each round, and only the paper's four kinds count as `paper` messages.
-    pub fn is_from_paper(self) -> bool {
-        self != Self::Adaptive
-    }
-
     /// Whether it must be told the distribution.
     pub fn needs_shares(self) -> bool {
-        matches!(self, Self::StaticKnown | Self::DynamicKnown)
+        self.traits().needs_shares
     }
 }
 
@@ -96,6 +96,16 @@ impl fmt::Display for StrategyName {
 }
 
 crate::window::serde_as_text!(StrategyName);
+
+/// What the rest of the coordinator must know of a strategy.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Traits {
+    /// Every player takes part in each round, one round follows another, and players speak only when their credit
+    /// runs out. Only the paper's four kinds of message then count as `paper` messages.
+    pub keeps_paper_rounds: bool,
+    /// It must be told the distribution.
+    pub needs_shares: bool,
+}
 
 /// What a strategy may look at.
 #[derive(Debug)]
@@ -144,6 +154,10 @@ pub(crate) struct Recall {
 /// Advises one tracker for one window. A round is `open`, any number of `request`, and `close`. When the pool
 /// falls short, `recall` comes before the `close`, and that pair can repeat with no round open.
 pub(crate) trait Strategy: fmt::Debug + Send {
+    fn traits() -> Traits
+    where
+        Self: Sized;
+
     /// A round begins. Returns the slacks to send, for live seats only.
     fn open(&mut self, view: &View<'_>) -> Vec<(Seat, u64)>;
 

@@ -3,7 +3,7 @@
 use super::bounds::{Distribution, static_plan};
 use super::framework::{Algorithm, Instance, Knowledge, Plan};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct StaticLearned;
 
 impl Algorithm for StaticLearned {

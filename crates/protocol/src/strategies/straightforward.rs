@@ -3,7 +3,7 @@
 use super::bounds::Distribution;
 use super::framework::{Algorithm, Instance, Knowledge, Plan};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Straightforward;
 
 impl Algorithm for Straightforward {

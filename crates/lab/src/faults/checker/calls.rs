@@ -74,8 +74,8 @@ impl Checker {
 
     /// Whether every call is answered, and every record belongs to a count.
     pub fn is_settled(&self) -> bool {
-        let mut lines = self.players.iter().flat_map(|witness| &witness.lines);
-        self.calls.is_empty() && lines.all(|line| line.unbound.is_empty())
+        let mut meters = self.players.iter().flat_map(|witness| &witness.meters);
+        self.calls.is_empty() && meters.all(|meter| meter.unbound.is_empty())
     }
 
     /// From here on, the call binds every player that it does not name as unreached.
@@ -83,20 +83,20 @@ impl Checker {
         let call = self.calls.remove(&ticket);
         hold!(Progress, call.is_some(), "{ticket:?} is answered twice");
         let reached = self.players.iter_mut().filter(|it| !it.is_written_off && !unreached.contains(&it.name));
-        let lines = reached.flat_map(|witness| &mut witness.lines);
-        let lines = lines.filter_map(|line| Some((&self.counts[line.count?], line)));
+        let meters = reached.flat_map(|witness| &mut witness.meters);
+        let meters = meters.filter_map(|meter| Some((&self.counts[meter.count?], meter)));
         match call {
             Some(Call::Set(mut changed)) => {
                 // A deletion answers the call at once, and it is the deletion's own answer that binds.
                 changed.retain(|change| self.trackers.iter().any(|tracker| tracker.life == Some(change.0)));
                 // Credit can outlast its window if the clock steps forward, and a past window keeps its threshold.
-                for (count, line) in lines.filter(|(count, _)| count.end_ms > self.wall_ms) {
+                for (count, meter) in meters.filter(|(count, _)| count.end_ms > self.wall_ms) {
                     let version = changed.iter().find(|change| change.0 == count.life).map_or(0, |change| change.1);
-                    line.version = line.version.max(version);
+                    meter.version = meter.version.max(version);
                 }
             }
             Some(Call::Delete(ended)) => {
-                lines.filter(|(count, _)| ended.contains(&count.life)).for_each(|(_, line)| line.close())
+                meters.filter(|(count, _)| ended.contains(&count.life)).for_each(|(_, meter)| meter.close())
             }
             Some(Call::Read(totals)) => return status.map_or(Ok(()), |it| self.check_read(it, &totals, unreached)),
             None => {}

@@ -32,11 +32,11 @@ impl Checker {
     }
 
     pub fn id_era(&self, player: usize, tracker: usize) -> u64 {
-        self.players[player].lines[tracker].id_era
+        self.players[player].meters[tracker].id_era
     }
 
     fn counted_amount(&self, player: usize, request: &Request) -> Option<u64> {
-        self.players[player].lines[request.tracker].ids.get(&(request.operation, request.id.clone()?)).copied()
+        self.players[player].meters[request.tracker].ids.get(&(request.operation, request.id.clone()?)).copied()
     }
 
     pub fn has_counted(&self, player: usize, request: &Request) -> bool {
@@ -57,8 +57,8 @@ impl Checker {
         answers.iter().try_for_each(|(request, outcome)| self.check_answer(player, now, request, *outcome))?;
         // Waiting acquires may still use the old credit that the order calls back.
         if let Some(Heard { origin: Some(origin), .. }) = heard {
-            let line = &mut self.players[player].lines[origin.tracker];
-            line.version = line.version.max(origin.version);
+            let meter = &mut self.players[player].meters[origin.tracker];
+            meter.version = meter.version.max(origin.version);
         }
         Ok(())
     }
@@ -87,9 +87,9 @@ impl Checker {
                 is_counted(&answers[place]) && is_kept && is_first && !self.has_counted(player, request)
             };
             answers.truncate((0..answers.len()).rfind(is_journalled).map_or(0, |place| place + 1));
-            let lines = &self.players[player].lines;
+            let meters = &self.players[player].meters;
             heard.take_if(|heard| {
-                let stays = heard.origin.is_some_and(|origin| lines[origin.tracker].count == Some(origin.count));
+                let stays = heard.origin.is_some_and(|origin| meters[origin.tracker].count == Some(origin.count));
                 matches!(heard.body, Down::Order(_)) && stays && answers.is_empty()
             });
         }
@@ -97,7 +97,7 @@ impl Checker {
     }
 
     fn check_answer(&mut self, player: usize, now: Now, request: &Request, outcome: Outcome) -> Verdict {
-        let is_undefined = self.players[player].lines[request.tracker].is_undefined;
+        let is_undefined = self.players[player].meters[request.tracker].is_undefined;
         let due = match self.counted_amount(player, request) {
             _ if is_undefined => Some(Outcome::UnknownTracker),
             Some(counted) if counted != request.amount => Some(Outcome::Conflict { counted }),
@@ -121,13 +121,13 @@ impl Checker {
 
     fn count(&mut self, player: usize, now: Now, request: &Request) -> Verdict {
         let witness = &mut self.players[player];
-        let line = &mut witness.lines[request.tracker];
-        line.ids.extend(request.id.clone().map(|id| ((request.operation, id), request.amount)));
+        let meter = &mut witness.meters[request.tracker];
+        meter.ids.extend(request.id.clone().map(|id| ((request.operation, id), request.amount)));
         let is_record = request.operation == Operation::Record;
-        let Some(index) = line.open_count(now.steady_us) else {
+        let Some(index) = meter.open_count(now.steady_us) else {
             hold!(NeverOver, is_record, "p{player} admits {request:?} with no credit that is still valid");
-            line.unbound.push((request.amount, request.id.clone()));
-            line.unreported += request.amount;
+            meter.unbound.push((request.amount, request.id.clone()));
+            meter.unreported += request.amount;
             return Ok(());
         };
         let count = &mut self.counts[index];
@@ -137,19 +137,19 @@ impl Checker {
             return Ok(());
         }
         share.covered = share.total();
-        count.admitted_under = count.admitted_under.max(Some(line.version));
+        count.admitted_under = count.admitted_under.max(Some(meter.version));
         hold!(CountedOnce, now.steady_us < request.deadline_us, "p{player} counts {request:?} after its deadline");
-        let (covered, most) = (count.covered(), self.lives[count.life].thresholds_since(line.version).max());
+        let (covered, most) = (count.covered(), self.lives[count.life].thresholds_since(meter.version).max());
         hold!(NeverOver, Some(covered) <= most, "p{player} admits {request:?}, which makes {covered} of {most:?}");
         self.trackers[request.tracker].last_count = Some(index);
         Ok(())
     }
 
     fn check_exhausted(&mut self, player: usize, now: Now, request: &Request) -> Verdict {
-        let line = &self.players[player].lines[request.tracker];
-        let index = line.open_count(now.steady_us);
+        let meter = &self.players[player].meters[request.tracker];
+        let index = meter.open_count(now.steady_us);
         let room = index.map(|index| &self.counts[index]).map_or(u64::MAX, |count| {
-            let least = self.lives[count.life].thresholds_since(line.version).min().unwrap_or(0);
+            let least = self.lives[count.life].thresholds_since(meter.version).min().unwrap_or(0);
             least.saturating_sub(count.total_with_doubt())
         });
         hold!(NeverShort, request.amount > room, "p{player} calls {request:?} exhausted, with room for {room}");

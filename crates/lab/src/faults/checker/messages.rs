@@ -4,7 +4,7 @@ use tallyline_protocol::Now;
 use tallyline_protocol::message::{Down, Generation, Order, OrderKind, Report, ReportKind};
 
 use super::Checker;
-use super::truth::Line;
+use super::truth::Meter;
 use crate::faults::verdict::{Broken, Verdict, hold};
 
 /// The wall clock is read in whole milliseconds.
@@ -59,30 +59,30 @@ impl Checker {
 
     pub(super) fn hear(&mut self, player: usize, heard: &Heard) {
         let witness = &mut self.players[player];
-        let lines = witness.lines.iter_mut().zip(&self.trackers).map(|(line, tracker)| (line, &tracker.plan));
+        let meters = witness.meters.iter_mut().zip(&self.trackers).map(|(meter, tracker)| (meter, &tracker.plan));
         match (&heard.body, heard.origin) {
             (Down::Order(order), Some(origin)) => self.hear_order(player, order, origin),
             (Down::Welcome { .. }, _) => witness.listing = Some(Vec::new()),
             (Down::Defined(names), _) => match &mut witness.listing {
                 Some(listing) => listing.extend_from_slice(names),
-                None => lines.for_each(|(line, plan)| line.is_undefined &= !names.contains(&plan.source)),
+                None => meters.for_each(|(meter, plan)| meter.is_undefined &= !names.contains(&plan.source)),
             },
             (Down::Listed, _) => {
                 let names = witness.listing.take().unwrap_or_default();
-                for (line, plan) in lines {
+                for (meter, plan) in meters {
                     let is_missing = !names.contains(&plan.source);
-                    if is_missing && !line.is_undefined && witness.has_list {
-                        line.erase();
+                    if is_missing && !meter.is_undefined && witness.has_list {
+                        meter.erase();
                     }
-                    line.is_undefined = is_missing;
+                    meter.is_undefined = is_missing;
                 }
                 witness.has_list = true;
-                witness.lines.iter_mut().for_each(Line::close);
+                witness.meters.iter_mut().for_each(Meter::close);
             }
             (Down::Deleted(name), _) => {
-                for (line, plan) in lines.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
-                    line.erase();
-                    line.is_undefined = plan.source == *name;
+                for (meter, plan) in meters.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
+                    meter.erase();
+                    meter.is_undefined = plan.source == *name;
                 }
             }
             _ => {}
@@ -91,18 +91,18 @@ impl Checker {
 
     fn hear_order(&mut self, player: usize, order: &Order, origin: Origin) {
         let witness = &mut self.players[player];
-        let line = &mut witness.lines[origin.tracker];
-        if line.count.replace(origin.count) != Some(origin.count) || !matches!(order.kind, OrderKind::Collect { .. }) {
-            line.version = origin.version;
+        let meter = &mut witness.meters[origin.tracker];
+        if meter.count.replace(origin.count) != Some(origin.count) || !matches!(order.kind, OrderKind::Collect { .. }) {
+            meter.version = origin.version;
         }
-        line.open_until_us = order.expiry.map_or(u64::MAX, |expiry| expiry.at_us);
+        meter.open_until_us = order.expiry.map_or(u64::MAX, |expiry| expiry.at_us);
         let share = self.counts[origin.count].share(player, witness.generation);
         // A player that knows the alarm has fired keeps no names, though a change may arm it again.
         share.is_blurred |= self.short_queues || order.spent;
-        share.was_restored |= std::mem::take(&mut line.was_restored);
-        for (amount, id) in line.unbound.drain(..) {
+        share.was_restored |= std::mem::take(&mut meter.was_restored);
+        for (amount, id) in meter.unbound.drain(..) {
             share.push(amount, id);
-            line.newly_bound += amount;
+            meter.newly_bound += amount;
         }
     }
 
@@ -110,8 +110,8 @@ impl Checker {
     pub fn check_report(&mut self, player: usize, report: &Report) -> Verdict {
         let tracker = self.tracker_named(&report.tracker);
         let witness = &mut self.players[player];
-        let line = &mut witness.lines[tracker];
-        line.unreported -= std::mem::take(&mut line.newly_bound).min(line.unreported);
+        let meter = &mut witness.meters[tracker];
+        meter.unreported -= std::mem::take(&mut meter.newly_bound).min(meter.unreported);
         let Some(&count) = self.epochs.get(&report.epoch) else {
             hold!(CountedOnce, report.total == 0, "p{player} sends {report:?} for no count");
             return Ok(());

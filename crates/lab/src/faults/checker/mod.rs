@@ -20,7 +20,7 @@ use tallyline_protocol::player::disk::Entry;
 use tallyline_protocol::{Name, Now};
 
 use self::calls::Call;
-use self::truth::{Count, Life, Line, Share, Witness};
+use self::truth::{Count, Life, Meter, Share, Witness};
 use super::plan::{Plan, TrackerPlan};
 use super::verdict::{Verdict, hold};
 
@@ -101,12 +101,12 @@ impl Checker {
         self.wall_ms = self.wall_ms.max(wall_ms);
     }
 
-    /// The player has no line for the tracker. A clock that steps forward can bring that about ahead of the expiry.
+    /// The player has no meter for the tracker. A clock that steps forward can bring that about ahead of the expiry.
     pub fn check_dropped(&mut self, player: usize, tracker: usize, now: Now) -> Verdict {
-        let line = &mut self.players[player].lines[tracker];
-        let is_live = line.open_count(now.steady_us).is_some_and(|count| self.counts[count].end_ms > self.wall_ms);
-        hold!(CountedOnce, !is_live && line.unbound.is_empty(), "p{player} has dropped {line:?}");
-        line.close();
+        let meter = &mut self.players[player].meters[tracker];
+        let is_live = meter.open_count(now.steady_us).is_some_and(|count| self.counts[count].end_ms > self.wall_ms);
+        hold!(CountedOnce, !is_live && meter.unbound.is_empty(), "p{player} has dropped {meter:?}");
+        meter.close();
         Ok(())
     }
 
@@ -116,7 +116,7 @@ impl Checker {
 
     /// The player's process has ended, and its credit with it.
     pub fn stop(&mut self, player: usize) {
-        self.players[player].lines.iter_mut().for_each(|line| (line.open_until_us, line.was_restored) = (0, true));
+        self.players[player].meters.iter_mut().for_each(|meter| (meter.open_until_us, meter.was_restored) = (0, true));
         self.shares_of(player).for_each(|share| share.was_restored = true);
     }
 
@@ -146,14 +146,14 @@ impl Checker {
         self.write_off(player);
         let witness = &mut self.players[player];
         (witness.generation, witness.is_written_off) = (generation, false);
-        witness.lines.iter_mut().for_each(|line| (line.count, line.open_until_us) = (None, 0));
+        witness.meters.iter_mut().for_each(|meter| (meter.count, meter.open_until_us) = (None, 0));
     }
 
     /// The player may have lost any count, record or id that was not synced.
     pub fn lose_writes(&mut self, player: usize) {
         self.write_off(player);
         self.shares_of(player).for_each(|share| share.may_be_lost = true);
-        self.players[player].lines.iter_mut().for_each(Line::forget_ids);
+        self.players[player].meters.iter_mut().for_each(Meter::forget_ids);
     }
 
     pub fn replace_folder(&mut self, player: usize, generation: Generation) {
@@ -161,7 +161,7 @@ impl Checker {
         self.renew(player, generation);
         let witness = &mut self.players[player];
         witness.has_list = false;
-        witness.lines.iter_mut().for_each(|line| *line = Line { id_era: line.id_era, ..Line::default() });
+        witness.meters.iter_mut().for_each(|meter| *meter = Meter { id_era: meter.id_era, ..Meter::default() });
     }
 
     /// Takes what a loss of power has left. A record that was ever reported must not be there to be counted again.
@@ -171,7 +171,7 @@ impl Checker {
         for entry in snapshot {
             match entry {
                 Entry::Catalog(names) => list = Some(names),
-                Entry::Line { tracker: name, counts, .. } => {
+                Entry::Meter { tracker: name, counts, .. } => {
                     tracker = self.tracker_named(&name);
                     (spared[tracker].start, spared[tracker].end) =
                         (counts.sealed_at.unwrap_or(counts.total), counts.total);
@@ -182,15 +182,15 @@ impl Checker {
         }
         let witness = &mut self.players[player];
         witness.has_list = list.is_some();
-        for ((line, tracker), spared) in witness.lines.iter_mut().zip(&self.trackers).zip(spared) {
+        for ((meter, tracker), spared) in witness.meters.iter_mut().zip(&self.trackers).zip(spared) {
             hold!(
                 CountedOnce,
-                spared.end - spared.start <= line.unreported,
-                "p{player} recovers {spared:?}, of {line:?}"
+                spared.end - spared.start <= meter.unreported,
+                "p{player} recovers {spared:?}, of {meter:?}"
             );
-            line.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
-            (line.unbound, line.newly_bound) = (spared.records(), 0);
-            line.forget_ids();
+            meter.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
+            (meter.unbound, meter.newly_bound) = (spared.records(), 0);
+            meter.forget_ids();
         }
         Ok(())
     }

@@ -111,12 +111,12 @@ pub(super) struct Witness {
     /// The list of names that is arriving.
     pub listing: Option<Vec<Name>>,
     /// By tracker.
-    pub lines: Vec<Line>,
+    pub meters: Vec<Meter>,
 }
 
 impl Witness {
     pub fn new(name: Name, trackers: usize) -> Self {
-        let (generation, lines) = (Generation(0), (0..trackers).map(|_| Line::default()).collect());
+        let (generation, meters) = (Generation(0), (0..trackers).map(|_| Meter::default()).collect());
         Self {
             name,
             generation,
@@ -124,14 +124,14 @@ impl Witness {
             is_written_off: false,
             has_list: false,
             listing: None,
-            lines,
+            meters,
         }
     }
 }
 
 /// One tracker at one player.
 #[derive(Debug, Default)]
-pub(super) struct Line {
+pub(super) struct Meter {
     /// The count of the last order.
     pub count: Option<usize>,
     /// The version that the player has acknowledged.
@@ -152,7 +152,7 @@ pub(super) struct Line {
     pub id_era: u64,
 }
 
-impl Line {
+impl Meter {
     pub fn open_count(&self, steady_us: u64) -> Option<usize> {
         self.count.filter(|_| steady_us < self.open_until_us)
     }

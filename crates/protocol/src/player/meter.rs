@@ -24,7 +24,7 @@ pub(super) struct Waiter {
     pub deadline_us: u64,
 }
 
-/// Whether the coordinator knows what a sealed line came to.
+/// Whether the coordinator knows what a sealed meter came to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum LastWord {
     Unsaid,
@@ -33,7 +33,7 @@ pub(super) enum LastWord {
     Stored,
 }
 
-/// What the last order said. Sealing a line voids all of it.
+/// What the last order said. Sealing a meter voids all of it.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Terms {
     pub cap: u64,
@@ -62,7 +62,7 @@ impl Terms {
 }
 
 #[derive(Debug)]
-pub(super) struct Line {
+pub(super) struct Meter {
     pub tracker: Name,
     pub epoch: Epoch,
     pub counts: Counts,
@@ -74,9 +74,9 @@ pub(super) struct Line {
     pub queue: Queue,
     pub waiters: VecDeque<Waiter>,
     /// The amount of an acquire that would not wait. It is asked for until credit comes, for the next to use.
-    pub wish: u64,
+    pub impatient_amount: u64,
     /// The highest total reported.
-    pub told: u64,
+    pub reported: u64,
     pub last_word: LastWord,
     /// A request is out, and nothing more is said until an order comes.
     pub awaiting: bool,
@@ -87,12 +87,12 @@ pub(super) struct Line {
     /// The lane is closed, and the slot is due to be published.
     pub touched: bool,
     /// Handles that point at the slot.
-    pub pins: u32,
+    pub handles: u32,
     pub pace: Pace,
 }
 
-impl Line {
-    /// A line that holds no credit.
+impl Meter {
+    /// A meter that holds no credit.
     pub fn new(tracker: Name, epoch: Epoch, forget_ms: Option<u64>, counts: Counts) -> Self {
         Self {
             tracker,
@@ -104,14 +104,14 @@ impl Line {
             covered: None,
             queue: Queue::default(),
             waiters: VecDeque::new(),
-            wish: 0,
-            told: 0,
+            impatient_amount: 0,
+            reported: 0,
             last_word: LastWord::Unsaid,
             awaiting: false,
             turned_away: false,
             defined: true,
             touched: false,
-            pins: 0,
+            handles: 0,
             pace: Pace::default(),
         }
     }
@@ -144,7 +144,7 @@ impl Line {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.pins == 0 && self.waiters.is_empty() && self.unbound() == 0
+        self.handles == 0 && self.waiters.is_empty() && self.unbound() == 0
     }
 
     /// What can be counted with nothing to decide. The event that reaches the limit must be seen, to be reported.
@@ -225,7 +225,7 @@ impl Line {
     pub fn restart(&mut self, epoch: Epoch, serial: u64) {
         self.queue.rebase(self.bound_total());
         self.counts = Counts { serial, total: self.unbound(), used: 0, sealed_at: Some(0) };
-        (self.epoch, self.forget_ms, self.covered, self.told) = (epoch, None, None, 0);
+        (self.epoch, self.forget_ms, self.covered, self.reported) = (epoch, None, None, 0);
         (self.last_word, self.pace) = (LastWord::Unsaid, Pace::default());
         self.seal();
     }
@@ -254,7 +254,7 @@ impl Line {
 
     /// The first waiting amount that is worth asking for.
     fn want(&self) -> u64 {
-        let amounts = self.waiters.iter().map(|waiter| waiter.amount).chain([self.wish]);
+        let amounts = self.waiters.iter().map(|waiter| waiter.amount).chain([self.impatient_amount]);
         let mut worth_asking = amounts.filter(|&amount| amount > self.credit() && amount <= self.terms.reach);
         // Any order binds unbound records, so the least request will do for them.
         worth_asking.next().unwrap_or(self.unbound().min(1))
@@ -265,7 +265,7 @@ impl Line {
         if self.awaiting || self.turned_away || !self.defined {
             return None;
         }
-        let has_news = self.bound_total() > self.told && !self.terms.spent;
+        let has_news = self.bound_total() > self.reported && !self.terms.spent;
         let is_queued = self.bound_total() > self.counts.used;
         let is_at_limit = !self.is_sealed() && self.counts.used == self.limit;
         if self.want() == 0 && has_news && is_queued && self.terms.tells_left > 0 {
@@ -297,7 +297,7 @@ impl Line {
             demand: if asks { waiting.fold(0, u64::saturating_add).min(MAX_COUNT) } else { 0 },
             event: self.event_at(total),
         };
-        (self.told, self.awaiting) = (total, report.awaits_order());
+        (self.reported, self.awaiting) = (total, report.awaits_order());
         self.terms.tells_left -= u8::from(kind == ReportKind::Tell);
         if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
             (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
@@ -305,12 +305,12 @@ impl Line {
         report
     }
 
-    /// The journal entries that bring this line back.
+    /// The journal entries that bring this meter back.
     pub fn entries(&self, slot: Slot) -> impl Iterator<Item = Entry> {
         let Self { epoch, forget_ms, counts, .. } = *self;
         let covered = self.covered.iter().filter(|event| event.id.is_some() || event.amount > 1);
         let events = covered.chain(self.queue.runs().filter(|event| event.id.is_some()));
-        let line = Entry::Line { slot, tracker: self.tracker.clone(), epoch, forget_ms, counts };
-        [line].into_iter().chain(events.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
+        let meter = Entry::Meter { slot, tracker: self.tracker.clone(), epoch, forget_ms, counts };
+        [meter].into_iter().chain(events.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
     }
 }

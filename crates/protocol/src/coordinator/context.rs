@@ -1,0 +1,102 @@
+//! All of the coordinator that a tracker needs beside itself: the time, the players, and where its outputs go.
+
+use std::collections::BTreeSet;
+
+use super::book::Book;
+use super::roster::{MemberId, Roster};
+use super::stored::ClusterRecord;
+use super::{Alarm, Effect, Settings, Status, Ticket};
+use crate::definition::Definition;
+use crate::message::Down;
+use crate::{Name, Now};
+
+/// What every tracker works with.
+#[derive(Debug)]
+pub(super) struct Context {
+    pub settings: Settings,
+    pub cluster: ClusterRecord,
+    pub roster: Roster,
+    pub now: Now,
+    pub effects: Vec<Effect>,
+    pub alarms: Vec<Alarm>,
+    /// Sweeps that have ended, and for which call.
+    pub swept: Vec<(Ticket, Option<Status>)>,
+    /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
+    pub next_forget_ms: u64,
+    /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
+    pub clock_is_dirty: bool,
+    /// How many rounds have begun, and how many orders were sent, since the start.
+    pub rounds: u64,
+    pub orders: u64,
+    /// The trackers that are owed an answer.
+    pub waiting: BTreeSet<Name>,
+    /// The trackers that the next flush stores, and those that some later one does.
+    pub dirty_trackers: BTreeSet<Name>,
+    pub postponed: Vec<Name>,
+}
+
+impl Context {
+    pub fn new(now: Now, settings: Settings, cluster: ClusterRecord, roster: Roster) -> Self {
+        let mut context = Self {
+            settings,
+            cluster,
+            roster,
+            now,
+            effects: Vec::new(),
+            alarms: Vec::new(),
+            swept: Vec::new(),
+            next_forget_ms: 0,
+            clock_is_dirty: false,
+            rounds: 0,
+            orders: 0,
+            waiting: BTreeSet::new(),
+            dirty_trackers: BTreeSet::new(),
+            postponed: Vec::new(),
+        };
+        context.set_time(now);
+        context
+    }
+
+    pub fn set_time(&mut self, now: Now) {
+        self.now = now;
+        self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
+        self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
+    }
+
+    pub fn may_start(&self) -> bool {
+        self.cluster.started || self.settings.players == 0
+    }
+
+    pub fn may_grant(&self) -> bool {
+        self.may_start() && self.roster.ahead.is_empty()
+    }
+
+    pub fn new_book(&mut self, definition: &Definition) -> Book {
+        self.cluster.last_epoch.0 += 1;
+        let span = definition.span_at(self.cluster.wall_ms);
+        self.next_forget_ms = span.map_or(self.next_forget_ms, |span| span.forget_ms().min(self.next_forget_ms));
+        Book::new(self.cluster.last_epoch, span, definition)
+    }
+
+    /// Sends a message that belongs to the connection.
+    pub fn send(&mut self, member: MemberId, body: Down) {
+        if let Some((link, message)) = self.roster[member].wrap(self.now, body) {
+            self.cluster.connection_messages += 1;
+            self.effects.push(Effect::Send { link, message, entry: None });
+        }
+    }
+
+    pub fn ping(&mut self, member: MemberId) {
+        self.send(member, Down::Ping { wall_ms: self.cluster.wall_ms });
+    }
+
+    /// Whether the member has handled the message `seq`. If not, it will soon say so.
+    pub fn has_handled_or_ping(&mut self, id: MemberId, seq: u64) -> bool {
+        let member = &self.roster[id];
+        let handled = member.has_handled(seq);
+        if !handled && member.link.as_ref().is_some_and(|link| link.last_ping < seq) {
+            self.ping(id);
+        }
+        handled
+    }
+}
