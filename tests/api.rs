@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use serde_json::{Value, json};
-use tallyline_lab::live::send_batch;
+use tallyline_wire::client::send_batch;
 use tallyline_wire::proto::coordinator_client::CoordinatorClient;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{AcquireRequest, BatchRequest, Event, Outcome, SetTrackerRequest};

@@ -1,7 +1,7 @@
 //! Templates, windows, marks and live changes, and the cases in which other limiters go wrong.
 
 use serde_json::{Value, json};
-use tallyline_lab::live::send_batch;
+use tallyline_wire::client::send_batch;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{BatchRequest, Event, Outcome};
 

@@ -8,10 +8,10 @@ use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Settings;
 use tallyline_protocol::definition::{Definition, DefinitionError};
 use tallyline_protocol::strategies::TuningError;
+use tallyline_server::{Guard, Port, PortError};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
 use tallyline_wire::proto::coordinator_server::{CoordinatorServer, SERVICE_NAME};
 use tallyline_wire::proto::link_server::LinkServer;
-use tallyline_wire::server::{self, Guard, Port, PortError};
 use tallyline_wire::{FileError, Secret};
 use tokio::sync::Mutex;
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
@@ -111,7 +111,7 @@ impl Daemon {
     /// Serves until `stop`, or until the store fails.
     pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
         let Reloader { engine, metrics, webhooks, .. } = self.reloader;
-        let (reporter, routes) = server::standard_services();
+        let (reporter, routes) = tallyline_server::standard_services();
         reporter.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
         let api = Api { engine: engine.clone() };
         let routes = routes

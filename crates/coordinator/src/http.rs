@@ -8,8 +8,8 @@ use axum::extract::{Path, Query, State};
 use axum::routing::{get, post};
 use serde::Deserialize;
 use tallyline_protocol::definition::Change;
+use tallyline_server::http::{self, Failure, Json};
 use tallyline_wire::proto;
-use tallyline_wire::server::http::{self, Failure, Json};
 
 use crate::api::Api;
 use crate::metrics::Metrics;

@@ -3,8 +3,8 @@
 use axum::response::Response;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 use tallyline_protocol::ledger::Kind;
+use tallyline_server::http::{self, register};
 use tallyline_wire::api::state;
-use tallyline_wire::server::http::{self, register};
 use tonic::Status;
 
 use crate::engine::Handle;

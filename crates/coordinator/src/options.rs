@@ -4,7 +4,7 @@ use clap::value_parser;
 use tallyline_protocol::coordinator::Settings;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::strategies::{Shares, StrategyName, Tuning, TuningError};
-use tallyline_wire::server::{PortOptions, positive};
+use tallyline_server::{PortOptions, positive};
 
 /// The flags of `tallyline coordinator`.
 #[derive(Clone, Debug, clap::Args)]

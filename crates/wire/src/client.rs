@@ -4,6 +4,7 @@ use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_util::stream;
 use tallyline_protocol::quoted;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -11,6 +12,8 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Request, Status};
 
+use crate::proto::player_client::PlayerClient;
+use crate::proto::{Answer, BatchRequest};
 use crate::secret::read_small;
 use crate::{FileError, Secret};
 
@@ -158,4 +161,10 @@ pub fn describe(status: &Status) -> String {
 /// Whether the call failed on the way, as opposed to being answered with an error.
 pub fn is_transport(status: &Status) -> bool {
     status.source().is_some()
+}
+
+/// Sends one batch, on a stream of its own.
+pub async fn send_batch(player: &mut PlayerClient<Connection>, batch: BatchRequest) -> Result<Vec<Answer>, Status> {
+    let response = player.batch(stream::iter([batch])).await?.into_inner().message().await?;
+    Ok(response.ok_or_else(|| Status::unavailable("the player stopped before it answered"))?.answers)
 }

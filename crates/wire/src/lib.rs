@@ -1,4 +1,4 @@
-//! What lies between Tallyline's processes: the generated gRPC code, its conversions, and the transport.
+//! What lies between Tallyline's processes: the generated gRPC code, its conversions, and dialling.
 //!
 //! This crate is internal to Tallyline and makes no promise of stability. The protos do.
 
@@ -7,8 +7,6 @@ pub mod client;
 pub mod host;
 pub mod link;
 mod secret;
-#[cfg(feature = "server")]
-pub mod server;
 
 pub use secret::{FileError, Secret, read_small};
 
@@ -16,4 +14,7 @@ pub use secret::{FileError, Secret, read_small};
 #[allow(missing_docs)]
 pub mod proto {
     tonic::include_proto!("tallyline.v1");
+
+    /// The protos themselves, for reflection.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 }

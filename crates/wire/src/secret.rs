@@ -16,7 +16,8 @@ pub struct FileError {
 }
 
 impl FileError {
-    pub(crate) fn new(path: &Path, problem: impl ToString) -> Self {
+    /// `problem` says what is wrong with the file at `path`.
+    pub fn new(path: &Path, problem: impl ToString) -> Self {
         Self { path: path.to_owned(), problem: problem.to_string() }
     }
 }

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
-use tallyline_lab::live::send_batch;
 use tallyline_player::{Outcome, Tracker};
+use tallyline_wire::client::send_batch;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{self, BatchRequest, Event, ListAlarmsRequest, ListTrackersRequest};
 use tokio::runtime::Runtime;

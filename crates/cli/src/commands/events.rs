@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
-use tallyline_lab::live::send_batch;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::window::format_time;
 use tallyline_protocol::{MAX_COUNT, Name};
 use tallyline_wire::api::MAX_BATCH;
 use tallyline_wire::client::Connection;
+use tallyline_wire::client::send_batch;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{self, AcquireRequest, BatchRequest, Outcome, RecordRequest};
 use tokio::io::AsyncReadExt;

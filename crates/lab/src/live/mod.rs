@@ -7,13 +7,10 @@ mod replay;
 mod traffic;
 
 pub use cluster::Cluster;
-use futures_util::stream;
 pub use process::Process;
 pub use proxy::Proxy;
 pub use replay::{Replayed, replay, replay_concurrently};
-use tallyline_wire::client::{Connection, describe};
-use tallyline_wire::proto::player_client::PlayerClient;
-use tallyline_wire::proto::{Answer, BatchRequest};
+use tallyline_wire::client::describe;
 use tonic::Status;
 pub use traffic::Traffic;
 
@@ -38,10 +35,4 @@ pub enum LiveError {
     /// The cluster did something that it should not have.
     #[error("{0}")]
     Unexpected(&'static str),
-}
-
-/// Sends one batch, on a stream of its own.
-pub async fn send_batch(player: &mut PlayerClient<Connection>, batch: BatchRequest) -> Result<Vec<Answer>, Status> {
-    let response = player.batch(stream::iter([batch])).await?.into_inner().message().await?;
-    Ok(response.ok_or_else(|| Status::unavailable("the player stopped before it answered"))?.answers)
 }

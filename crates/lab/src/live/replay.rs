@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use futures_util::future::try_join_all;
 use tallyline_protocol::Name;
 use tallyline_wire::api::MAX_BATCH;
-use tallyline_wire::client::Connection;
+use tallyline_wire::client::{Connection, send_batch};
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{self, BarrierRequest, BatchRequest, GetTrackerRequest, ListAlarmsRequest, Outcome};
 
-use super::{Cluster, LiveError, send_batch};
+use super::{Cluster, LiveError};
 use crate::simulator::{Passing, Setup, Simulator};
 use crate::trace::Event;
 

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use tallyline_wire::client::{Connection, is_transport};
+use tallyline_wire::client::{Connection, is_transport, send_batch};
 use tallyline_wire::host;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{BatchRequest, Event, Outcome};
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 use tonic::Code;
 
-use super::{LiveError, send_batch};
+use super::LiveError;
 
 const BATCH: u32 = 16;
 const WAIT_MS: u64 = 1000;

@@ -10,9 +10,9 @@ use serde::{Deserialize, Deserializer, Serialize};
 use tallyline_protocol::number::Count;
 use tallyline_protocol::player::{Answer, Outcome};
 use tallyline_protocol::window::format_time;
+use tallyline_server::App;
+use tallyline_server::http::{self, Failure, Json, JsonAnswer};
 use tallyline_wire::proto;
-use tallyline_wire::server::App;
-use tallyline_wire::server::http::{self, Failure, Json, JsonAnswer};
 use tonic::Status;
 
 use super::api::Api;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::response::Response;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 use tallyline_protocol::player::Outcome;
-use tallyline_wire::server::http::{self, register};
+use tallyline_server::http::{self, register};
 
 use super::api::Api;
 

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use clap::builder::BoolishValueParser;
 use tallyline_protocol::Name;
 use tallyline_protocol::player::Settings;
+use tallyline_server::{Guard, Port, PortError, PortOptions, positive};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
 use tallyline_wire::client::Credentials;
 use tallyline_wire::proto::player_server::{PlayerServer, SERVICE_NAME};
-use tallyline_wire::server::{self, Guard, Port, PortError, PortOptions, positive};
 use tallyline_wire::{FileError, Secret};
 use tokio_util::sync::CancellationToken;
 use tonic_health::ServingStatus;
@@ -129,7 +129,7 @@ impl Daemon {
     pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
         let stop = stop.child_token();
         let api = Arc::new(Api::new(self.player.core.clone(), stop.clone()));
-        let (reporter, routes) = server::standard_services();
+        let (reporter, routes) = tallyline_server::standard_services();
         let routes = routes
             .add_service(PlayerServer::new(grpc::Service(api.clone())).max_decoding_message_size(MAX_REQUEST_BYTES));
         let player = async {

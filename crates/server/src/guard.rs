@@ -8,13 +8,13 @@ use axum::http::{HeaderValue, Method, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use tonic::Status;
 
-use super::http::{Failure, Page};
-use crate::Secret;
+use crate::http::{Failure, Page};
+use tallyline_wire::Secret;
 
 /// A caller that showed a valid certificate.
 #[derive(Clone, Debug)]
 pub struct Peer {
-    pub(super) names: Arc<[String]>,
+    pub(crate) names: Arc<[String]>,
 }
 
 impl Peer {
@@ -30,8 +30,8 @@ pub struct Guard {
     api_token: Option<Secret>,
     link_token: Option<Secret>,
     front_page: Option<Page>,
-    pub(super) needs_certificate: bool,
-    pub(super) needs_loopback_host: bool,
+    pub(crate) needs_certificate: bool,
+    pub(crate) needs_loopback_host: bool,
 }
 
 impl Guard {
@@ -46,7 +46,7 @@ impl Guard {
     }
 
     /// The answer to a request that `status` refuses.
-    pub(super) fn refuse(&self, head: &Head<'_>, status: Status, is_grpc: bool) -> Response {
+    pub(crate) fn refuse(&self, head: &Head<'_>, status: Status, is_grpc: bool) -> Response {
         match self.front_page {
             _ if is_grpc => status.into_http(),
             Some(page) if status.code() == tonic::Code::Unauthenticated && head.path == "/" => {
@@ -57,7 +57,7 @@ impl Guard {
     }
 
     /// Whether the request may go on, and if so, whether its caller has every credential that the port asks for.
-    pub(super) fn check(&self, head: &Head<'_>, peer: Option<&Peer>) -> Result<bool, Status> {
+    pub(crate) fn check(&self, head: &Head<'_>, peer: Option<&Peer>) -> Result<bool, Status> {
         let is_health = matches!(head.path, "/healthz" | "/readyz") || head.path.starts_with("/grpc.health.v1.Health/");
         match self.refusal(head, peer) {
             Some(status) if !is_health => Err(status),
@@ -87,7 +87,7 @@ impl Guard {
 
 /// All that the guard looks at in a request.
 #[derive(Clone, Copy)]
-pub(super) struct Head<'a> {
+pub(crate) struct Head<'a> {
     pub method: &'a Method,
     pub path: &'a str,
     pub host: Option<&'a [u8]>,

@@ -17,9 +17,9 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-use super::guard::Head;
-use super::listener::Stream;
-use super::{App, DRAIN, Guard, Peer, express, tls};
+use crate::guard::Head;
+use crate::listener::Stream;
+use crate::{App, DRAIN, Guard, Peer, express, tls};
 
 /// For the TLS handshake, and again for the first request that has the port's credentials.
 const GREETING: Duration = Duration::from_secs(10);
@@ -31,7 +31,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(20);
 const MAX_HEADER_BYTES: u32 = 32 << 10;
 const MAX_STREAMS: u32 = 256;
 
-pub(super) async fn serve(
+pub(crate) async fn serve(
     stream: Stream,
     acceptor: Option<TlsAcceptor>,
     guard: Arc<Guard>,
@@ -73,7 +73,7 @@ async fn serve_requests(
     let stream = tokio::io::join(Cursor::new(unread).chain(reader), writer);
 
     let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
-        let (head, is_grpc) = (Head::of(&request), super::http::is_grpc(request.headers()));
+        let (head, is_grpc) = (Head::of(&request), crate::http::is_grpc(request.headers()));
         let checked = check(&head).map_err(|status| Box::new(guard.refuse(&head, status, is_grpc)));
         let routed = checked.map(|()| {
             if let Some(peer) = &peer {

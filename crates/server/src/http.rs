@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tonic::{Code, Status};
 
-use crate::api::MAX_REQUEST_BYTES;
+use tallyline_wire::api::MAX_REQUEST_BYTES;
 
 /// How long a caller may take over a body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -140,7 +140,7 @@ fn bad(message: String) -> Failure {
     Failure(StatusCode::BAD_REQUEST, message)
 }
 
-pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
+pub(crate) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
     let text = match body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii() {
         [] => b"{}",
         text @ [b'{', ..] => text,
@@ -198,11 +198,11 @@ pub fn register<M: prometheus::core::Collector + Clone + 'static>(
     metric
 }
 
-pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
+pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(header::CONTENT_TYPE).is_some_and(|value| is_grpc_type(value.as_bytes()))
 }
 
-pub(super) fn is_grpc_type(content_type: &[u8]) -> bool {
+pub(crate) fn is_grpc_type(content_type: &[u8]) -> bool {
     content_type.starts_with(b"application/grpc")
 }
 

@@ -1,4 +1,6 @@
 //! One port that serves gRPC and HTTP, behind one guard.
+//!
+//! This crate is internal to Tallyline and makes no promise of stability.
 
 mod app;
 mod connection;
@@ -21,7 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::FileError;
+use tallyline_wire::FileError;
 
 /// How long open requests get to finish when their connection is to be closed.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -142,7 +144,7 @@ impl Port {
 pub fn standard_services() -> (tonic_health::server::HealthReporter, tonic::service::Routes) {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin")))
+            .register_encoded_file_descriptor_set(tallyline_wire::proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let v1 = reflection().build_v1().expect("the descriptors are built in");

@@ -9,7 +9,7 @@ use tallyline_protocol::quoted;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio_util::either::Either;
 
-use super::PortError;
+use crate::PortError;
 
 /// A peer that takes no data for this long is dropped.
 #[cfg(target_os = "linux")]
@@ -18,7 +18,7 @@ const SLOW_READER: Duration = Duration::from_secs(30);
 /// Room for a whole fleet that reconnects at once.
 const BACKLOG: u32 = 4096;
 
-pub(super) type Stream = Either<TcpStream, UnixStream>;
+pub(crate) type Stream = Either<TcpStream, UnixStream>;
 
 /// A listening socket.
 #[derive(Debug)]
@@ -31,7 +31,7 @@ pub enum Listener {
 
 impl Listener {
     /// Binds `address`. With `needs`, only if that is loopback.
-    pub(super) async fn bind(address: &str, needs: Option<&'static str>) -> Result<Self, PortError> {
+    pub(crate) async fn bind(address: &str, needs: Option<&'static str>) -> Result<Self, PortError> {
         let failed = |cause| PortError::Listen { address: quoted(address), cause };
         if let Some(path) = address.strip_prefix("unix:") {
             let path = Path::new(path.strip_prefix("//").unwrap_or(path));
@@ -51,11 +51,11 @@ impl Listener {
         listen().map(Self::Tcp).map_err(failed)
     }
 
-    pub(super) fn is_loopback_tcp(&self) -> bool {
+    pub(crate) fn is_loopback_tcp(&self) -> bool {
         matches!(self, Self::Tcp(tcp) if tcp.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback()))
     }
 
-    pub(super) fn url(&self, tls: bool) -> String {
+    pub(crate) fn url(&self, tls: bool) -> String {
         match self {
             Self::Tcp(tcp) => {
                 format!("http{}://{}", if tls { "s" } else { "" }, tcp.local_addr().expect("it is bound"))
@@ -64,7 +64,7 @@ impl Listener {
         }
     }
 
-    pub(super) async fn accept(&self) -> Stream {
+    pub(crate) async fn accept(&self) -> Stream {
         loop {
             let accepted = match self {
                 Self::Tcp(tcp) => tcp.accept().await.and_then(|(stream, _)| tune(stream)).map(Either::Left),

@@ -9,11 +9,11 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig, ServerConnection, crypto};
 
-use super::{Peer, PortOptions};
-use crate::FileError;
-use crate::secret::read_small;
+use crate::{Peer, PortOptions};
+use tallyline_wire::FileError;
+use tallyline_wire::read_small;
 
-pub(super) fn acceptor(options: &PortOptions) -> Result<Option<TlsAcceptor>, FileError> {
+pub(crate) fn acceptor(options: &PortOptions) -> Result<Option<TlsAcceptor>, FileError> {
     let (Some(certificate_file), Some(key_file)) = (&options.tls_cert, &options.tls_key) else { return Ok(None) };
     #[allow(deprecated, reason = "ring builds with a C compiler alone, though it has no post-quantum key exchange")]
     let provider = Arc::new(crypto::ring::default_provider());
@@ -45,7 +45,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> 
 }
 
 /// The caller, if it showed a certificate. The handshake has already checked the signature.
-pub(super) fn peer(connection: &ServerConnection) -> Option<Peer> {
+pub(crate) fn peer(connection: &ServerConnection) -> Option<Peer> {
     let certificate = webpki::EndEntityCert::try_from(connection.peer_certificates()?.first()?).ok()?;
     Some(Peer { names: certificate.valid_dns_names().map(str::to_owned).collect() })
 }

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use axum::Router;
 use serde::de::DeserializeOwned;
 
-use super::http::{Failure, JsonAnswer, parse};
+use crate::http::{Failure, JsonAnswer, parse};
 
-pub(super) type Pending = Pin<Box<dyn Future<Output = JsonAnswer> + Send>>;
+pub(crate) type Pending = Pin<Box<dyn Future<Output = JsonAnswer> + Send>>;
 type Handler = dyn Fn(&[u8]) -> Pending + Send + Sync;
 
 /// A router, and those of its routes that plain requests reach without it.
 #[derive(Clone)]
 pub struct App {
-    pub(super) router: Router,
+    pub(crate) router: Router,
     express: Vec<(&'static str, Arc<Handler>)>,
 }
 
@@ -47,7 +47,7 @@ impl App {
         self
     }
 
-    pub(super) fn express_handler(&self, path: &str) -> Option<&Handler> {
+    pub(crate) fn express_handler(&self, path: &str) -> Option<&Handler> {
         self.express.iter().find(|(own, _)| *own == path).map(|(_, handler)| &**handler)
     }
 }

@@ -14,9 +14,9 @@ use httpdate::HttpDate;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
 
-use super::app::{App, Pending};
-use super::guard::Head;
-use super::http::{JsonAnswer, is_grpc_type};
+use crate::app::{App, Pending};
+use crate::guard::Head;
+use crate::http::{JsonAnswer, is_grpc_type};
 
 const MAX_BYTES: usize = 4096;
 const MAX_HEADERS: usize = 32;
@@ -34,7 +34,7 @@ enum Found {
 
 /// Serves plain requests that `admits` lets in. Returns the bytes that hyper must go on from, or `None` once the
 /// connection has ended, has been idle for `idle`, or is `closing`.
-pub(super) async fn serve(
+pub(crate) async fn serve(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     app: &App,
     admits: impl Fn(&Head<'_>) -> bool,
