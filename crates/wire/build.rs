@@ -8,6 +8,7 @@ use prost::Message;
 /// The messages that the HTTP routes and `--json` print as they are.
 const JSON: &[&str] = &[
     "Alarm",
+    "Answer",
     "Cluster",
     "DeleteTrackerResponse",
     "Holder",
@@ -34,7 +35,17 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut builder = tonic_prost_build::configure()
         .build_transport(false)
         .btree_map(".")
-        .field_attribute(".tallyline.v1.Tracker.marks", r#"#[serde(serialize_with = "crate::api::marks_as_written")]"#);
+        .field_attribute(".tallyline.v1.Tracker.marks", r#"#[serde(serialize_with = "crate::api::marks_as_written")]"#)
+        .field_attribute(".tallyline.v1.Answer.outcome", "#[serde(skip)]")
+        .field_attribute(
+            ".tallyline.v1.Answer.window_end_ms",
+            r#"#[serde(rename = "window_end", serialize_with = "crate::events::as_time")]"#,
+        );
+    let answer = descriptors.file.iter().flat_map(|file| &file.message_type).find(|it| it.name() == "Answer");
+    for field in answer.iter().flat_map(|it| &it.field).filter(|field| field.proto3_optional()) {
+        let path = format!(".tallyline.v1.Answer.{}", field.name());
+        builder = builder.field_attribute(path, r#"#[serde(skip_serializing_if = "Option::is_none")]"#);
+    }
     let json = JSON.iter().map(|name| (name, "#[derive(serde::Serialize)]"));
     let queries =
         QUERIES.iter().map(|name| (name, "#[derive(serde::Deserialize)] #[serde(default, deny_unknown_fields)]"));

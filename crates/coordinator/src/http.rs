@@ -1,13 +1,14 @@
 //! The coordinator's HTTP routes.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::Router;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::routing::{get, post};
 use serde::Deserialize;
-use tallyline_protocol::definition::Change;
+use serde_json::{Value, json};
+use tallyline_protocol::definition::{Change, WORD_SETTINGS};
 use tallyline_server::http::{self, Failure, Json};
 use tallyline_wire::proto;
 
@@ -32,8 +33,22 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
             "/metrics",
             get(async move |State(api): State<Api>| metrics.render(&api.engine).await.map_err(Failure::from)),
         );
-    http::complete(routes.with_state(api), grpc, include_str!("openapi.json"))
+    http::complete(routes.with_state(api), grpc, &DESCRIPTION)
 }
+
+/// `openapi.json`, with each setting of one word that the file does not describe itself.
+static DESCRIPTION: LazyLock<String> = LazyLock::new(|| {
+    let mut document: Value = serde_json::from_str(include_str!("openapi.json")).expect("it is JSON");
+    for (name, help) in WORD_SETTINGS {
+        for schema in ["Change", "Tracker"] {
+            let property = &mut document["components"]["schemas"][schema]["properties"][name];
+            if property.is_null() {
+                *property = json!({ "type": ["string", "null"], "description": help });
+            }
+        }
+    }
+    document.to_string()
+});
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{self, Answer};
+use tallyline_protocol::player::{self, Answer, Operation};
 use tallyline_protocol::{MAX_COUNT, Name, quoted};
 
 use crate::core::{Core, Event, Target};
@@ -89,32 +89,32 @@ impl Tracker {
     /// [`Outcome::Unavailable`] also asks for credit, so that a later call can succeed.
     #[inline]
     pub fn try_acquire(&self, amount: u64) -> Result<Outcome, Error> {
-        if self.lane.take(amount) { Ok(Outcome::Admitted) } else { self.decide(false, amount, None) }
+        if self.lane.take(amount) { Ok(Outcome::Admitted) } else { self.decide(Operation::Acquire, amount, None) }
     }
 
     /// Counts `amount`, which has happened, even past the threshold. It never waits for the network.
     #[inline]
     pub fn record(&self, amount: u64) -> Result<(), Error> {
-        if self.lane.take(amount) { Ok(()) } else { self.decide(true, amount, None).map(|_| ()) }
+        if self.lane.take(amount) { Ok(()) } else { self.decide(Operation::Record, amount, None).map(|_| ()) }
     }
 
     /// Like [`Tracker::record`], but a retry with the same `id` at this player is not counted again.
     pub fn record_with_id(&self, amount: u64, id: &str) -> Result<(), Error> {
-        self.decide(true, amount, Some(id)).map(|_| ())
+        self.decide(Operation::Record, amount, Some(id)).map(|_| ())
     }
 
-    fn event(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Event<'static>, Error> {
-        Event::new(Target::Slot(self.handle.slot), record, amount, id)
+    fn event(&self, operation: Operation, amount: u64, id: Option<&str>) -> Result<Event<'static>, Error> {
+        Event::new(Target::Slot(self.handle.slot), operation, amount, id)
     }
 
     #[cold]
-    fn decide(&self, record: bool, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
-        self.outcome(self.handle.core.count_now(self.event(record, amount, id)?)?)
+    fn decide(&self, operation: Operation, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
+        self.outcome(self.handle.core.count_now(self.event(operation, amount, id)?)?)
     }
 
     async fn wait(&self, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
         let core = &self.handle.core;
-        self.outcome(core.count(self.event(false, amount, id)?, core.timeout).await?)
+        self.outcome(core.count(self.event(Operation::Acquire, amount, id)?, core.timeout).await?)
     }
 
     fn outcome(&self, answer: Answer) -> Result<Outcome, Error> {
@@ -128,7 +128,7 @@ impl Tracker {
 
     /// How long the current window has left, if the tracker has windows and this player has heard of this one.
     pub fn window_left(&self) -> Option<Duration> {
-        let answer = self.handle.core.count_now(self.event(true, 0, None).ok()?).ok()?;
+        let answer = self.handle.core.count_now(self.event(Operation::Record, 0, None).ok()?).ok()?;
         answer.window_left_us.map(Duration::from_micros)
     }
 }

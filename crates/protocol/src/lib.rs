@@ -11,6 +11,7 @@
 pub mod coordinator;
 pub mod definition;
 pub mod ledger;
+mod mark;
 pub mod message;
 mod name;
 pub mod number;

@@ -2,15 +2,13 @@
 
 use serde::Serializer;
 use tallyline_protocol::coordinator::{Alarm, AlarmKind, ClusterStatus, Presence, Status as TrackerStatus, Tally};
-use tallyline_protocol::definition::{Change, Mark};
+use tallyline_protocol::definition::Mark;
 use tallyline_protocol::ledger::{Ledger, Round, Totals};
-use tallyline_protocol::number::Count;
-use tallyline_protocol::window::{Window, format_time};
+use tallyline_protocol::window::format_time;
 use tallyline_protocol::{MAX_COUNT, Name};
 use tonic::Status;
 
 use crate::proto;
-use crate::proto::set_tracker_request::CreditBound;
 
 /// The largest request, as a body or a gRPC message.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
@@ -29,31 +27,6 @@ pub fn within(field: &str, value: u64, least: u64, most: u64) -> Result<u64, Sta
         return Ok(value);
     }
     Err(Status::invalid_argument(format!("{field}: {value} is not a whole number from {least} to {most}")))
-}
-
-fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(field: &str, text: &str) -> Result<T, Status> {
-    text.parse().map_err(|error| Status::invalid_argument(format!("{field}: {error}")))
-}
-
-impl TryFrom<&proto::SetTrackerRequest> for Change {
-    type Error = Status;
-
-    fn try_from(request: &proto::SetTrackerRequest) -> Result<Self, Status> {
-        let count = |field, value| within(field, value, 0, MAX_COUNT).map(Count);
-        let marks = |marks: &proto::Marks| marks.marks.iter().map(|text| parsed("marks", text)).collect();
-        Ok(Self {
-            threshold: request.threshold.map(|value| count("threshold", value)).transpose()?,
-            strategy: request.strategy.as_deref().map(|text| parsed("strategy", text)).transpose()?,
-            window: request.window.as_deref().map(|text| parsed("window", text)).transpose()?,
-            timezone: request.timezone.as_deref().map(|text| parsed("timezone", text)).transpose()?,
-            marks: request.marks.as_ref().map(marks).transpose()?,
-            max_credit: match request.credit_bound {
-                Some(CreditBound::MaxCredit(value)) => Some(Some(count("max_credit", value)?)),
-                Some(CreditBound::NoMaxCredit(true)) => Some(None),
-                _ => None,
-            },
-        })
-    }
 }
 
 /// Writes totals as numbers and percentages as strings, which is how callers give them.
@@ -105,7 +78,6 @@ impl From<&Tally> for proto::PastWindow {
 
 impl From<&TrackerStatus> for proto::Tracker {
     fn from(status: &TrackerStatus) -> Self {
-        let definition = &status.definition;
         let proto::PastWindow { window_number, window_end, at_least, at_most, reached } = (&status.current).into();
         let players = status.holders.iter().map(|holder| proto::Holder {
             name: holder.player.to_string(),
@@ -115,15 +87,10 @@ impl From<&TrackerStatus> for proto::Tracker {
         });
         Self {
             name: status.name.to_string(),
-            threshold: definition.threshold,
             strategy: status.strategy.to_string(),
             at_least,
             at_most,
             reached,
-            window: (definition.window != Window::None).then(|| definition.window.to_string()),
-            timezone: definition.timezone.to_string(),
-            marks: definition.marks.iter().map(Mark::to_string).collect(),
-            max_credit: definition.max_credit,
             window_number,
             window_end,
             previous: status.previous.as_ref().map(Into::into),
@@ -131,7 +98,7 @@ impl From<&TrackerStatus> for proto::Tracker {
             written_off: status.current.written_off,
             rounds: status.rounds,
             players: players.collect(),
-            ..(&status.ledger).into()
+            ..Self::from(&status.ledger).with_settings(&status.definition)
         }
     }
 }

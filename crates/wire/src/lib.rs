@@ -4,9 +4,11 @@
 
 pub mod api;
 pub mod client;
+mod events;
 pub mod host;
 pub mod link;
 mod secret;
+mod settings;
 
 pub use secret::{FileError, Secret, read_small};
 

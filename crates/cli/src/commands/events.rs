@@ -67,7 +67,10 @@ impl Acquire {
             _ => ("unavailable", 4),
         };
         let window_end = answer.window_end_ms.map(format_time);
-        let result = json!({ "admitted": status == 0, "outcome": outcome, "window_end": window_end });
+        let mut result = json!(answer);
+        result["admitted"] = json!(status == 0);
+        result["outcome"] = json!(outcome);
+        result["window_end"] = json!(window_end);
         // The status is the answer, and must get out even if nobody reads the text.
         _ = self.output.print(&result, |_| match window_end.as_ref().filter(|_| status == 3) {
             Some(end) => format!("exhausted until {end}"),

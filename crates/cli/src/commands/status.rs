@@ -93,7 +93,9 @@ pub fn summary(tracker: &proto::Tracker) -> String {
     let nonzero = |value| (value > 0).then(|| count(value));
     let reached = if tracker.reached { ", reached" } else { "" };
     let window = tracker.window.as_ref().zip(tracker.window_end.as_ref());
-    facts([
+    let is_in_window = |name: &str| matches!(name, "window" | "timezone");
+    let words = tracker.words().into_iter().filter(|(name, _)| !is_in_window(name));
+    let count_facts = [
         (if is_tracker { "tracker" } else { "template" }, Some(tracker.name.clone())),
         ("threshold", Some(format!("{}{reached}", count(tracker.threshold)))),
         ("total", is_tracker.then(|| range(tracker.at_least, tracker.at_most))),
@@ -103,10 +105,12 @@ pub fn summary(tracker: &proto::Tracker) -> String {
         ("max credit", tracker.max_credit.map(count)),
         ("unreachable credit", nonzero(tracker.unreachable_credit)),
         ("written off", nonzero(tracker.written_off)),
-        ("strategy", Some(tracker.strategy.clone())),
+    ];
+    let link_facts = [
         ("messages", is_tracker.then(|| output::messages(tracker.messages.unwrap_or_default(), &tracker.by_kind))),
         ("unreached", listed(&tracker.unreached)),
-    ])
+    ];
+    facts(count_facts.into_iter().chain(words.map(|(name, word)| (name, word.map(str::to_owned)))).chain(link_facts))
 }
 
 pub fn detail(tracker: &proto::Tracker) -> String {

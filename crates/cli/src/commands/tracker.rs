@@ -3,13 +3,10 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tallyline_protocol::Name;
-use tallyline_protocol::definition::Mark;
-use tallyline_protocol::number::parse_count;
-use tallyline_protocol::strategies::StrategyName;
-use tallyline_protocol::window::{Window, Zone};
-use tallyline_wire::proto::set_tracker_request::CreditBound;
-use tallyline_wire::proto::{DeleteTrackerRequest, Marks, RetirePlayerRequest, SetTrackerRequest};
+use tallyline_protocol::definition::{Change, Mark};
+use tallyline_protocol::number::{Count, parse_count};
+use tallyline_protocol::{Name, with_word_settings};
+use tallyline_wire::proto::{DeleteTrackerRequest, RetirePlayerRequest, SetTrackerRequest};
 
 use super::{examples, status};
 use crate::output::{Output, count, facts};
@@ -28,6 +25,23 @@ pub enum Tracker {
     Delete(Delete),
 }
 
+macro_rules! flags {
+    ($(#[doc = $help:literal] $name:ident: $word:ty => $kept:ty, $placeholder:literal;)+) => {
+        #[derive(Debug, clap::Args)]
+        struct Words {
+            $(#[arg(long, value_name = $placeholder, help = $help.trim_ascii())] $name: Option<$word>,)+
+        }
+
+        impl From<Words> for Change {
+            fn from(words: Words) -> Self {
+                Self { $($name: words.$name,)+ ..Self::default() }
+            }
+        }
+    };
+}
+
+with_word_settings!(flags);
+
 #[derive(Debug, clap::Args)]
 pub struct Set {
     /// The tracker, or a template such as 'api:*'
@@ -35,15 +49,8 @@ pub struct Set {
     /// N; needed to create a tracker
     #[arg(long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     threshold: Option<u64>,
-    /// The strategy [default: the coordinator's]
-    #[arg(long, value_name = "NAME")]
-    strategy: Option<StrategyName>,
-    /// minute, hour, day, week, month, a duration such as 30s, or none; a new kind starts a new count
-    #[arg(long)]
-    window: Option<Window>,
-    /// The time zone of a calendar window [default: UTC]
-    #[arg(long, value_name = "ZONE")]
-    timezone: Option<Zone>,
+    #[command(flatten)]
+    words: Words,
     /// Earlier alarms, at totals or percentages
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     marks: Vec<Mark>,
@@ -84,17 +91,13 @@ impl Tracker {
 impl Set {
     async fn run(self) -> Result<ExitCode> {
         let (remote, mut coordinator) = self.coordinator.connect()?;
-        let marks = Marks { marks: self.marks.iter().map(Mark::to_string).collect() };
-        let unbound = self.no_max_credit.then_some(CreditBound::NoMaxCredit(true));
-        let request = SetTrackerRequest {
-            name: self.name.to_string(),
-            threshold: self.threshold,
-            strategy: self.strategy.map(String::from),
-            window: self.window.map(String::from),
-            timezone: self.timezone.map(String::from),
-            marks: (self.no_marks || !self.marks.is_empty()).then_some(marks),
-            credit_bound: self.max_credit.map(CreditBound::MaxCredit).or(unbound),
+        let change = Change {
+            threshold: self.threshold.map(Count),
+            marks: (self.no_marks || !self.marks.is_empty()).then_some(self.marks),
+            max_credit: (self.no_max_credit || self.max_credit.is_some()).then_some(self.max_credit.map(Count)),
+            ..self.words.into()
         };
+        let request = SetTrackerRequest::new(&self.name, change);
         self.output.print(&remote.call(coordinator.set_tracker(request)).await?, status::summary)
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use rand::Rng;
-use tallyline_protocol::player::{Outcome, Ticket, Wait};
+use tallyline_protocol::player::{Operation, Outcome, Ticket, Wait};
 
-use super::checker::{Operation, Request};
+use super::checker::Request;
 use super::plan::{PATIENCE_US, name, pick};
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};

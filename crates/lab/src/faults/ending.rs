@@ -1,9 +1,9 @@
 //! The second phase: faults stop, and whatever is left of each budget must be used.
 
 use rand::Rng;
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{Operation, Outcome};
 
-use super::checker::{Operation, Request};
+use super::checker::Request;
 use super::plan::PATIENCE_US;
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;

@@ -2,8 +2,7 @@
 
 use rand::Rng;
 use tallyline_protocol::coordinator::{Coordinator, Ticket};
-use tallyline_protocol::definition::{Change, Definition};
-use tallyline_protocol::number::Count;
+use tallyline_protocol::definition::Definition;
 
 use super::verdict::{Verdict, hold};
 use super::world::World;
@@ -44,15 +43,7 @@ impl World<'_> {
         let source = self.plan.trackers[tracker].source.clone();
         self.log(format_args!("{ticket:?} sets {source:?} to {definition:?}"));
         self.summary.note(definition.strategy.unwrap_or_default().as_str());
-        let change = Change {
-            threshold: Some(Count(definition.threshold)),
-            strategy: definition.strategy,
-            window: Some(definition.window),
-            timezone: None,
-            marks: Some(definition.marks.clone()),
-            max_credit: Some(definition.max_credit.map(Count)),
-        };
-        let result = self.called().set(now, ticket, &source, change);
+        let result = self.called().set(now, ticket, &source, definition.clone().into());
         hold!(Progress, result.is_ok(), "a sound definition is refused: {result:?}");
         self.checker.define(ticket, &source, &definition);
         Ok(())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{Answer, Outcome, Ticket, Wait};
+use tallyline_protocol::player::{Answer, Operation, Outcome, Ticket, Wait};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::host;
 use tokio::sync::oneshot;
@@ -24,18 +24,18 @@ pub(crate) enum Target<'a> {
 #[derive(Debug)]
 pub(crate) struct Event<'a> {
     target: Target<'a>,
-    record: bool,
+    operation: Operation,
     amount: u64,
     id: Option<Name>,
 }
 
 impl<'a> Event<'a> {
-    pub fn new(target: Target<'a>, record: bool, amount: u64, id: Option<&str>) -> Result<Self, Error> {
+    pub fn new(target: Target<'a>, operation: Operation, amount: u64, id: Option<&str>) -> Result<Self, Error> {
         if let Target::Named(name) = target {
             check_tracker_name(name)?;
         }
         let id = id.map(Name::new).transpose().map_err(|error| Error::invalid(format!("id: {error}")))?;
-        Ok(Self { target, record, amount: check_amount(amount)?, id })
+        Ok(Self { target, operation, amount: check_amount(amount)?, id })
     }
 }
 
@@ -97,9 +97,9 @@ impl State {
         };
         let slot = match slot {
             Ok(slot) => slot,
-            Err(outcome) => return Ok(Answer { outcome, window_end_ms: None, window_left_us: None }),
+            Err(outcome) => return Ok(outcome.into()),
         };
-        if event.record {
+        if event.operation == Operation::Record {
             return Ok(self.machine.record(now, slot, event.amount, event.id));
         }
         self.last_ticket += 1;

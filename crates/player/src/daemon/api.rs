@@ -45,7 +45,7 @@ fn timeout(timeout_ms: Option<u64>) -> Result<Duration, Status> {
 
 fn checked<'a>(event: &'a proto::Event, tracker: Option<&'a str>) -> Result<Event<'a>, Error> {
     let tracker = event.tracker.as_deref().or(tracker).unwrap_or(DEFAULT_TRACKER);
-    Event::new(Target::Named(tracker), event.record, event.amount.unwrap_or(1), event.id.as_deref())
+    Event::new(Target::Named(tracker), event.operation(), event.amount.unwrap_or(1), event.id.as_deref())
 }
 
 impl Api {
@@ -61,7 +61,7 @@ impl Api {
     pub async fn event(&self, event: proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
         let one = [checked(&event, None).map_err(status)?];
         let answer = self.decide(one, timeout(timeout_ms)?).await?[0];
-        self.metrics.count([(event.record, answer.outcome)]);
+        self.metrics.count([(event.operation(), answer.outcome)]);
         match answer.outcome {
             Outcome::Admitted | Outcome::Exhausted | Outcome::Unavailable => Ok(answer),
             other => Err(status(refusal(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), other))),
@@ -79,7 +79,8 @@ impl Api {
             events.push(checked(event, batch.tracker.as_deref()).map_err(located)?);
         }
         let answers = self.decide(events, timeout(batch.timeout_ms)?).await?;
-        self.metrics.count(batch.events.iter().zip(&answers).map(|(event, answer)| (event.record, answer.outcome)));
+        self.metrics
+            .count(batch.events.iter().zip(&answers).map(|(event, answer)| (event.operation(), answer.outcome)));
         Ok(answers)
     }
 
@@ -94,7 +95,7 @@ impl Api {
             let place = answers.len();
             answers.push(begun.unwrap_or_else(|wait| {
                 waiting.push((place, wait));
-                Answer { outcome: Outcome::Unavailable, window_end_ms: None, window_left_us: None }
+                Outcome::Unavailable.into()
             }));
         });
         begun.map_err(status)?;

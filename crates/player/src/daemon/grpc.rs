@@ -4,26 +4,10 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
-use tallyline_protocol::player::{Answer, Outcome};
 use tallyline_wire::proto::{self, player_server};
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::api::Api;
-
-pub(super) fn outcome(outcome: Outcome) -> proto::Outcome {
-    match outcome {
-        Outcome::Admitted => proto::Outcome::Admitted,
-        Outcome::Exhausted => proto::Outcome::Exhausted,
-        Outcome::Unavailable => proto::Outcome::Unavailable,
-        Outcome::UnknownTracker => proto::Outcome::UnknownTracker,
-        Outcome::TooManyTrackers => proto::Outcome::TooManyTrackers,
-        Outcome::Conflict { .. } => proto::Outcome::Conflict,
-    }
-}
-
-fn answer(answer: Answer) -> proto::Answer {
-    proto::Answer { outcome: outcome(answer.outcome).into(), window_end_ms: answer.window_end_ms }
-}
 
 /// The orphan rule keeps the service's trait off `Arc<Api>` itself.
 #[derive(Debug)]
@@ -36,13 +20,13 @@ impl player_server::Player for Service {
         self.0
             .event(proto::Event { tracker, amount, id, record: false }, timeout_ms)
             .await
-            .map(answer)
+            .map(Into::into)
             .map(Response::new)
     }
 
     async fn record(&self, request: Request<proto::RecordRequest>) -> Result<Response<proto::Answer>, Status> {
         let proto::RecordRequest { tracker, amount, id } = request.into_inner();
-        self.0.event(proto::Event { tracker, amount, id, record: true }, None).await.map(answer).map(Response::new)
+        self.0.event(proto::Event { tracker, amount, id, record: true }, None).await.map(Into::into).map(Response::new)
     }
 
     type BatchStream = BoxStream<'static, Result<proto::BatchResponse, Status>>;
@@ -63,7 +47,7 @@ impl player_server::Player for Service {
                 Err(status) => Err(status),
             };
             let response =
-                answers.map(|answers| proto::BatchResponse { answers: answers.into_iter().map(answer).collect() });
+                answers.map(|answers| proto::BatchResponse { answers: answers.into_iter().map(Into::into).collect() });
             Some((response, (api, batches)))
         });
         Ok(Response::new(answers.boxed()))

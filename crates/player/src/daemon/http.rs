@@ -9,7 +9,6 @@ use axum::routing::{get, post};
 use serde::{Deserialize, Deserializer, Serialize};
 use tallyline_protocol::number::Count;
 use tallyline_protocol::player::{Answer, Outcome};
-use tallyline_protocol::window::format_time;
 use tallyline_server::App;
 use tallyline_server::http::{self, Failure, Json, JsonAnswer};
 use tallyline_wire::proto;
@@ -86,15 +85,15 @@ struct Reply {
     recorded: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     outcome: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    window_end: Option<String>,
+    #[serde(flatten)]
+    details: proto::Answer,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'static str>,
 }
 
 impl Reply {
     fn to(answer: Answer) -> Self {
-        Self { window_end: answer.window_end_ms.map(format_time), ..Self::default() }
+        Self { details: answer.into(), ..Self::default() }
     }
 }
 
@@ -103,8 +102,8 @@ async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<Js
     let answer = api.event(proto::Event { tracker, amount, id, record: false }, timeout_ms.map(|ms| ms.0)).await?;
     let reply = || Reply { admitted: Some(answer.outcome == Outcome::Admitted), ..Reply::to(answer) };
     Ok(match (answer.outcome, answer.window_left_us) {
-        (Outcome::Admitted, None) => JsonAnswer::fixed(r#"{"admitted":true}"#),
-        (Outcome::Admitted, Some(_)) => JsonAnswer::new(StatusCode::OK, &reply()),
+        (Outcome::Admitted, _) if answer == Outcome::Admitted.into() => JsonAnswer::fixed(r#"{"admitted":true}"#),
+        (Outcome::Admitted, _) => JsonAnswer::new(StatusCode::OK, &reply()),
         (Outcome::Exhausted, left_us) => {
             let retry_after_s = left_us.map(|left_us| left_us.div_ceil(1_000_000).max(1));
             JsonAnswer { retry_after_s, ..JsonAnswer::new(StatusCode::TOO_MANY_REQUESTS, &reply()) }
@@ -135,7 +134,7 @@ async fn batch(State(api): Shared, Json(body): Json<BatchBody>) -> Result<Json<B
     let (events, timeout_ms) = (body.events.into_iter().map(event).collect(), body.timeout_ms.map(|ms| ms.0));
     let answers = api.batch(&proto::BatchRequest { events, tracker: body.tracker, timeout_ms }).await?;
     let reply = |answer: Answer| {
-        let name = super::grpc::outcome(answer.outcome).as_str_name().trim_start_matches("OUTCOME_").to_lowercase();
+        let name = proto::Answer::from(answer).outcome().word();
         Reply { admitted: Some(answer.outcome == Outcome::Admitted), outcome: Some(name), ..Reply::to(answer) }
     };
     Ok(Json(BatchReply { answers: answers.into_iter().map(reply).collect() }))

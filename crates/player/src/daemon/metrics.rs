@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::response::Response;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_server::http::{self, register};
 
 use super::api::Api;
@@ -42,15 +42,14 @@ impl Metrics {
         }
     }
 
-    /// Takes, for each event, whether it was a record and its outcome.
-    pub fn count(&self, events: impl IntoIterator<Item = (bool, Outcome)>) {
+    pub fn count(&self, events: impl IntoIterator<Item = (Operation, Outcome)>) {
         let mut counts = [0; 4];
         for event in events {
             match event {
-                (false, Outcome::Admitted) => counts[0] += 1,
-                (false, Outcome::Exhausted) => counts[1] += 1,
-                (false, Outcome::Unavailable) => counts[2] += 1,
-                (true, Outcome::Admitted) => counts[3] += 1,
+                (Operation::Acquire, Outcome::Admitted) => counts[0] += 1,
+                (Operation::Acquire, Outcome::Exhausted) => counts[1] += 1,
+                (Operation::Acquire, Outcome::Unavailable) => counts[2] += 1,
+                (Operation::Record, Outcome::Admitted) => counts[3] += 1,
                 _ => {}
             }
         }

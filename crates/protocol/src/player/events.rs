@@ -1,11 +1,19 @@
 //! Deciding events: acquires, records, and the acquires that wait.
 
 use super::disk::{Disk, Entry, Slot};
-use super::ids::Operation;
 use super::meter::{Meter, Waiter};
 use super::{Answer, Outcome, Player, Stage, Ticket};
 use crate::message::Counted;
 use crate::{Name, Now};
+
+/// What an event asks for. Ids are remembered apart for each, and the numbers are part of their stored hashes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operation {
+    /// Count the amount only if it fits.
+    Acquire = 0,
+    /// Count it in any case.
+    Record = 1,
+}
 
 /// How long an acquire will wait, and how to answer it then.
 #[derive(Clone, Copy, Debug)]

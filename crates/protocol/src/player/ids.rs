@@ -5,14 +5,8 @@ use std::hash::Hasher;
 
 use siphasher::sip128::{Hasher128, SipHasher13};
 
+use super::Operation;
 use super::disk::Remembered;
-
-/// Ids are remembered apart for each of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Operation {
-    Acquire = 0,
-    Record = 1,
-}
 
 /// Ids are kept as keyed 128-bit hashes, so that a long one costs no more than a short one and nobody can aim a collision.
 #[derive(Debug, Default)]

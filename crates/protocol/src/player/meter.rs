@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
+use super::Ticket;
 use super::disk::{Counts, Entry, Slot};
 use super::pace::Pace;
 use super::queue::Queue;
-use super::{Answer, Outcome, Ticket};
 use crate::message::{Counted, Epoch, Expiry, Order, OrderKind, Report, ReportKind};
 use crate::{MAX_COUNT, Name, Now};
 
@@ -154,11 +154,6 @@ impl Meter {
             credit if self.terms.may_ask_ahead => credit / 2,
             credit => credit.saturating_sub(1),
         }
-    }
-
-    pub fn answer(&self, now: Now, outcome: Outcome) -> Answer {
-        let window = self.terms.expiry.map(|expiry| (expiry.end_ms, expiry.at_us.saturating_sub(now.steady_us)));
-        Answer { outcome, window_end_ms: window.map(|window| window.0), window_left_us: window.map(|window| window.1) }
     }
 
     // Counting.

@@ -4,6 +4,7 @@
 //! ([`Player::receive`]) and time ([`Player::tick`]). Then call [`Player::flush`]: no answer may reach a caller, and
 //! no message may be sent, before that has succeeded.
 
+mod answer;
 mod catalog;
 pub mod disk;
 mod events;
@@ -17,7 +18,8 @@ mod recovery;
 
 use std::collections::{BTreeSet, VecDeque};
 
-pub use events::Wait;
+pub use answer::{Answer, Outcome};
+pub use events::{Operation, Wait};
 pub use recovery::Recovery;
 
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
@@ -60,37 +62,6 @@ impl Default for Settings {
 /// Names a waiting acquire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket(pub u64);
-
-/// What became of an event. Only `Admitted` counts anything.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// It is counted, now or under the same id before.
-    Admitted,
-    /// It does not fit.
-    Exhausted,
-    /// It may fit, but no credit came in time.
-    Unavailable,
-    /// No tracker or template has that name.
-    UnknownTracker,
-    /// The tracker would be one too many.
-    TooManyTrackers,
-    /// Its id was used with another amount.
-    Conflict {
-        /// That amount.
-        counted: u64,
-    },
-}
-
-/// An outcome, and the window that it belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Answer {
-    /// The outcome.
-    pub outcome: Outcome,
-    /// When the window ends, by the coordinator's clock.
-    pub window_end_ms: Option<u64>,
-    /// How long that is from now.
-    pub window_left_us: Option<u64>,
-}
 
 /// What a flush leaves for the caller to do.
 #[derive(Debug, Default)]

@@ -1,18 +1,12 @@
 //! Judging each answer that a player gives: promises 1, 2 and 4.
 
 use tallyline_protocol::message::Down;
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_protocol::{Name, Now};
 
 use super::{Checker, Heard};
 use crate::faults::folder::Tear;
 use crate::faults::verdict::{Verdict, hold};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::faults) enum Operation {
-    Acquire,
-    Record,
-}
 
 #[derive(Clone, Debug)]
 pub(in crate::faults) struct Request {

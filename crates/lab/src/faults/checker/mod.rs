@@ -12,7 +12,7 @@ mod truth;
 
 use std::collections::BTreeMap;
 
-pub(super) use events::{Operation, Request};
+pub(super) use events::Request;
 pub(super) use messages::{Heard, Origin};
 use tallyline_protocol::coordinator::Ticket;
 use tallyline_protocol::message::{Counted, Epoch, Generation, Hello};

@@ -6,8 +6,7 @@ use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Alarm;
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::{Counted, Generation};
-
-use super::Operation;
+use tallyline_protocol::player::Operation;
 
 /// One tracker, from its declaration to its deletion.
 #[derive(Debug)]
