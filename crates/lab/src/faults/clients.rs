@@ -3,19 +3,31 @@
 use std::collections::BTreeMap;
 
 use rand::Rng;
+use tallyline_protocol::Name;
 use tallyline_protocol::player::{Operation, Outcome, Ticket, Wait};
 
-use super::checker::Request;
 use super::plan::{PATIENCE_US, name, pick};
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
+
+#[derive(Clone, Debug)]
+pub(super) struct Request {
+    /// Names this call, and no retry of it.
+    pub number: u64,
+    pub tracker: usize,
+    pub operation: Operation,
+    pub amount: u64,
+    pub id: Option<Name>,
+    /// By the player's clock.
+    pub deadline_us: u64,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Clients {
     /// By ticket, each with its player.
     waiting: BTreeMap<u64, (usize, Request)>,
-    /// Every event with an id, its player, and the era of that player's ids in which it was made.
-    history: Vec<(usize, u64, Request)>,
+    /// Every event with an id, and its player.
+    history: Vec<(usize, Request)>,
     /// Ids are numbered apart for each player, tracker and operation, so that the same id occurs in all of them.
     last_ids: BTreeMap<(usize, usize, Operation), u64>,
     pub last_outcome: Option<Outcome>,
@@ -28,6 +40,15 @@ impl Clients {
 
     pub fn hang_up(&mut self, player: usize) {
         self.waiting.retain(|_, (at, _)| *at != player);
+    }
+
+    /// The player may have lost ids, so its clients cannot retry safely.
+    pub fn forget(&mut self, player: usize) {
+        self.history.retain(|(at, _)| *at != player);
+    }
+
+    pub fn is_waiting(&self, ticket: u64) -> bool {
+        self.waiting.contains_key(&ticket)
     }
 
     pub fn are_answered(&self) -> bool {
@@ -58,9 +79,10 @@ impl World<'_> {
             return None;
         }
         let place = self.clients.history.len() - self.random.random_range(1..=reach);
-        let (player, era, mut request) = self.clients.history[place].clone();
+        let (player, mut request) = self.clients.history[place].clone();
         request.amount += u64::from(self.random.random_bool(0.05));
-        (era == self.checker.id_era(player, request.tracker)).then_some((player, request))
+        request.number = self.next_number();
+        Some((player, request))
     }
 
     fn fresh_event(&mut self) -> (usize, Request) {
@@ -71,14 +93,18 @@ impl World<'_> {
         let operation = if is_record { Operation::Record } else { Operation::Acquire };
         let least = u64::from(!self.random.random_bool(0.02));
         let amount = self.random.random_range(least..=self.plan.largest_amount);
-        let mut request = Request { tracker, operation, amount, id: None, deadline_us: u64::MAX };
+        let mut request = self.plain_request(tracker, operation, amount);
         if self.random.random_bool(self.plan.id_chance) {
             let number = self.clients.last_ids.entry((player, tracker, operation)).or_default();
             *number += 1;
             request.id = Some(name(&format!("e{number}")));
-            self.clients.history.push((player, self.checker.id_era(player, tracker), request.clone()));
+            self.clients.history.push((player, request.clone()));
         }
         (player, request)
+    }
+
+    pub fn plain_request(&mut self, tracker: usize, operation: Operation, amount: u64) -> Request {
+        Request { number: self.next_number(), tracker, operation, amount, id: None, deadline_us: u64::MAX }
     }
 
     /// Hands an event to a running player. An acquire waits for up to `wait_us`.
@@ -86,28 +112,31 @@ impl World<'_> {
         self.tick_player(player)?;
         self.log(format_args!("p{player} gets {request:?}, which waits for {wait_us:?}"));
         self.checker.expect(&request);
+        self.oracle.begin_call(player, &request, wait_us);
+        self.review_calls();
         let (now, tracker) = (self.player_now(player), self.plan.trackers[request.tracker].name.clone());
         if self.machine(player).find(&tracker).is_none() {
-            self.checker.check_dropped(player, request.tracker, now)?;
+            self.check(|checker| checker.check_dropped(player, request.tracker, now))?;
         }
         let slot = match self.machine(player).open(now, &tracker) {
             Ok(slot) => slot,
-            Err(outcome) => return self.flush_player(player, None, Some((request, outcome))),
+            Err(outcome) => return self.flush_player(player, None, Some((request, outcome.into()))),
         };
         if request.id.is_none() && self.machine(player).disk_mut().count_in_lane(slot, request.amount) {
             self.note("counted in a lane");
             self.clients.last_outcome = Some(Outcome::Admitted);
-            return self.checker.check_step(player, now, None, &[(request, Outcome::Admitted)]);
+            self.oracle.check_lane(request.number)?;
+            return self.check(|checker| checker.check_step(player, now, None, &[(request, Outcome::Admitted)]));
         }
         self.arm_doom(player);
-        let (ticket, amount, id) = (self.next_number(), request.amount, request.id.clone());
+        let (ticket, amount, id) = (request.number, request.amount, request.id.clone());
         let wait = wait_us.map(|wait_us| Wait { ticket: Ticket(ticket), deadline_us: now.steady_us + wait_us });
         let answer = match request.operation {
             Operation::Acquire => self.machine(player).acquire(now, slot, amount, id, wait),
             Operation::Record => Some(self.machine(player).record(now, slot, amount, id)),
         };
         if let Some(answer) = answer {
-            return self.flush_player(player, None, Some((request, answer.outcome)));
+            return self.flush_player(player, None, Some((request, answer)));
         }
         hold!(Progress, wait.is_some(), "{request:?} waits, though it must not");
         let wait_us = wait_us.unwrap_or(0);
@@ -126,7 +155,11 @@ impl World<'_> {
         let machine = self.machine(player);
         let answer = machine.find(&tracker).and_then(|slot| machine.cancel(now, slot, Ticket(ticket)));
         hold!(Progress, answer.is_some(), "p{player} has dropped {request:?} with no answer");
-        self.flush_player(player, None, answer.map(|answer| (request, answer.outcome)))
+        if now.steady_us < request.deadline_us {
+            self.note("caller hung up");
+            self.oracle.abandon(|_, number| number == ticket);
+        }
+        self.flush_player(player, None, answer.map(|answer| (request, answer)))
     }
 
     pub fn note_answer(&mut self, player: usize, request: &Request, outcome: Outcome) {

@@ -3,10 +3,10 @@
 use std::convert::Infallible;
 
 use rand::Rng;
-use tallyline_protocol::Now;
 use tallyline_protocol::coordinator::stored::Stored;
-use tallyline_protocol::coordinator::{Coordinator, Effect, Ending, LinkId, Settings};
+use tallyline_protocol::coordinator::{Coordinator, Effect, Ending, LinkId, Presence, Settings, Status};
 use tallyline_protocol::message::{ClusterId, Down, Rejection};
+use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
 use super::plan::{PATIENCE_US, Plan};
@@ -16,7 +16,7 @@ use super::world::{Step, World};
 #[derive(Debug)]
 pub(super) struct CoordinatorShell {
     pub machine: Option<Coordinator>,
-    store: Stored,
+    pub store: Stored,
     settings: Settings,
     /// The wall clock at the start of simulated time, which a step of the clock moves.
     pub wall_origin_ms: u64,
@@ -62,7 +62,16 @@ impl World<'_> {
             self.connections[connection].up.clear();
         }
         self.checker.drop_calls();
+        self.oracle.drop_errands();
         self.within(self.plan.outage_us, Step::StartCoordinator);
+    }
+
+    pub fn restore_coordinator(&mut self, backup: Stored) -> Verdict {
+        self.kill_coordinator();
+        self.coordinator.store = backup;
+        self.is_restored = true;
+        self.oracle.note_restore();
+        self.start_coordinator()
     }
 
     pub fn tick_coordinator(&mut self) -> Verdict {
@@ -74,10 +83,41 @@ impl World<'_> {
         self.read_statuses()
     }
 
+    pub fn status(&self, tracker: usize) -> Option<Status> {
+        self.coordinator.machine.as_ref()?.status(&self.plan.trackers[tracker].name)
+    }
+
     fn read_statuses(&mut self) -> Verdict {
-        let Some(machine) = &self.coordinator.machine else { return Ok(()) };
-        let mut statuses = self.plan.trackers.iter().filter_map(|tracker| machine.status(&tracker.name));
-        statuses.try_for_each(|status| self.checker.check_status(&status))
+        for tracker in 0..self.plan.trackers.len() {
+            if let Some(status) = self.status(tracker) {
+                self.oracle.check_status(&status)?;
+                self.check(|checker| checker.check_status(&status))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A greeting or a retirement may have written credit off, and a later report may hide that it ever was.
+    pub fn note_write_offs(&mut self) {
+        for tracker in 0..self.plan.trackers.len() {
+            if let Some(status) = self.status(tracker) {
+                self.oracle.note_write_offs(&status);
+            }
+        }
+    }
+
+    /// Shows the oracle the totals that its open calls depend on.
+    pub fn review_calls(&mut self) {
+        for tracker in 0..self.plan.trackers.len() {
+            if self.oracle.is_timing(tracker) {
+                self.oracle.review_calls(tracker, self.status(tracker).as_ref());
+            }
+        }
+    }
+
+    pub fn connected_players(&self) -> Vec<Name> {
+        let players = self.coordinator.machine.iter().flat_map(|machine| machine.cluster_status().players);
+        players.filter(|player| player.presence == Presence::Live).map(|player| player.name).collect()
     }
 
     pub fn deliver_up(&mut self, connection: usize) -> Verdict {
@@ -96,6 +136,7 @@ impl World<'_> {
             Upward::Hello(hello) => {
                 self.checker.greet(player, &hello);
                 machine.connect(now, link, &hello);
+                self.note_write_offs();
             }
             Upward::Message(message) => machine.receive(now, link, message, 0),
             Upward::Closed => machine.disconnect(now, link),
@@ -132,8 +173,10 @@ impl World<'_> {
                 (true, None) => "alarm with no id",
                 (false, _) => "inexact alarm",
             });
-            self.checker.check_alarm(alarm)?;
+            self.oracle.check_alarm(alarm)?;
+            self.check(|checker| checker.check_alarm(alarm))?;
         }
+        self.review_calls();
         if dies {
             self.note("coordinator killed between commit and send");
             self.kill_coordinator();
@@ -148,7 +191,7 @@ impl World<'_> {
                 let connection = &self.connections[link.0 as usize];
                 let now = Now { steady_us: self.now_us + connection.clock_origin_us, ..self.coordinator_now() };
                 let origin = match &message.body {
-                    Down::Order(order) => {
+                    Down::Order(order) if !self.is_restored => {
                         Some(self.checker.check_order(connection.player, connection.generation, order, now)?)
                     }
                     _ => None,
@@ -156,10 +199,11 @@ impl World<'_> {
                 (link, Downward::Message(message, origin))
             }
             Effect::End { link, player, ending } => {
-                let is_error = matches!(
-                    ending,
-                    Ending::Violation(_) | Ending::Rejected(Rejection::Ahead | Rejection::OtherCluster)
-                );
+                let is_error = match ending {
+                    Ending::Violation(_) | Ending::Rejected(Rejection::OtherCluster) => true,
+                    Ending::Rejected(Rejection::Ahead) => !self.is_restored,
+                    _ => false,
+                };
                 hold!(SoundLinks, !is_error, "the coordinator ends the link of {player:?}: {ending}");
                 if ending == Ending::Silent {
                     self.note("silent player dropped");
@@ -168,7 +212,9 @@ impl World<'_> {
             }
             Effect::Done { ticket, status, unreached } => {
                 self.log(format_args!("{ticket:?} is done, and did not reach {unreached:?}"));
-                return self.checker.check_done(ticket, status.as_deref(), &unreached);
+                let reached = self.connected_players().into_iter().filter(|name| !unreached.contains(name));
+                self.oracle.check_done(ticket, status.as_deref(), reached.collect())?;
+                return self.check(|checker| checker.check_done(ticket, status.as_deref(), &unreached));
             }
             Effect::Received { .. } | Effect::Alarm(_) => return Ok(()),
         };

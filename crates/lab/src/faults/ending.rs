@@ -3,16 +3,15 @@
 use rand::Rng;
 use tallyline_protocol::player::{Operation, Outcome};
 
-use super::checker::Request;
 use super::plan::PATIENCE_US;
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
 
 /// Longer than any fault lasts, with the timeouts that follow it.
-const RECOVERY_US: u64 = 10 * PATIENCE_US;
+pub(super) const RECOVERY_US: u64 = 10 * PATIENCE_US;
 
 /// Many round trips on a healed network, and a small part of a window.
-const QUIET_US: u64 = 2_000;
+pub(super) const QUIET_US: u64 = 2_000;
 
 /// Enough to use up a budget several times over, since a window may end on the way.
 const MOST_ACQUIRES: usize = 2_000;
@@ -33,6 +32,7 @@ impl World<'_> {
             self.operate(|world| world.read(tracker))?;
             self.run_until(QUIET_US, |world| world.checker.is_settled())?;
             hold!(Progress, self.checker.is_settled(), "an exact read has no answer");
+            self.status(tracker).map_or(Ok(()), |status| self.oracle.check_alarm_has_fired(&status))?;
             if self.checker.check_used_up(tracker)? {
                 self.note("exactly N admitted, with one exact alarm");
             }
@@ -52,6 +52,10 @@ impl World<'_> {
         // After a stall, either end may still be about to give up on a link that looks sound.
         let grace_us = if self.stalls_end_us > 0 { PATIENCE_US / 2 } else { 2 * self.plan.delay_us };
         self.run_until(self.stalls_end_us.saturating_sub(self.now_us) + grace_us, |_| false)?;
+        self.await_recovery()
+    }
+
+    pub fn await_recovery(&mut self) -> Verdict {
         let is_whole = |world: &Self| {
             world.clients.are_answered() && (0..world.players.len()).all(|player| world.is_in_step(player))
         };
@@ -61,8 +65,8 @@ impl World<'_> {
     }
 
     /// Acquires ever smaller amounts, until every player in a row refuses even 1.
-    fn use_up(&mut self, tracker: usize) -> Verdict {
-        let threshold = self.checker.definition(tracker).map_or(0, |definition| definition.threshold);
+    pub fn use_up(&mut self, tracker: usize) -> Verdict {
+        let threshold = self.oracle.definition(tracker).map_or(0, |definition| definition.threshold);
         let (mut amount, mut refusals) = (threshold / 6 + 1, 0);
         let mut player = self.random.random_range(0..self.players.len());
         for _ in 0..MOST_ACQUIRES {
@@ -72,7 +76,7 @@ impl World<'_> {
             hold!(Progress, is_decided, "with no fault left, p{player} answers {amount} with {outcome:?}");
             match outcome {
                 // A new window may have begun since the amount was last cut.
-                Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.checker.room(tracker) / 6), 0),
+                Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.oracle.room(tracker, None) / 6), 0),
                 _ if amount > 1 => amount /= 2,
                 _ => refusals += 1,
             }
@@ -86,14 +90,15 @@ impl World<'_> {
 
     /// Waits for an answer or, in a plan whose clients never wait, tries again a little later.
     fn insist(&mut self, player: usize, tracker: usize, amount: u64) -> Result<Option<Outcome>, Broken> {
-        let request = Request { tracker, operation: Operation::Acquire, amount, id: None, deadline_us: u64::MAX };
         if self.plan.impatience_chance < 1.0 {
+            let request = self.plain_request(tracker, Operation::Acquire, amount);
             self.submit(player, request, Some(2 * PATIENCE_US))?;
             self.run_until(RECOVERY_US, |world| world.clients.are_answered())?;
             return Ok(self.clients.last_outcome);
         }
         for _ in 0..MOST_TRIES {
-            self.submit(player, request.clone(), None)?;
+            let request = self.plain_request(tracker, Operation::Acquire, amount);
+            self.submit(player, request, None)?;
             if self.clients.last_outcome != Some(Outcome::Unavailable) {
                 break;
             }

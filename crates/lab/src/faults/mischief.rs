@@ -16,11 +16,19 @@ impl World<'_> {
         let incident = pick(&mut self.random, &self.plan.incidents);
         let player = self.random.random_range(0..self.players.len());
         let until_us = self.now_us + self.random.random_range(0..=self.plan.outage_us);
+        self.befall(incident, player, until_us)
+    }
+
+    /// Brings `incident` about, at `player` if it strikes one, and until `until_us` if it lasts.
+    pub fn befall(&mut self, incident: Incident, player: usize, until_us: u64) -> Verdict {
         let shell = &self.players[player];
         let is_running = shell.machine.is_some();
         let is_awake = is_running && shell.frozen_until_us <= self.now_us;
         self.log(format_args!("{incident:?}, at p{player} if at a player"));
-        if matches!(incident, Incident::Partition | Incident::FreezePlayer | Incident::FreezeCoordinator) {
+        if matches!(
+            incident,
+            Incident::Partition | Incident::FreezePlayer | Incident::SlowPlayer | Incident::FreezeCoordinator
+        ) {
             self.stalls_end_us = self.stalls_end_us.max(until_us);
         }
         match incident {
@@ -38,6 +46,11 @@ impl World<'_> {
                 // The watch that notices a long absence is frozen too.
                 self.checker.allow_doubt();
                 self.players[player].frozen_until_us = until_us;
+            }
+            Incident::SlowPlayer if self.players[player].slow_us.end <= self.now_us => {
+                self.note("player slowed");
+                self.checker.allow_doubt();
+                self.players[player].slow_us = self.now_us..until_us;
             }
             Incident::FreezeCoordinator => {
                 self.flush_coordinator()?;
@@ -70,6 +83,7 @@ impl World<'_> {
                 let most_ms = pick(&mut self.random, &[50, 300, 2_000]);
                 let step_ms = self.random.random_range(-most_ms..=most_ms);
                 self.note(if step_ms < 0 { "clock stepped back" } else { "clock stepped forward" });
+                self.oracle.note_clock_step();
                 self.coordinator.wall_origin_ms = self.coordinator.wall_origin_ms.saturating_add_signed(step_ms);
             }
             Incident::Compact if is_awake => {
@@ -83,6 +97,7 @@ impl World<'_> {
             Incident::Delete => self.operate(Self::delete_any)?,
             _ => {}
         }
+        self.inform_oracle();
         Ok(())
     }
 
@@ -94,6 +109,8 @@ impl World<'_> {
         shell.lost_power = true;
         if !self.plan.sync_mode {
             self.checker.lose_writes(player);
+            self.oracle.lose_writes(player);
+            self.clients.forget(player);
         }
     }
 
@@ -104,5 +121,7 @@ impl World<'_> {
         let folder = Folder::new(self.plan.players[player].clone(), generation, self.plan.sync_mode);
         (self.players[player].folder, self.players[player].lost_power) = (Some(folder), false);
         self.checker.replace_folder(player, generation);
+        self.oracle.lose_writes(player);
+        self.clients.forget(player);
     }
 }

@@ -1,8 +1,8 @@
 //! The production state machines under faults, from a seed.
 //!
 //! A seed draws a plan, which switches features on and off. Clients, an operator and faults then act at random,
-//! while a checker that keeps its own count of every event holds the five promises. At last the faults stop, and the
-//! rest of each budget must be used.
+//! while two judges hold the promises: a checker that follows every message, and an oracle that sees only what callers
+//! see. Then the faults stop, the rest of each budget must be used, and one trial puts the calm cluster to the test.
 //!
 //! ```text
 //! cargo run --release -p tallyline-lab --example faults -- 0..1000000   # on all cores
@@ -17,8 +17,10 @@ mod folder;
 mod mischief;
 mod network;
 mod operator;
+mod oracle;
 mod plan;
 mod player_shell;
+mod trials;
 mod verdict;
 mod world;
 

@@ -54,7 +54,7 @@ impl Connection {
 }
 
 impl World<'_> {
-    fn delay_us(&self) -> u64 {
+    pub fn delay_us(&self) -> u64 {
         if self.healed { HEALED_DELAY_US } else { self.plan.delay_us }
     }
 
@@ -68,7 +68,9 @@ impl World<'_> {
     pub fn send_down(&mut self, connection: usize, item: Downward) {
         if !self.connections[connection].is_broken {
             self.connections[connection].down.push_back(item);
-            self.within(self.delay_us(), Step::DeliverDown(connection));
+            let lag_us = self.players[self.connections[connection].player].lag_us(self.now_us);
+            let delay_us = self.random.random_range(0..=self.delay_us());
+            self.after(lag_us + delay_us, Step::DeliverDown(connection));
         }
     }
 

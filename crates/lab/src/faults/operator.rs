@@ -1,6 +1,7 @@
 //! The operator: declares, changes, deletes, reads and retires.
 
 use rand::Rng;
+use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::{Coordinator, Ticket};
 use tallyline_protocol::definition::Definition;
 
@@ -24,13 +25,13 @@ impl World<'_> {
         self.coordinator.machine.as_mut().expect("calls go to a running coordinator")
     }
 
-    fn any_tracker(&mut self) -> usize {
+    pub fn any_tracker(&mut self) -> usize {
         self.random.random_range(0..self.plan.trackers.len())
     }
 
     pub fn declare_missing(&mut self) -> Verdict {
         for tracker in 0..self.plan.trackers.len() {
-            if self.checker.definition(tracker).is_none() {
+            if self.oracle.definition(tracker).is_none() {
                 let definition = self.plan.definition(&mut self.random, tracker);
                 self.operate(|world| world.set(tracker, definition))?;
             }
@@ -38,7 +39,7 @@ impl World<'_> {
         Ok(())
     }
 
-    fn set(&mut self, tracker: usize, definition: Definition) -> Verdict {
+    pub fn set(&mut self, tracker: usize, definition: Definition) -> Verdict {
         let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
         let source = self.plan.trackers[tracker].source.clone();
         self.log(format_args!("{ticket:?} sets {source:?} to {definition:?}"));
@@ -46,13 +47,14 @@ impl World<'_> {
         let result = self.called().set(now, ticket, &source, definition.clone().into());
         hold!(Progress, result.is_ok(), "a sound definition is refused: {result:?}");
         self.checker.define(ticket, &source, &definition);
+        self.oracle.define(ticket, &source, &definition);
         Ok(())
     }
 
     pub fn change_any(&mut self) -> Verdict {
         let tracker = self.any_tracker();
         let mut new = self.plan.definition(&mut self.random, tracker);
-        let Some(old) = self.checker.definition(tracker).cloned() else {
+        let Some(old) = self.oracle.definition(tracker).cloned() else {
             self.note("tracker remade");
             return self.set(tracker, new);
         };
@@ -75,16 +77,23 @@ impl World<'_> {
         self.set(tracker, new)
     }
 
-    pub fn delete_any(&mut self) -> Verdict {
-        let (tracker, now, ticket) = (self.any_tracker(), self.coordinator_now(), Ticket(self.next_number()));
-        let planned = &self.plan.trackers[tracker];
-        let name = if self.random.random() { planned.name.clone() } else { planned.source.clone() };
-        if self.called().delete(now, ticket, &name) {
+    pub fn delete(&mut self, name: &Name) -> Verdict {
+        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
+        if self.called().delete(now, ticket, name) {
             self.log(format_args!("{ticket:?} deletes {name:?}"));
             self.note("tracker deleted");
-            self.checker.delete(ticket, &name);
+            self.checker.delete(ticket, name);
+            self.oracle.delete(ticket, name);
         }
-        if self.checker.definition(tracker).is_none() && self.random.random_bool(0.7) {
+        Ok(())
+    }
+
+    pub fn delete_any(&mut self) -> Verdict {
+        let tracker = self.any_tracker();
+        let planned = &self.plan.trackers[tracker];
+        let name = if self.random.random() { planned.name.clone() } else { planned.source.clone() };
+        self.delete(&name)?;
+        if self.oracle.definition(tracker).is_none() && self.random.random_bool(0.7) {
             self.operate(|world| {
                 world.note("tracker remade");
                 let definition = world.plan.definition(&mut world.random, tracker);
@@ -106,6 +115,7 @@ impl World<'_> {
             self.log(format_args!("{ticket:?} reads {name:?}"));
             self.note("exact read");
             self.checker.begin_read(ticket, tracker);
+            self.oracle.begin_read(ticket, tracker, self.connected_players());
         }
         Ok(())
     }
@@ -115,6 +125,7 @@ impl World<'_> {
         if self.called().retire(now, &name).is_ok() {
             self.note("player retired");
             self.checker.write_off(player);
+            self.note_write_offs();
         }
         Ok(())
     }

@@ -11,12 +11,19 @@ use tallyline_protocol::window::Window;
 
 pub(super) const PATIENCE_US: u64 = 120_000;
 
+/// How long a waiting acquire is held up by an answer that it does not need.
+pub(super) const GRACE_US: u64 = PATIENCE_US / 30;
+
+/// How long credit past `max_credit` stays with a player.
+pub(super) const LINGER_US: u64 = 30_000;
+
 /// Something that happens at a moment of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Incident {
     BreakLink,
     Partition,
     FreezePlayer,
+    SlowPlayer,
     FreezeCoordinator,
     StopPlayer,
     KillPlayer,
@@ -34,10 +41,11 @@ pub(super) enum Incident {
 }
 
 impl Incident {
-    const ALL: [Self; 17] = [
+    const ALL: [Self; 18] = [
         Self::BreakLink,
         Self::Partition,
         Self::FreezePlayer,
+        Self::SlowPlayer,
         Self::FreezeCoordinator,
         Self::StopPlayer,
         Self::KillPlayer,

@@ -1,13 +1,16 @@
 //! Drives a player as its daemon does: one input, a flush, a sync where one is due, then answers and messages.
 
+use std::ops::Range;
+
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::message::{Down, Generation, Rejection, Up};
-use tallyline_protocol::player::{Outcome, Player, Settings};
+use tallyline_protocol::player::{Answer, Player, Settings};
 use tallyline_protocol::{Name, Now};
 
-use super::checker::{Heard, Request};
+use super::checker::Heard;
+use super::clients::Request;
 use super::folder::{Folder, Tear};
 use super::network::{Connection, Downward, Upward};
 use super::plan::{PATIENCE_US, Plan};
@@ -22,6 +25,8 @@ pub(super) struct PlayerShell {
     pub connection: Option<usize>,
     pub frozen_until_us: u64,
     pub cut_until_us: u64,
+    /// While it is slow.
+    pub slow_us: Range<u64>,
     /// Where the process dies in the flush after its next event or order.
     pub doom: Option<Tear>,
     pub lost_power: bool,
@@ -43,6 +48,7 @@ impl PlayerShell {
             connection: None,
             frozen_until_us: 0,
             cut_until_us: 0,
+            slow_us: 0..0,
             doom: None,
             lost_power: false,
             process: 0,
@@ -53,6 +59,15 @@ impl PlayerShell {
             next_tick_us: None,
             must_sync: false,
         }
+    }
+
+    /// How late it gets what is sent now. The lag grows by degrees, so that the link never looks silent.
+    pub fn lag_us(&self, now_us: u64) -> u64 {
+        if self.slow_us.contains(&now_us) { (now_us - self.slow_us.start).min(self.slow_us.end - now_us) } else { 0 }
+    }
+
+    pub fn stalled_until_us(&self) -> u64 {
+        self.frozen_until_us.max(self.cut_until_us).max(self.slow_us.end)
     }
 }
 
@@ -110,6 +125,7 @@ impl World<'_> {
             self.break_connection(connection);
         }
         self.clients.hang_up(player);
+        self.oracle.abandon(|at, _| at == player);
         self.checker.stop(player);
         self.within(self.plan.outage_us, Step::StartPlayer(player));
     }
@@ -117,6 +133,7 @@ impl World<'_> {
     pub fn stop_player(&mut self, player: usize) -> Verdict {
         let now = self.player_now(player);
         self.machine(player).leave(now);
+        self.inform_oracle();
         self.flush_player(player, None, None)?;
         self.machine(player).disk_mut().sync();
         if let Some(connection) = self.players[player].connection.take() {
@@ -133,6 +150,7 @@ impl World<'_> {
         let connection = self.connections.len();
         (shell.connection, shell.heard_us) = (Some(connection), self.now_us);
         self.connections.push(Connection::new(player, hello.generation, shell.clock_origin_us));
+        self.oracle.note_dial(player);
         self.flush_player(player, None, None)?;
         self.machine(player).disk_mut().sync();
         self.send_up(connection, Upward::Hello(hello));
@@ -199,7 +217,11 @@ impl World<'_> {
     fn link_ended(&mut self, player: usize, ending: Ending) -> Verdict {
         self.drop_link(player)?;
         if ending == Ending::Rejected(Rejection::Retired) {
-            hold!(SoundLinks, self.checker.is_written_off(player), "p{player} is retired for no reason");
+            hold!(
+                SoundLinks,
+                self.checker.is_written_off(player) || self.is_restored,
+                "p{player} is retired for no reason"
+            );
             self.note("retired player came back");
             self.renew(player);
         }
@@ -212,27 +234,24 @@ impl World<'_> {
     }
 
     /// Ends a step in which the player has `heard` a message, or has answered an event `at_once`.
-    pub fn flush_player(
-        &mut self,
-        player: usize,
-        heard: Option<Heard>,
-        at_once: Option<(Request, Outcome)>,
-    ) -> Verdict {
+    pub fn flush_player(&mut self, player: usize, heard: Option<Heard>, at_once: Option<(Request, Answer)>) -> Verdict {
         let now = self.player_now(player);
         let Ok(effects) = self.machine(player).flush();
         let mut answers = Vec::from_iter(at_once);
         for (ticket, answer) in &effects.answers {
             let request = self.clients.take_waiting(ticket.0);
             hold!(CountedOnce, request.is_some(), "{ticket:?} is answered twice");
-            answers.extend(request.map(|request| (request, answer.outcome)));
+            answers.extend(request.map(|request| (request, *answer)));
         }
+        let (full_answers, answers) = (answers.clone(), answers.into_iter().map(|(request, it)| (request, it.outcome)));
+        let answers: Vec<_> = answers.collect();
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
             self.note("player killed within a flush");
             // Only of an event with an id can the checker know whether a loss of power has spared it.
             let is_traceable = heard.is_none() && answers.iter().all(|(request, _)| request.id.is_some());
             let kept_nameless = self.machine(player).disk().kept_nameless;
-            self.checker.check_torn_step(player, now, heard, answers, tear, kept_nameless)?;
+            self.check(|checker| checker.check_torn_step(player, now, heard, answers, tear, kept_nameless))?;
             if self.plan.sync_mode && is_traceable && self.random.random() {
                 self.cut_power(player);
             } else if self.plan.sync_mode {
@@ -242,7 +261,11 @@ impl World<'_> {
             return Ok(());
         }
         answers.iter().for_each(|(request, outcome)| self.note_answer(player, request, *outcome));
-        self.checker.check_step(player, now, heard, &answers)?;
+        if self.machine(player).is_synced() {
+            self.oracle.note_ready(player);
+        }
+        full_answers.iter().try_for_each(|(request, answer)| self.oracle.check_answer(request.number, *answer))?;
+        self.check(|checker| checker.check_step(player, now, heard, &answers))?;
 
         let shell = &mut self.players[player];
         shell.must_sync |= effects.must_sync;
@@ -253,7 +276,7 @@ impl World<'_> {
         }
         for message in effects.messages {
             if let Up::Report(report) = &message.body {
-                self.checker.check_report(player, report)?;
+                self.check(|checker| checker.check_report(player, report))?;
             }
             self.send_up(self.players[player].connection.expect("only a link has messages"), Upward::Message(message));
         }

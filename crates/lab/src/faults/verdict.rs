@@ -21,6 +21,9 @@ pub enum Promise {
     /// Promise 5.
     #[error("honest about doubt")]
     Honest,
+    /// Promise 7.
+    #[error("faults stay small")]
+    StaysSmall,
     /// Neither side finds the other in violation, and no sound folder or store is turned away.
     #[error("no link is ended in error")]
     SoundLinks,

@@ -11,6 +11,7 @@ use super::checker::Checker;
 use super::clients::Clients;
 use super::coordinator_shell::CoordinatorShell;
 use super::network::Connection;
+use super::oracle::{Moment, Oracle};
 use super::plan::Plan;
 use super::player_shell::PlayerShell;
 use super::verdict::{Summary, Verdict, hold};
@@ -46,11 +47,14 @@ pub(super) struct World<'a> {
     pub connections: Vec<Connection>,
     pub clients: Clients,
     pub checker: Checker,
+    pub oracle: Oracle,
     pub summary: Summary,
     /// When the last freeze or partition ends.
     pub stalls_end_us: u64,
     /// The faults have stopped.
     pub healed: bool,
+    /// The store has gone back to a backup.
+    pub is_restored: bool,
     agenda: BinaryHeap<Reverse<(u64, u64, Step)>>,
     last_number: u64,
     log: Log<'a>,
@@ -66,6 +70,8 @@ impl<'a> World<'a> {
             connections: Vec::new(),
             clients: Clients::default(),
             checker: Checker::new(&plan),
+            oracle: Oracle::new(&plan),
+            is_restored: false,
             summary: Summary::default(),
             stalls_end_us: 0,
             healed: false,
@@ -82,6 +88,7 @@ impl<'a> World<'a> {
         if let Some(log) = &mut self.log {
             log(format_args!("{:?}", self.plan));
         }
+        self.inform_oracle();
         self.start_coordinator()?;
         self.declare_missing()?;
         self.after(0, Step::TickCoordinator);
@@ -95,7 +102,8 @@ impl<'a> World<'a> {
             self.within(self.plan.length_us, Step::Incident);
         }
         self.run_until(self.plan.length_us, |_| false)?;
-        self.end()
+        self.end()?;
+        self.run_trial()
     }
 
     /// Takes steps until `is_done`, or for `most_us`.
@@ -104,11 +112,13 @@ impl<'a> World<'a> {
         while !is_done(self) {
             let Some(&Reverse((at_us, _, step))) = self.agenda.peek().filter(|next| next.0.0 <= end_us) else {
                 self.now_us = end_us;
+                self.inform_oracle();
                 break;
             };
             hold!(Progress, self.last_number < MOST_STEPS, "the machines never fall quiet");
             self.agenda.pop();
             self.now_us = at_us;
+            self.inform_oracle();
             match self.stalled_until(step) {
                 until_us if until_us > at_us => self.after(until_us - at_us, step),
                 _ => self.take(step)?,
@@ -149,6 +159,23 @@ impl<'a> World<'a> {
             Step::Dial(player) => self.dial(player),
             Step::GiveUp { player, ticket } => self.give_up(player, ticket),
         }
+    }
+
+    /// Tells the oracle the time, and which players are in trouble.
+    pub fn inform_oracle(&mut self) {
+        // A commit can wait for half as long as a message takes.
+        let (us, round_trip_us) = (self.now_us, self.delay_us() * 5 / 2);
+        self.oracle.set_time(Moment { us, wall_ms: self.coordinator_now().wall_ms, round_trip_us });
+        for player in 0..self.players.len() {
+            let shell = &self.players[player];
+            let stalled_us = shell.stalled_until_us().max(self.coordinator.frozen_until_us);
+            self.oracle.note_health(player, self.is_in_step(player) && stalled_us <= us);
+        }
+    }
+
+    /// Consults the checker. It follows one history, so a restored backup leaves the rest to the oracle.
+    pub fn check(&mut self, check: impl FnOnce(&mut Checker) -> Verdict) -> Verdict {
+        if self.is_restored { Ok(()) } else { check(&mut self.checker) }
     }
 
     pub fn after(&mut self, delay_us: u64, step: Step) {

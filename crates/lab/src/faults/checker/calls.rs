@@ -22,10 +22,6 @@ pub(super) enum Call {
 }
 
 impl Checker {
-    pub fn definition(&self, tracker: usize) -> Option<&Definition> {
-        self.lives[self.trackers[tracker].life?].versions.last()
-    }
-
     /// Whether any tracker that shares this one's definition has had two kinds of window.
     pub fn has_changed_windows(&self, tracker: usize) -> bool {
         let siblings = self.trackers.iter().filter(|other| other.plan.source == self.trackers[tracker].plan.source);

@@ -1,32 +1,19 @@
 //! Judging each answer that a player gives: promises 1, 2 and 4.
 
+use tallyline_protocol::Now;
 use tallyline_protocol::message::Down;
 use tallyline_protocol::player::{Operation, Outcome};
-use tallyline_protocol::{Name, Now};
 
 use super::{Checker, Heard};
+use crate::faults::clients::Request;
 use crate::faults::folder::Tear;
 use crate::faults::verdict::{Verdict, hold};
-
-#[derive(Clone, Debug)]
-pub(in crate::faults) struct Request {
-    pub tracker: usize,
-    pub operation: Operation,
-    pub amount: u64,
-    pub id: Option<Name>,
-    /// By the player's clock.
-    pub deadline_us: u64,
-}
 
 impl Checker {
     /// A player is about to see `request`.
     pub fn expect(&mut self, request: &Request) {
         let tracker = &mut self.trackers[request.tracker];
         tracker.largest_amount = tracker.largest_amount.max(request.amount);
-    }
-
-    pub fn id_era(&self, player: usize, tracker: usize) -> u64 {
-        self.players[player].meters[tracker].id_era
     }
 
     fn counted_amount(&self, player: usize, request: &Request) -> Option<u64> {
@@ -149,13 +136,5 @@ impl Checker {
         hold!(NeverShort, request.amount > room, "p{player} calls {request:?} exhausted, with room for {room}");
         self.trackers[request.tracker].last_count = index;
         Ok(())
-    }
-
-    /// What is left of the count in which an acquire was last decided.
-    pub fn room(&self, tracker: usize) -> u64 {
-        let threshold = self.definition(tracker).map_or(0, |definition| definition.threshold);
-        self.trackers[tracker]
-            .last_count
-            .map_or(0, |count| threshold.saturating_sub(self.counts[count].total_with_doubt()))
     }
 }

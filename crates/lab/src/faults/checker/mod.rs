@@ -12,7 +12,6 @@ mod truth;
 
 use std::collections::BTreeMap;
 
-pub(super) use events::Request;
 pub(super) use messages::{Heard, Origin};
 use tallyline_protocol::coordinator::Ticket;
 use tallyline_protocol::message::{Counted, Epoch, Generation, Hello};
@@ -153,7 +152,7 @@ impl Checker {
     pub fn lose_writes(&mut self, player: usize) {
         self.write_off(player);
         self.shares_of(player).for_each(|share| share.may_be_lost = true);
-        self.players[player].meters.iter_mut().for_each(Meter::forget_ids);
+        self.players[player].meters.iter_mut().for_each(|meter| meter.ids.clear());
     }
 
     pub fn replace_folder(&mut self, player: usize, generation: Generation) {
@@ -161,7 +160,7 @@ impl Checker {
         self.renew(player, generation);
         let witness = &mut self.players[player];
         witness.has_list = false;
-        witness.meters.iter_mut().for_each(|meter| *meter = Meter { id_era: meter.id_era, ..Meter::default() });
+        witness.meters.iter_mut().for_each(|meter| *meter = Meter::default());
     }
 
     /// Takes what a loss of power has left. A record that was ever reported must not be there to be counted again.
@@ -190,7 +189,7 @@ impl Checker {
             );
             meter.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
             (meter.unbound, meter.newly_bound) = (spared.records(), 0);
-            meter.forget_ids();
+            meter.ids.clear();
         }
         Ok(())
     }

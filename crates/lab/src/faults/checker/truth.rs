@@ -147,8 +147,6 @@ pub(super) struct Meter {
     /// `unbound` has come through a restart.
     pub was_restored: bool,
     pub ids: BTreeMap<(Operation, Name), u64>,
-    /// Rises when ids may be forgotten. Clients retry only within an era.
-    pub id_era: u64,
 }
 
 impl Meter {
@@ -160,15 +158,10 @@ impl Meter {
         self.open_until_us = 0;
     }
 
-    pub fn forget_ids(&mut self) {
-        self.ids.clear();
-        self.id_era += 1;
-    }
-
     /// The player has heard that the tracker is deleted.
     pub fn erase(&mut self) {
         (self.count, self.newly_bound) = (None, 0);
         self.unbound.clear();
-        self.forget_ids();
+        self.ids.clear();
     }
 }

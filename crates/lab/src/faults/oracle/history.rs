@@ -1,0 +1,162 @@
+//! All that callers have seen of one tracker, and the bounds that follow for its counts.
+
+use std::ops::RangeInclusive;
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Alarm;
+use tallyline_protocol::definition::Definition;
+use tallyline_protocol::player::Operation;
+use tallyline_protocol::window::Window;
+
+use crate::faults::plan::TrackerPlan;
+
+/// The end of a count that has no window.
+pub(super) const NEVER: u64 = u64::MAX;
+
+/// The tracker between two calls of the operator.
+#[derive(Clone, Debug)]
+pub(super) struct Version {
+    /// How often it has been deleted.
+    pub life: usize,
+    pub definition: Option<Definition>,
+}
+
+/// One window of one life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Count {
+    pub life: usize,
+    pub end_ms: u64,
+}
+
+/// An event that is counted, or may be.
+#[derive(Debug)]
+pub(super) struct Event {
+    pub player: usize,
+    pub operation: Operation,
+    pub amount: u64,
+    pub id: Option<Name>,
+    /// The lives that its player can have been in, and the ends of the windows that it can belong to.
+    pub lives: RangeInclusive<usize>,
+    pub ends_ms: RangeInclusive<u64>,
+    /// Its caller was told that it is admitted.
+    pub is_answered: bool,
+    /// It cannot have been a retry of another.
+    pub is_first: bool,
+    /// Its player had no list of trackers, so it may wait for a later life.
+    pub is_on_trust: bool,
+    pub may_be_lost: bool,
+}
+
+/// One player's part in the tracker.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Part {
+    /// The oldest version that the player may still go by.
+    pub known: usize,
+    /// The latest version when it last dialled.
+    pub dialled_at: usize,
+    /// Since when its credit has been seen past `max_credit`, with no call that needs it.
+    pub excess_us: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(super) struct History {
+    pub plan: TrackerPlan,
+    pub versions: Vec<Version>,
+    pub parts: Vec<Part>,
+    pub events: Vec<Event>,
+    pub alarms: Vec<(Count, Alarm)>,
+    /// The most that any total has shown as written off.
+    pub written_off: u64,
+    /// What players have logged as dropped since the last deletion.
+    pub dropped: u64,
+    /// When all the work that is known of must be done.
+    pub due_us: u64,
+    /// An amount, and how often in a row acquires of it that would not wait have been unavailable with no cause.
+    pub strikes: (u64, usize),
+}
+
+impl History {
+    pub fn new(plan: TrackerPlan, players: usize) -> Self {
+        Self {
+            plan,
+            versions: vec![Version { life: 0, definition: None }],
+            parts: vec![Part::default(); players],
+            events: Vec::new(),
+            alarms: Vec::new(),
+            written_off: 0,
+            dropped: 0,
+            due_us: 0,
+            strikes: (0, 0),
+        }
+    }
+
+    pub fn latest(&self) -> usize {
+        self.versions.len() - 1
+    }
+
+    pub fn life(&self) -> usize {
+        self.versions[self.latest()].life
+    }
+
+    pub fn definition(&self) -> Option<&Definition> {
+        self.versions[self.latest()].definition.as_ref()
+    }
+
+    /// Whether the tracker has not been deleted since `version`.
+    pub fn is_one_life(&self, version: usize) -> bool {
+        self.versions[version].life == self.life()
+    }
+
+    /// The definitions of the current life, from `version` on.
+    pub fn definitions_since(&self, version: usize) -> impl Iterator<Item = &Definition> {
+        let versions = self.versions[version..].iter().filter(|version| version.life == self.life());
+        versions.filter_map(|version| version.definition.as_ref())
+    }
+
+    pub fn has_had_windows(&self) -> bool {
+        self.definitions_since(0).any(|definition| definition.window != Window::None)
+    }
+
+    pub fn has_always_had_windows(&self) -> bool {
+        self.definitions_since(0).all(|definition| definition.window != Window::None)
+    }
+
+    /// The end of the window that holds `wall_ms`, whenever the tracker has windows.
+    pub fn end_after(&self, wall_ms: u64) -> u64 {
+        (wall_ms / self.plan.window_ms + 1) * self.plan.window_ms
+    }
+
+    /// A count of the current life.
+    pub fn count(&self, end_ms: Option<u64>) -> Count {
+        Count { life: self.life(), end_ms: end_ms.unwrap_or(NEVER) }
+    }
+
+    /// The events that may be in `count`.
+    pub fn possible(&self, count: Count) -> impl Iterator<Item = &Event> {
+        self.events.iter().filter(move |event| {
+            let is_vague = event.ends_ms.start() != event.ends_ms.end();
+            (event.lives.contains(&count.life) || event.is_on_trust)
+                && (event.ends_ms.contains(&count.end_ms) || (is_vague && count.end_ms == NEVER))
+        })
+    }
+
+    /// The most that `count` can have come to.
+    pub fn most(&self, count: Count) -> u64 {
+        self.possible(count).map(|event| event.amount).sum()
+    }
+
+    /// The events among the first `events` that are certainly in `count`, which must be of the current life.
+    pub fn certain(&self, count: Count, events: usize) -> impl Iterator<Item = &Event> {
+        let is_only_count = count.end_ms == NEVER && !self.has_had_windows();
+        self.events[..events].iter().filter(move |event| {
+            let is_in_window = is_only_count || event.ends_ms == (count.end_ms..=count.end_ms);
+            event.is_answered && event.is_first && event.lives == (count.life..=count.life) && is_in_window
+        })
+    }
+
+    /// The least that acquires have taken of `count`.
+    pub fn acquired(&self, count: Count) -> u64 {
+        let acquires = self.certain(count, self.events.len()).filter(|event| event.operation == Operation::Acquire);
+        acquires.map(|event| event.amount).sum()
+    }
+}

@@ -1,0 +1,199 @@
+//! Holds the promises from outside.
+//!
+//! The oracle sees calls and their answers, alarms, totals, what the players log as dropped, and which faults are
+//! under way. It sees no message, and no state of any machine. So it often knows only bounds: an event whose caller
+//! got no answer may or may not be counted, and a player that was out of reach may or may not know of a change.
+
+mod answers;
+mod history;
+mod progress;
+mod totals;
+
+use std::collections::BTreeMap;
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::{Status, Ticket};
+use tallyline_protocol::definition::Definition;
+
+use self::answers::Call;
+use self::history::{History, Version};
+use super::plan::Plan;
+use super::verdict::Verdict;
+
+/// The time, as an outsider can read it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Moment {
+    pub us: u64,
+    /// The coordinator's wall clock.
+    pub wall_ms: u64,
+    /// The longest that a request and its answer now take, with no fault in their way.
+    pub round_trip_us: u64,
+}
+
+/// What is known of one player.
+#[derive(Debug, Default)]
+struct Player {
+    /// It runs, is ready, and nothing stands between it and a running coordinator.
+    is_healthy: bool,
+    /// When that last changed.
+    since_us: u64,
+    /// It has been ready since it last lost anything, so it has a list of trackers.
+    has_list: bool,
+}
+
+/// An operator's call that has no answer yet.
+#[derive(Debug)]
+enum Errand {
+    /// Each tracker that it changes, with its new version.
+    Set(Vec<(usize, usize)>),
+    Delete(Vec<(usize, usize)>),
+    Read {
+        tracker: usize,
+        version: usize,
+        events: usize,
+        connected: Vec<Name>,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct Oracle {
+    now: Moment,
+    names: Vec<Name>,
+    players: Vec<Player>,
+    trackers: Vec<History>,
+    calls: BTreeMap<u64, Call>,
+    errands: BTreeMap<Ticket, Errand>,
+    /// When the coordinator's clock last stepped, and the most that it has read.
+    stepped_us: Option<u64>,
+    highest_ms: u64,
+    /// The store has gone back in time, so its totals and alarms may lag.
+    is_restored: bool,
+}
+
+impl Oracle {
+    pub fn new(plan: &Plan) -> Self {
+        Self {
+            now: Moment::default(),
+            names: plan.players.clone(),
+            players: plan.players.iter().map(|_| Player::default()).collect(),
+            trackers: plan.trackers.iter().map(|tracker| History::new(tracker.clone(), plan.players.len())).collect(),
+            calls: BTreeMap::new(),
+            errands: BTreeMap::new(),
+            stepped_us: None,
+            highest_ms: 0,
+            is_restored: false,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Moment) {
+        self.now = now;
+        self.highest_ms = self.highest_ms.max(now.wall_ms);
+    }
+
+    pub fn definition(&self, tracker: usize) -> Option<&Definition> {
+        self.trackers[tracker].definition()
+    }
+
+    /// Whether every call of a client or of the operator has its answer.
+    pub fn is_idle(&self) -> bool {
+        self.calls.is_empty() && self.errands.is_empty()
+    }
+
+    // Faults.
+
+    pub fn note_clock_step(&mut self) {
+        self.stepped_us = Some(self.now.us);
+    }
+
+    pub fn note_restore(&mut self) {
+        self.is_restored = true;
+    }
+
+    /// The coordinator has died, and its callers get no answer.
+    pub fn drop_errands(&mut self) {
+        self.errands.clear();
+    }
+
+    /// The player may have lost counts, ids and its list of trackers.
+    pub fn lose_writes(&mut self, player: usize) {
+        self.players[player].has_list = false;
+        for history in &mut self.trackers {
+            history.parts[player].known = 0;
+            history.events.iter_mut().filter(|event| event.player == player).for_each(|event| event.may_be_lost = true);
+        }
+    }
+
+    /// The player is not ready, and dials. Once it is ready, it knows all that has happened so far.
+    pub fn note_dial(&mut self, player: usize) {
+        for history in &mut self.trackers {
+            history.parts[player].dialled_at = history.latest();
+        }
+    }
+
+    pub fn note_ready(&mut self, player: usize) {
+        self.players[player].has_list = true;
+        for part in self.trackers.iter_mut().map(|history| &mut history.parts[player]) {
+            part.known = part.known.max(part.dialled_at);
+        }
+    }
+
+    // The operator.
+
+    fn add_versions(&mut self, name: &Name, next: impl Fn(&History) -> Version) -> Vec<(usize, usize)> {
+        let mut changed = Vec::new();
+        for tracker in 0..self.trackers.len() {
+            let history = &mut self.trackers[tracker];
+            if [&history.plan.name, &history.plan.source].contains(&name) {
+                history.versions.push(next(history));
+                changed.push((tracker, history.latest()));
+                self.note_change(tracker);
+            }
+        }
+        changed
+    }
+
+    pub fn define(&mut self, ticket: Ticket, source: &Name, definition: &Definition) {
+        let next = |history: &History| Version { life: history.life(), definition: Some(definition.clone()) };
+        let changed = self.add_versions(source, next);
+        self.errands.insert(ticket, Errand::Set(changed));
+    }
+
+    pub fn delete(&mut self, ticket: Ticket, name: &Name) {
+        // A template that stays makes the tracker again.
+        let definition = |history: &History| history.definition().filter(|_| history.plan.source != *name).cloned();
+        let changed = self.add_versions(name, |it| Version { life: it.life() + 1, definition: definition(it) });
+        changed.iter().for_each(|&(tracker, _)| self.trackers[tracker].dropped = 0);
+        self.errands.insert(ticket, Errand::Delete(changed));
+    }
+
+    /// `connected` has the players that the coordinator shows as connected.
+    pub fn begin_read(&mut self, ticket: Ticket, tracker: usize, connected: Vec<Name>) {
+        let (version, events) = (self.trackers[tracker].latest(), self.trackers[tracker].events.len());
+        self.errands.insert(ticket, Errand::Read { tracker, version, events, connected });
+        self.add_work(tracker, 1);
+    }
+
+    /// Takes the answer to an operator's call. `reached` has the connected players that it does not list as unreached.
+    pub fn check_done(&mut self, ticket: Ticket, status: Option<&Status>, mut reached: Vec<Name>) -> Verdict {
+        let players: Vec<_> = (0..self.names.len()).filter(|&player| reached.contains(&self.names[player])).collect();
+        let (changed, ends_a_life) = match self.errands.remove(&ticket).expect("each call is answered once") {
+            Errand::Set(changed) => (changed, false),
+            Errand::Delete(changed) => (changed, true),
+            Errand::Read { tracker, version, events, connected } => {
+                reached.retain(|name| connected.contains(name));
+                let status = status.filter(|_| version == self.trackers[tracker].latest());
+                return status.map_or(Ok(()), |status| self.check_read(tracker, status, events, &reached));
+            }
+        };
+        for (tracker, version) in changed {
+            let history = &mut self.trackers[tracker];
+            for &player in &players {
+                // A change says nothing of an earlier deletion, and a later one answers it at once.
+                if ends_a_life || history.is_one_life(history.parts[player].known) {
+                    history.parts[player].known = history.parts[player].known.max(version);
+                }
+            }
+        }
+        Ok(())
+    }
+}

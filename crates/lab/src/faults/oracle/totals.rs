@@ -1,0 +1,122 @@
+//! Judging totals and alarms: promises 3, 4 and 5.
+
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::{Alarm, AlarmKind, Status, Tally};
+use tallyline_protocol::definition::Definition;
+use tallyline_protocol::player::Operation;
+
+use super::Oracle;
+use super::history::{Count, Event, History};
+use crate::faults::verdict::{Verdict, hold};
+
+impl History {
+    fn count_of(&self, tally: &Tally) -> Count {
+        self.count(tally.span.map(|span| span.end_ms))
+    }
+}
+
+/// How many alarms like this one `definition` sets.
+fn alarms_like(alarm: &Alarm, definition: &Definition) -> usize {
+    match alarm.kind {
+        AlarmKind::Threshold => usize::from(definition.threshold == alarm.threshold),
+        AlarmKind::Mark => {
+            definition.marks.iter().filter(|it| it.value(definition.threshold) == alarm.threshold).count()
+        }
+    }
+}
+
+impl Oracle {
+    fn tracker_named(&self, name: &Name) -> usize {
+        self.trackers.iter().position(|history| history.plan.name == *name).expect("only planned trackers are used")
+    }
+
+    pub fn note_write_offs(&mut self, status: &Status) {
+        let tracker = self.tracker_named(&status.name);
+        let shown = status.previous.iter().chain([&status.current]).map(|tally| tally.written_off);
+        self.trackers[tracker].written_off = shown.fold(self.trackers[tracker].written_off, u64::max);
+    }
+
+    /// Takes a total that was read without asking the players.
+    pub fn check_status(&mut self, status: &Status) -> Verdict {
+        let tracker = self.tracker_named(&status.name);
+        let history = &self.trackers[tracker];
+        for tally in status.previous.iter().chain([&status.current]) {
+            let count = history.count_of(tally);
+            let (least, most) = (history.acquired(count), history.most(count));
+            hold!(CountedOnce, tally.at_least <= most, "more is shown than callers sent: {tally:?}, of {most}");
+            hold!(
+                Honest,
+                least <= tally.at_most || self.is_restored,
+                "less is shown than was admitted: {tally:?}, of {least}"
+            );
+        }
+        self.check_excess(tracker, status)
+    }
+
+    /// Takes an exact read, which began after `events` events and reached `reached`.
+    pub(super) fn check_read(&self, tracker: usize, status: &Status, events: usize, reached: &[Name]) -> Verdict {
+        let (history, tally) = (&self.trackers[tracker], &status.current);
+        let count = history.count_of(tally);
+        let is_heard = |event: &&Event| !event.may_be_lost && reached.contains(&self.names[event.player]);
+        let least: u64 = history.certain(count, events).filter(is_heard).map(|event| event.amount).sum();
+        hold!(CountedOnce, tally.at_least >= least, "an exact read misses events: {tally:?}, of {least}");
+        hold!(CountedOnce, tally.at_least <= history.most(count), "an exact read has too much: {tally:?}");
+        let doubt = tally.at_most - tally.at_least - tally.written_off;
+        hold!(Honest, doubt == 0 || reached.len() < self.names.len(), "an exact read gives a range: {tally:?}");
+
+        // A player that did not know of the deletion has had to drop or carry over what it recorded since.
+        let is_recent = |event: &&Event| event.is_answered && event.is_first && *event.lives.end() == count.life;
+        let records = history.events[..events].iter().filter(|event| event.operation == Operation::Record);
+        let recorded: u64 = records.filter(is_recent).filter(is_heard).map(|event| event.amount).sum();
+        let is_accounted = history.has_had_windows() || tally.at_least + history.dropped >= recorded;
+        hold!(CountedOnce, is_accounted, "records are lost in silence: {tally:?}, of {recorded}");
+        Ok(())
+    }
+
+    /// Nothing is in flight, and records have gone past the threshold. The plain total must have most of the excess.
+    pub fn check_excess_is_shown(&self, status: &Status) -> Verdict {
+        let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
+        let events = history.certain(history.count_of(tally), history.events.len());
+        let least: u64 = events.filter(|event| !event.may_be_lost).map(|event| event.amount).sum();
+        let excess = least.saturating_sub(status.definition.threshold);
+        hold!(
+            Honest,
+            excess == 0 || tally.at_least + excess / 2 >= least,
+            "the total does not follow: {tally:?}, of {least}"
+        );
+        Ok(())
+    }
+
+    pub fn check_alarm(&mut self, alarm: &Alarm) -> Verdict {
+        let tracker = self.tracker_named(&alarm.tracker);
+        let history = &mut self.trackers[tracker];
+        let count = history.count(alarm.window.map(|number| (number + 1) * history.plan.window_ms));
+        let most = history.most(count) + if alarm.exact { 0 } else { history.written_off };
+        hold!(OneAlarm, (alarm.threshold..=most).contains(&alarm.total), "an alarm is early: {alarm:?}, of {most}");
+
+        let is_named = |event: &Event| {
+            alarm.player.as_ref() == Some(&self.names[event.player])
+                && (alarm.event_id.is_none() || alarm.event_id == event.id)
+        };
+        let is_real = alarm.player.is_none() || history.possible(count).any(is_named);
+        hold!(OneAlarm, is_real, "an alarm names an event that no caller sent: {alarm:?}");
+
+        // Each change may arm an alarm again.
+        let armed: usize = history.definitions_since(0).map(|definition| alarms_like(alarm, definition)).sum();
+        let is_same = |(of, it): &&(Count, Alarm)| (*of, it.kind, it.threshold) == (count, alarm.kind, alarm.threshold);
+        let fired = history.alarms.iter().filter(is_same).count();
+        hold!(OneAlarm, fired < armed || self.is_restored, "an alarm fires twice: {alarm:?}");
+        history.alarms.push((count, alarm.clone()));
+        Ok(())
+    }
+
+    /// Nothing is in flight. If acquires have certainly filled the count that is shown, its alarm must have fired.
+    pub fn check_alarm_has_fired(&self, status: &Status) -> Verdict {
+        let history = &self.trackers[self.tracker_named(&status.name)];
+        let count = history.count_of(&status.current);
+        let is_due = history.definitions_since(0).all(|it| (1..=history.acquired(count)).contains(&it.threshold));
+        let has_fired = history.alarms.iter().any(|(of, alarm)| *of == count && alarm.kind == AlarmKind::Threshold);
+        hold!(OneAlarm, has_fired || !is_due, "an alarm has not fired: {:?}", status.current);
+        Ok(())
+    }
+}

@@ -1,0 +1,169 @@
+//! The last phase: one situation at a time on a calm cluster, where the oracle's bounds are tight.
+
+use rand::Rng;
+use tallyline_protocol::definition::Mark;
+use tallyline_protocol::player::{Operation, Outcome};
+
+use super::ending::{QUIET_US, RECOVERY_US};
+use super::plan::{Incident, LINGER_US, PATIENCE_US, pick};
+use super::verdict::{Broken, Verdict, hold};
+use super::world::World;
+
+const LONG_WAIT_US: u64 = 3 * PATIENCE_US;
+
+impl World<'_> {
+    pub fn run_trial(&mut self) -> Verdict {
+        let trials =
+            [Self::serve_around_trouble, Self::never_wait, Self::abandon_a_grant, Self::overspend, Self::restore];
+        let (trial, tracker) = (pick(&mut self.random, &trials), self.any_tracker());
+        trial(self, tracker)
+    }
+
+    fn any_player(&mut self) -> usize {
+        self.random.random_range(0..self.players.len())
+    }
+
+    fn calm_down(&mut self) -> Verdict {
+        self.run_until(RECOVERY_US, |world| world.oracle.is_idle())?;
+        self.run_until(QUIET_US, |_| false)?;
+        self.oracle.note_calm();
+        Ok(())
+    }
+
+    /// Raises the threshold to `room` above all that may be counted, with a mark on the way if the plan has marks.
+    fn make_room(&mut self, tracker: usize, room: u64) -> Verdict {
+        self.calm_down()?;
+        let mut definition = self.oracle.definition(tracker).expect("all are declared").clone();
+        let tally = self.status(tracker).map(|status| status.current).unwrap_or_default();
+        definition.threshold = tally.at_most + room;
+        definition.marks = Vec::from_iter(self.plan.marks.then_some(Mark::At(tally.at_most + room * 4 / 5)));
+        self.operate(|world| world.set(tracker, definition))?;
+        self.calm_down()
+    }
+
+    fn call(&mut self, player: usize, tracker: usize, amount: u64, wait_us: Option<u64>) -> Verdict {
+        let request = self.plain_request(tracker, Operation::Acquire, amount);
+        self.submit(player, request, wait_us)
+    }
+
+    /// Acquires, and waits for that answer alone.
+    fn acquire(&mut self, player: usize, tracker: usize, amount: u64) -> Verdict {
+        let request = self.plain_request(tracker, Operation::Acquire, amount);
+        let number = request.number;
+        self.submit(player, request, Some(LONG_WAIT_US))?;
+        self.run_until(RECOVERY_US, |world| !world.clients.is_waiting(number))
+    }
+
+    /// One player stalls. Whatever does not need its credit must go on, beside calls that do.
+    fn serve_around_trouble(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: a player in trouble");
+        self.make_room(tracker, 300)?;
+        (0..self.players.len()).try_for_each(|player| self.acquire(player, tracker, 1))?;
+        self.calm_down()?;
+        let victim = self.any_player();
+        let incident = pick(&mut self.random, &[Incident::FreezePlayer, Incident::Partition, Incident::SlowPlayer]);
+        self.befall(incident, victim, self.now_us + 4 * PATIENCE_US)?;
+        let lull_us = pick(&mut self.random, &[0, 0, 2 * PATIENCE_US]);
+        self.run_until(lull_us, |_| false)?;
+        if self.random.random() {
+            self.operate(|world| world.read(tracker))?;
+        }
+        for step in 0..12 {
+            let player = self.any_player();
+            let (other, amount) = (self.any_tracker(), self.random.random_range(1..=15));
+            match step {
+                _ if player == victim => {}
+                0 => (0..4).try_for_each(|_| self.call(player, tracker, 290, Some(LONG_WAIT_US)))?,
+                1 => self.acquire(player, other, 1)?,
+                _ => self.acquire(player, tracker, amount)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Acquires that never wait go round the players, and must reach the threshold.
+    fn never_wait(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: acquires that never wait");
+        let amount = pick(&mut self.random, &[1, 1, 7]);
+        self.make_room(tracker, 10 * amount)?;
+        for player in (0..self.players.len()).cycle().take(300) {
+            self.call(player, tracker, amount, None)?;
+            if self.clients.last_outcome == Some(Outcome::Exhausted) {
+                break;
+            }
+            self.run_until(self.oracle.allowance_us(), |_| false)?;
+        }
+        Ok(())
+    }
+
+    /// A large amount is asked for by a caller that is gone when the credit comes.
+    fn abandon_a_grant(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: an abandoned grant");
+        self.make_room(tracker, 300)?;
+        let (player, wait_us) = (self.any_player(), pick(&mut self.random, &[None, Some(1)]));
+        self.call(player, tracker, 200, wait_us)?;
+        self.run_until(LINGER_US + PATIENCE_US / 2, |_| false)
+    }
+
+    /// Records go on far past the threshold, and nobody asks for the total.
+    fn overspend(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: records past the threshold");
+        for _ in 0..30 {
+            let (player, request) = (self.any_player(), self.plain_request(tracker, Operation::Record, 20));
+            self.submit(player, request, None)?;
+            self.run_until(QUIET_US / 10, |_| false)?;
+        }
+        self.calm_down()?;
+        // Queued records may each take a round trip.
+        self.run_until(4 * QUIET_US, |_| false)?;
+        self.status(tracker).map_or(Ok(()), |status| self.oracle.check_excess_is_shown(&status))
+    }
+
+    /// The store goes back to before a tracker was made, or a window began, or just to before some of its use.
+    fn restore(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: a restored backup");
+        self.make_room(tracker, 60)?;
+        if self.random.random() {
+            self.operate(|world| world.delete(&world.plan.trackers[tracker].source.clone()))?;
+            self.calm_down()?;
+        }
+        let backup = self.coordinator.store.clone();
+        self.declare_missing()?;
+        let lull_us = pick(&mut self.random, &[QUIET_US, self.plan.trackers[tracker].window_ms * 1000]);
+        self.run_until(lull_us, |_| false)?;
+        let definition = self.oracle.definition(tracker).expect("all are declared").clone();
+        let spender = self.any_player();
+        (0..6).try_for_each(|_| self.acquire(spender, tracker, definition.threshold / 7 + 1))?;
+        self.calm_down()?;
+
+        self.restore_coordinator(backup)?;
+        self.operate(|world| world.set(tracker, definition))?;
+        for player in self.await_greetings()? {
+            // The player may be down when the operator acts, and the others must not spend its count meanwhile.
+            if self.random.random() {
+                self.kill_player(player);
+            }
+            self.operate(|world| world.retire(player))?;
+        }
+        for _ in 0..8 {
+            let player = self.any_player();
+            if self.players[player].machine.is_some() {
+                self.call(player, tracker, 10, Some(QUIET_US))?;
+            }
+        }
+        self.await_recovery()?;
+        self.use_up(tracker)
+    }
+
+    /// Waits until the restored coordinator has heard from every player. Returns those that it shows as ahead.
+    fn await_greetings(&mut self) -> Result<Vec<usize>, Broken> {
+        let is_ahead = |world: &Self, player: usize| {
+            let shown = world.coordinator.machine.as_ref().map(|machine| machine.cluster_status().players);
+            shown.iter().flatten().any(|it| it.ahead && it.name == world.plan.players[player])
+        };
+        let has_greeted = |world: &Self| (0..world.players.len()).all(|it| world.is_in_step(it) || is_ahead(world, it));
+        self.run_until(RECOVERY_US, has_greeted)?;
+        hold!(Progress, has_greeted(self), "a player has not greeted the restored coordinator");
+        Ok((0..self.players.len()).filter(|&player| is_ahead(self, player)).collect())
+    }
+}
