@@ -125,7 +125,7 @@ pub enum Down {
     Order(Order),
     /// Asks for a `Pong`.
     Ping {
-        /// The coordinator's wall clock, by which players drop past windows.
+        /// The coordinator's wall clock, by which players end windows and drop past ones.
         wall_ms: u64,
     },
     /// No order or report is in flight.
@@ -213,7 +213,7 @@ pub struct Order {
     pub limit: u64,
     /// No credit will ever take it past here, so it refuses what would need more.
     pub cap: u64,
-    /// The threshold's alarm has fired, and records need no more reports.
+    /// The threshold's alarm has fired, and records need be reported only now and then.
     pub spent: bool,
     /// The tracker is not held to the paper's rounds, so the player may ask ahead, and may `Tell`.
     pub adaptive: bool,

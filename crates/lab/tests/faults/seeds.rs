@@ -63,10 +63,7 @@ const OPEN_FAULTS: &[&str] = &[
     "less is shown than was admitted",
     "records are lost in silence",
     "acquires that do not wait are stuck",
-    "other trackers have taken all the room",
     "an acquire that fits is slow",
-    "the total does not follow",
-    "a past window is exhausted",
 ];
 
 #[test]

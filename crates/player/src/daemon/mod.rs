@@ -48,7 +48,7 @@ pub struct Options {
     /// How many event ids to remember; one that is 24 hours old may go sooner
     #[arg(long, env = "TALLYLINE_MAX_IDS", value_name = "N", default_value_t = Settings::default().max_ids, value_parser = positive)]
     max_ids: usize,
-    /// How many acquires may wait for credit; further ones are unavailable at once
+    /// How many acquires may wait for credit; past that, the newest on the most crowded tracker is unavailable
     #[arg(long, env = "TALLYLINE_MAX_WAITING", value_name = "N", default_value_t = Settings::default().max_waiting, value_parser = positive)]
     max_waiting: usize,
 

@@ -117,7 +117,7 @@ impl Tracker {
             self.order(seat, OrderKind::Refuse { reach: None }, context);
         } else if request.waiting && shortfall > 0 {
             return self.serve_short(seat, request, context);
-        } else if self.phase == Phase::Open {
+        } else if self.phase == Phase::Open && !self.book.is_spent() {
             match self.consult(context, |strategy, view| strategy.request(view, seat, request)) {
                 Proposal::Credit(credit) => self.grant(seat, request, credit, context),
                 Proposal::Single if request.want > 0 => {

@@ -10,7 +10,7 @@ use crate::name::resolve;
 use crate::{Name, Now};
 
 /// How often meters of past windows are looked for.
-const FORGET_EVERY_MS: u64 = 1000;
+const FORGET_EVERY_US: u64 = 1_000_000;
 
 impl<D: Disk> Player<D> {
     /// The slot of a tracker that has a meter.
@@ -142,19 +142,31 @@ impl<D: Disk> Player<D> {
     pub(super) fn turn_away(&mut self, tracker: &str) {
         let Some(slot) = self.meters.find(tracker) else { return };
         self.begin(self.now, slot);
-        while !self.meters[slot].waiters.is_empty() {
-            self.dismiss_unserved(slot, Outcome::TooManyTrackers);
-        }
+        self.dismiss_all(slot, Outcome::TooManyTrackers);
         let meter = &mut self.meters[slot];
         (meter.awaiting, meter.turned_away) = (false, true);
     }
 
-    /// Drops the meters that hold nothing which the coordinator still cares for.
-    pub(super) fn forget_past(&mut self, wall_ms: u64) {
-        if wall_ms < self.next_forget_ms {
+    /// Ends the windows that the coordinator's clock has passed ahead of their timers, as it does when it steps forward
+    /// or a machine has slept.
+    pub(super) fn end_windows(&mut self, wall_ms: u64) {
+        if wall_ms < self.first_end_ms {
             return;
         }
-        self.next_forget_ms = wall_ms.saturating_add(FORGET_EVERY_MS);
+        let end_ms = |meter: &Meter| meter.terms.expiry.map_or(u64::MAX, |expiry| expiry.end_ms);
+        for slot in self.meters.select(|meter| end_ms(meter) <= wall_ms) {
+            self.seal(slot);
+            self.speak(slot);
+        }
+        self.first_end_ms = self.meters.iter().map(|(_, meter)| end_ms(meter)).min().unwrap_or(u64::MAX);
+    }
+
+    /// Drops the meters that hold nothing which the coordinator still cares for.
+    pub(super) fn forget_past(&mut self, wall_ms: u64) {
+        if self.now.steady_us < self.next_forget_us {
+            return;
+        }
+        self.next_forget_us = self.now.steady_us.saturating_add(FORGET_EVERY_US);
         let is_past =
             |meter: &Meter| meter.epoch == Epoch::NONE || meter.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
         for slot in self.meters.select(|meter| is_past(meter) && meter.is_idle() && !meter.awaiting) {

@@ -41,21 +41,31 @@ impl<D: Disk> Player<D> {
             (may_pass && amount <= self.meters[slot].credit())
                 .then(|| self.count(slot, Operation::Acquire, amount, id.clone()))
         });
-        let meter = &mut self.meters[slot];
-        let outcome = outcome.or_else(|| match wait.filter(|_| self.waiting < self.settings.max_waiting) {
+        let outcome = outcome.or_else(|| match wait.filter(|_| self.find_room(slot)) {
             Some(Wait { ticket, deadline_us }) => {
-                meter.waiters.push_back(Waiter { ticket, amount, id, deadline_us });
-                self.waiting += 1;
+                let waiters = &mut self.meters[slot].waiters;
+                waiters.push_back(Waiter { ticket, amount, id, deadline_us });
+                self.waiting.note(slot, waiters.len() - 1, waiters.len());
                 None
             }
             None => {
-                meter.impatient_amount = amount;
+                self.meters[slot].impatient_amount = amount;
                 Some(Outcome::Unavailable)
             }
         });
-        let answer = outcome.map(|outcome| meter.answer(now, outcome));
+        let answer = outcome.map(|outcome| self.meters[slot].answer(now, outcome));
         self.speak(slot);
         answer
+    }
+
+    /// Whether one more acquire may wait on the slot, if need be in the place of one on a more crowded tracker.
+    fn find_room(&mut self, slot: Slot) -> bool {
+        if self.waiting.total >= self.settings.max_waiting
+            && let Some(crowded) = self.waiting.crowded(self.meters[slot].waiters.len())
+        {
+            self.dismiss_unserved(crowded, self.meters[crowded].waiters.len() - 1, Outcome::Unavailable);
+        }
+        self.waiting.total < self.settings.max_waiting
     }
 
     /// Counts `amount`, whether or not it fits.
@@ -75,9 +85,12 @@ impl<D: Disk> Player<D> {
         let waiters = &mut self.meters[slot].waiters;
         let place = waiters.iter().position(|waiter| waiter.ticket == ticket)?;
         let waiter = waiters.remove(place)?;
-        self.waiting -= 1;
+        self.waiting.note(slot, waiters.len() + 1, waiters.len());
         let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(Outcome::Unavailable);
-        self.serve(slot);
+        // One that was not in turn has held nobody up, and thousands of those may time out together.
+        if self.is_in_turn(slot, &waiter) || self.meters[slot].waiters.is_empty() {
+            self.serve(slot);
+        }
         self.speak(slot);
         Some(self.meters[slot].answer(now, outcome))
     }
@@ -158,18 +171,25 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    /// Turns the first waiter away, unless its id has been counted meanwhile.
-    pub(super) fn dismiss_unserved(&mut self, slot: Slot, outcome: Outcome) {
-        let waiter = &self.meters[slot].waiters[0];
+    /// Turns all of the slot's waiters away.
+    pub(super) fn dismiss_all(&mut self, slot: Slot, outcome: Outcome) {
+        while !self.meters[slot].waiters.is_empty() {
+            self.dismiss_unserved(slot, 0, outcome);
+        }
+    }
+
+    /// Turns the waiter at `place` away, unless its id has been counted meanwhile.
+    fn dismiss_unserved(&mut self, slot: Slot, place: usize, outcome: Outcome) {
+        let waiter = &self.meters[slot].waiters[place];
         let known = self.precheck(slot, Operation::Acquire, waiter.amount, waiter.id.as_ref());
-        self.dismiss(slot, 0, known.unwrap_or(outcome));
+        self.dismiss(slot, place, known.unwrap_or(outcome));
     }
 
     /// Answers the waiter at `place`.
     fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
         let meter = &mut self.meters[slot];
         let waiter = meter.waiters.remove(place).expect("the caller has seen it");
-        self.waiting -= 1;
+        self.waiting.note(slot, meter.waiters.len() + 1, meter.waiters.len());
         self.effects.answers.push((waiter.ticket, meter.answer(self.now, outcome)));
     }
 }

@@ -60,9 +60,7 @@ impl<D: Disk> Player<D> {
         self.stage = Stage::Left;
         for slot in self.meters.select(|_| true) {
             self.seal(slot);
-            while !self.meters[slot].waiters.is_empty() {
-                self.dismiss_unserved(slot, Outcome::Unavailable);
-            }
+            self.dismiss_all(slot, Outcome::Unavailable);
         }
         if is_linked {
             self.report_everything();
@@ -125,6 +123,7 @@ impl<D: Disk> Player<D> {
             (Stage::Resyncing | Stage::Synced, Down::Deleted(name)) => self.delete(name),
             (Stage::Resyncing | Stage::Synced, Down::Ping { wall_ms }) => {
                 self.send(Up::Pong);
+                self.end_windows(wall_ms);
                 self.forget_past(wall_ms);
             }
             (Stage::Synced, Down::Order(order)) => {
@@ -185,6 +184,7 @@ impl<D: Disk> Player<D> {
         }
         if let Some(expiry) = order.expiry {
             self.timers.insert((expiry.at_us, slot));
+            self.first_end_ms = self.first_end_ms.min(expiry.end_ms);
             self.expire(slot);
         }
 

@@ -15,6 +15,9 @@ const MAX_TOTAL: u64 = u64::MAX - 1;
 /// After this many records with no answer, the player asks and waits, so a burst cannot flood the link.
 const TELLS_PER_ORDER: u8 = 8;
 
+/// Once the alarm has fired, records are reported each time that they have grown by this part of what was reported.
+const EXCESS_STEP: u64 = 4;
+
 /// An acquire that waits for credit.
 #[derive(Debug)]
 pub(super) struct Waiter {
@@ -73,7 +76,7 @@ pub(super) struct Meter {
     pub covered: Option<Counted>,
     pub queue: Queue,
     pub waiters: VecDeque<Waiter>,
-    /// The amount of an acquire that would not wait. It is asked for until credit comes, for the next to use.
+    /// The amount of an acquire that would not wait. Credit for it is asked for once, for the next to use.
     pub impatient_amount: u64,
     /// The highest total reported.
     pub reported: u64,
@@ -242,6 +245,9 @@ impl Meter {
         self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: adaptive, tells_left, is_single, expiry };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
+        if matches!(order.kind, OrderKind::Refuse { .. }) {
+            self.impatient_amount = 0;
+        }
         self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
     }
 
@@ -255,6 +261,12 @@ impl Meter {
         worth_asking.next().unwrap_or(self.unbound().min(1))
     }
 
+    /// Whether records past the threshold are due to be reported. That takes messages logarithmic in their sum.
+    fn has_more_excess(&self) -> bool {
+        let step = self.reported.saturating_sub(self.counts.used) / EXCESS_STEP;
+        self.terms.spent && self.bound_total() > self.reported.max(self.counts.used).saturating_add(step)
+    }
+
     /// The request that is due, if any. `lead` is the credit that would last until an answer comes.
     pub fn request_due(&self, lead: u64) -> Option<ReportKind> {
         if self.awaiting || self.turned_away || !self.defined {
@@ -263,7 +275,7 @@ impl Meter {
         let has_news = self.bound_total() > self.reported && !self.terms.spent;
         let is_queued = self.bound_total() > self.counts.used;
         let is_at_limit = !self.is_sealed() && self.counts.used == self.limit;
-        if self.want() == 0 && has_news && is_queued && self.terms.tells_left > 0 {
+        if self.want() == 0 && (self.has_more_excess() || (has_news && is_queued && self.terms.tells_left > 0)) {
             Some(ReportKind::Tell)
         } else if self.want() > 0 || (has_news && (is_queued || is_at_limit)) {
             Some(if self.terms.in_round { ReportKind::Notify } else { ReportKind::Ask })
@@ -293,7 +305,7 @@ impl Meter {
             event: self.event_at(total),
         };
         (self.reported, self.awaiting) = (total, report.awaits_order());
-        self.terms.tells_left -= u8::from(kind == ReportKind::Tell);
+        self.terms.tells_left = self.terms.tells_left.saturating_sub(u8::from(kind == ReportKind::Tell));
         if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
             (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
         }

@@ -15,6 +15,7 @@ mod meters;
 mod pace;
 mod queue;
 mod recovery;
+mod waiting;
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -26,6 +27,7 @@ use self::disk::{Closed, Disk, Entry, Identity, Slot};
 use self::ids::Ids;
 use self::meters::Meters;
 use self::pace::RoundTrip;
+use self::waiting::WaitingRoom;
 use crate::message::{Envelope, Sequence, Up};
 use crate::{Name, Now};
 
@@ -38,7 +40,7 @@ pub struct Settings {
     pub max_ids: usize,
     /// For how long an id is remembered, unless newer ones push it out.
     pub id_lifetime_s: u64,
-    /// How many acquires may wait. Further ones are unavailable at once.
+    /// How many acquires may wait. Past that, the newest on the tracker with the most is unavailable at once.
     pub max_waiting: usize,
     /// How many queued records keep their id and amount. Further ones are merged.
     pub max_queued: usize,
@@ -108,9 +110,10 @@ pub struct Player<D> {
     round_trip: RoundTrip,
     /// When each meter's credit expires.
     timers: BTreeSet<(u64, Slot)>,
-    next_forget_ms: u64,
-    /// How many acquires wait.
-    waiting: usize,
+    /// No meter's window ends before this, by the coordinator's clock.
+    first_end_ms: u64,
+    next_forget_us: u64,
+    waiting: WaitingRoom,
     now: Now,
     touched: Vec<Slot>,
     entries: Vec<Entry>,
@@ -130,7 +133,7 @@ impl<D: Disk> Player<D> {
 
     /// How many trackers have a meter here, and how many acquires wait.
     pub fn load(&self) -> (usize, usize) {
-        (self.meters.len(), self.waiting)
+        (self.meters.len(), self.waiting.total)
     }
 
     /// The disk.

@@ -62,6 +62,10 @@ impl Checker {
         let meters = witness.meters.iter_mut().zip(&self.trackers).map(|(meter, tracker)| (meter, &tracker.plan));
         match (&heard.body, heard.origin) {
             (Down::Order(order), Some(origin)) => self.hear_order(player, order, origin),
+            (Down::Ping { wall_ms }, _) => {
+                let has_ended = |count: usize| self.counts[count].end_ms <= *wall_ms;
+                meters.filter(|(meter, _)| meter.count.is_some_and(has_ended)).for_each(|(meter, _)| meter.close());
+            }
             (Down::Welcome { .. }, _) => witness.listing = Some(Vec::new()),
             (Down::Defined(names), _) => match &mut witness.listing {
                 Some(listing) => listing.extend_from_slice(names),
