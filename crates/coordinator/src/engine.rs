@@ -155,8 +155,8 @@ impl Engine {
 
     fn run(mut self, mut inputs: mpsc::Receiver<Input>) -> Result<(), StoreError> {
         let mut is_stopping = false;
-        while !is_stopping && let Some(first) = inputs.blocking_recv() {
-            let (mut replies, mut room, mut next) = (Vec::new(), MESSAGES_PER_BATCH, Some(first));
+        while !is_stopping {
+            let (mut replies, mut room, mut next) = (Vec::new(), MESSAGES_PER_BATCH, self.await_input(&mut inputs));
             while let Some(input) = next {
                 let now = host::now();
                 room =
@@ -184,10 +184,20 @@ impl Engine {
                 }
                 next = (room > 0).then(|| inputs.try_recv().ok()).flatten();
             }
+            self.machine.wake(host::now());
             self.flush()?;
             replies.into_iter().for_each(|reply| reply());
         }
         Ok(())
+    }
+
+    /// Returns nothing if the machine's next deadline comes first.
+    fn await_input(&self, inputs: &mut mpsc::Receiver<Input>) -> Option<Input> {
+        let Some(wake_us) = self.machine.next_wake_us() else {
+            return Some(inputs.blocking_recv().unwrap_or(Input::Stop));
+        };
+        let input = async { tokio::time::timeout_at(host::instant(wake_us).into(), inputs.recv()).await };
+        tokio::runtime::Handle::current().block_on(input).ok().map(|input| input.unwrap_or(Input::Stop))
     }
 
     /// Stores what has changed, and then carries out what rests on it.

@@ -89,7 +89,7 @@ impl From<OrderKind> for Kind {
         match kind {
             OrderKind::Slack => Self::Slack,
             OrderKind::Grant | OrderKind::Single => Self::Grant,
-            OrderKind::Collect { .. } => Self::Collect,
+            OrderKind::Collect { .. } | OrderKind::Read => Self::Collect,
             OrderKind::Locate { .. } => Self::Locate,
             OrderKind::Refuse { .. } => Self::Refuse,
         }

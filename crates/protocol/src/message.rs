@@ -167,6 +167,8 @@ pub struct Report {
     pub limit: u64,
     /// The amount that cannot go on without more credit, or 0.
     pub want: u64,
+    /// Nobody waits for `want`: it is the amount of an acquire that was unavailable at once.
+    pub is_impatient: bool,
     /// The credit that would serve everything that waits, and what is expected within a few round trips.
     pub demand: u64,
     /// The latest event, or the one that a `Locate` asked for.
@@ -190,7 +192,7 @@ pub enum ReportKind {
     Ask,
     /// A record that no credit covers. It has happened, so it needs no answer.
     Tell,
-    /// The answer to `Collect`.
+    /// The answer to `Collect` or `Read`.
     Counter,
     /// The answer to a single grant or to `Locate`.
     Confirm,
@@ -235,6 +237,8 @@ pub enum OrderKind {
         /// The credit that the player may hold on to.
         keep: u64,
     },
+    /// Report, and go on as before.
+    Read,
     /// Name the event that took the player's count to `position`.
     Locate {
         /// A place in the player's cumulative count.

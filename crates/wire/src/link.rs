@@ -111,14 +111,14 @@ impl From<&Report> for proto::Report {
             ReportKind::Resync => (report::Kind::Resync, 0),
             ReportKind::Close(generation) => (report::Kind::Close, generation.0),
         };
-        let Report { used, total, limit, want, demand, .. } = *report;
+        let Report { used, total, limit, want, demand, is_impatient: impatient, .. } = *report;
         let event = report.event.as_ref().map(|event| proto::Counted {
             end: event.end,
             amount: event.amount,
             id: event.id.as_deref().map(str::to_owned),
         });
         let (tracker, epoch) = (report.tracker.to_string(), report.epoch.0);
-        Self { tracker, kind: kind.into(), epoch, used, total, limit, want, demand, event, generation }
+        Self { tracker, kind: kind.into(), epoch, used, total, limit, want, demand, event, generation, impatient }
     }
 }
 
@@ -136,12 +136,12 @@ impl TryFrom<proto::Report> for Report {
             report::Kind::Resync => ReportKind::Resync,
             report::Kind::Close => ReportKind::Close(Generation(report.generation)),
         };
-        let proto::Report { tracker, epoch, used, total, limit, want, demand, event, .. } = report;
+        let proto::Report { tracker, epoch, used, total, limit, want, demand, event, impatient, .. } = report;
         let event = event.map(|proto::Counted { end, amount, id }| {
             Ok(Counted { end, amount, id: id.as_deref().map(name).transpose()? })
         });
         let (tracker, epoch, event) = (name(&tracker)?, Epoch(epoch), event.transpose()?);
-        Ok(Self { tracker, kind, epoch, used, total, limit, want, demand, event })
+        Ok(Self { tracker, kind, epoch, used, total, limit, want, is_impatient: impatient, demand, event })
     }
 }
 
@@ -197,6 +197,7 @@ impl From<&Order> for proto::Order {
             OrderKind::Grant => order::Kind::Grant(Signal {}),
             OrderKind::Single => order::Kind::Single(Signal {}),
             OrderKind::Collect { keep } => order::Kind::Collect(keep),
+            OrderKind::Read => order::Kind::Collect(u64::MAX),
             OrderKind::Locate { position } => order::Kind::Locate(position),
             OrderKind::Refuse { reach: None } => order::Kind::Refuse(Signal {}),
             OrderKind::Refuse { reach: Some(reach) } => order::Kind::Blocked(reach),
@@ -225,6 +226,7 @@ impl TryFrom<proto::Order> for Order {
             order::Kind::Slack(_) => OrderKind::Slack,
             order::Kind::Grant(_) => OrderKind::Grant,
             order::Kind::Single(_) => OrderKind::Single,
+            order::Kind::Collect(u64::MAX) => OrderKind::Read,
             order::Kind::Collect(keep) => OrderKind::Collect { keep },
             order::Kind::Locate(position) => OrderKind::Locate { position },
             order::Kind::Refuse(_) => OrderKind::Refuse { reach: None },

@@ -9,7 +9,7 @@ use tallyline_protocol::message::{ClusterId, Down, Rejection};
 use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
-use super::plan::{PATIENCE_US, Plan};
+use super::plan::{LINGER_US, PATIENCE_US, Plan};
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
 
@@ -23,6 +23,7 @@ pub(super) struct CoordinatorShell {
     pub frozen_until_us: u64,
     /// The process dies in its next flush that stores anything, after the commit.
     pub is_doomed: bool,
+    next_wake_us: Option<u64>,
 }
 
 impl CoordinatorShell {
@@ -30,11 +31,20 @@ impl CoordinatorShell {
         let settings = Settings {
             tuning: plan.tuning.clone(),
             patience_ms: PATIENCE_US / 1000,
+            linger_ms: LINGER_US / 1000,
             postponed_per_commit: usize::from(!plan.lazy_store),
             ..Settings::default()
         };
         let store = Stored::new(ClusterId(1));
-        Self { machine: None, store, settings, wall_origin_ms: 1_200_000, frozen_until_us: 0, is_doomed: false }
+        Self {
+            machine: None,
+            store,
+            settings,
+            wall_origin_ms: 1_200_000,
+            frozen_until_us: 0,
+            is_doomed: false,
+            next_wake_us: None,
+        }
     }
 }
 
@@ -81,6 +91,14 @@ impl World<'_> {
         machine.tick(now);
         self.flush_coordinator()?;
         self.read_statuses()
+    }
+
+    pub fn wake_coordinator(&mut self) -> Verdict {
+        let (now, shell) = (self.coordinator_now(), &mut self.coordinator);
+        let is_due = shell.next_wake_us.take_if(|&mut at_us| at_us <= now.steady_us).is_some();
+        let Some(machine) = shell.machine.as_mut().filter(|_| is_due) else { return Ok(()) };
+        machine.wake(now);
+        self.flush_coordinator()
     }
 
     pub fn status(&self, tracker: usize) -> Option<Status> {
@@ -177,6 +195,12 @@ impl World<'_> {
             self.check(|checker| checker.check_alarm(alarm))?;
         }
         self.review_calls();
+        let next_wake_us = self.coordinator.machine.as_ref().and_then(Coordinator::next_wake_us);
+        if std::mem::replace(&mut self.coordinator.next_wake_us, next_wake_us) != next_wake_us
+            && let Some(at_us) = next_wake_us
+        {
+            self.after(at_us.saturating_sub(self.now_us), Step::WakeCoordinator);
+        }
         if dies {
             self.note("coordinator killed between commit and send");
             self.kill_coordinator();

@@ -30,6 +30,7 @@ pub(super) enum Step {
     DeliverDown(usize),
     StartCoordinator,
     TickCoordinator,
+    WakeCoordinator,
     FlushCoordinator,
     StartPlayer(usize),
     TickPlayer(usize),
@@ -135,7 +136,7 @@ impl<'a> World<'a> {
             Step::DeliverDown(connection) => {
                 player_of(connection).cut_until_us.max(player_of(connection).frozen_until_us)
             }
-            Step::TickCoordinator | Step::FlushCoordinator => self.coordinator.frozen_until_us,
+            Step::TickCoordinator | Step::WakeCoordinator | Step::FlushCoordinator => self.coordinator.frozen_until_us,
             Step::TickPlayer(player) | Step::WatchLink(player) | Step::Dial(player) | Step::GiveUp { player, .. } => {
                 self.players[player].frozen_until_us
             }
@@ -152,6 +153,7 @@ impl<'a> World<'a> {
             Step::DeliverDown(connection) => self.deliver_down(connection),
             Step::StartCoordinator => self.start_coordinator(),
             Step::TickCoordinator => self.tick_coordinator(),
+            Step::WakeCoordinator => self.wake_coordinator(),
             Step::FlushCoordinator => self.flush_coordinator(),
             Step::StartPlayer(player) => self.start_player(player),
             Step::TickPlayer(player) => self.tick_player(player),

@@ -39,14 +39,25 @@ fn up() -> impl Strategy<Value = Up> {
         let (used, limit) = if is_plausible { (used.min(total).min(limit % 3), limit % 3) } else { (used, limit) };
         let end_of = |end: u64| if is_plausible { end.min(total) } else { end };
         let event = event.map(|(end, amount)| Counted { end: end_of(end), amount, id: None });
-        Up::Report(Report { tracker, kind, epoch: Epoch(epoch), used, total, limit, want, demand, event })
+        Up::Report(Report {
+            tracker,
+            kind,
+            epoch: Epoch(epoch),
+            used,
+            total,
+            limit,
+            want,
+            is_impatient: demand < want,
+            demand,
+            event,
+        })
     });
     prop_oneof![12 => report, 1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier])]
 }
 
 fn down() -> impl Strategy<Value = Down> {
     let kind = prop_oneof![
-        select(vec![OrderKind::Slack, OrderKind::Grant, OrderKind::Single]),
+        select(vec![OrderKind::Slack, OrderKind::Grant, OrderKind::Single, OrderKind::Read]),
         number().prop_map(|keep| OrderKind::Collect { keep }),
         number().prop_map(|position| OrderKind::Locate { position }),
         option::of(number()).prop_map(|reach| OrderKind::Refuse { reach }),

@@ -57,14 +57,8 @@ const OUTCOMES: &[&str] = &[
 ];
 
 /// What the oracle says of each fault that is yet to be fixed.
-const OPEN_FAULTS: &[&str] = &[
-    "too much is admitted",
-    "credit past the bound stays out",
-    "less is shown than was admitted",
-    "records are lost in silence",
-    "acquires that do not wait are stuck",
-    "an acquire that fits is slow",
-];
+const OPEN_FAULTS: &[&str] =
+    &["too much is admitted", "less is shown than was admitted", "records are lost in silence"];
 
 #[test]
 fn the_oracle_finds_each_open_fault() {

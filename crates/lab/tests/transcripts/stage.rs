@@ -19,6 +19,9 @@ const START_MS: u64 = 1_798_761_600_000;
 /// Time passes in steps of this length.
 const STEP_MS: u64 = 10;
 
+/// Far more than any command leads to.
+const MOST_MESSAGES: usize = 10_000;
+
 /// One line of a transcript.
 pub enum Line {
     Message(String),
@@ -201,6 +204,7 @@ impl Stage {
             if self.elapsed_ms.is_multiple_of(self.settings.tick_ms()) {
                 self.coordinator.tick(self.coordinator_now());
             }
+            self.coordinator.wake(self.coordinator_now());
             self.deliver();
         }
     }
@@ -213,7 +217,7 @@ impl Stage {
 
     pub fn deliver(&mut self) {
         self.flush();
-        loop {
+        for _ in 0..MOST_MESSAGES {
             let is_free = |(link, passage): &(LinkId, Passage)| {
                 matches!(passage, Passage::Up(_)) || self.owner(*link).is_none_or(|(_, actor)| !actor.is_frozen)
             };
@@ -224,6 +228,7 @@ impl Stage {
                 self.flush();
             }
         }
+        panic!("the machines never fall quiet");
     }
 
     fn pass(&mut self, player: &str, link: LinkId, passage: Passage) {

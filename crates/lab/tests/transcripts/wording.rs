@@ -43,6 +43,7 @@ fn report(report: &Report) -> String {
         (used < total).then(|| format!("covered {used}")),
         (limit > used).then(|| format!("limit {limit}")),
         (want > 0).then(|| format!("wants {want}")),
+        report.is_impatient.then(|| "nobody waits".to_owned()),
         event.as_ref().and_then(|event| Some(format!("event {} ends at {}", event.id.as_ref()?, event.end))),
     ])
 }

@@ -1,10 +1,12 @@
 //! What operators can do: define, change and delete trackers, read them exactly, and retire players.
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use super::roster::{MemberId, Presence};
 use super::stored::DefinitionRecord;
+use super::sweep::Swept;
 use super::tracker::Tracker;
 use super::{Coordinator, Effect, Status};
 use crate::definition::{Change, Definition, DefinitionError};
@@ -35,8 +37,10 @@ pub(super) struct Call {
     sweeps: usize,
     /// The message that each player must have handled.
     acks: Vec<(MemberId, u64)>,
-    /// The tracker as its sweep left it, before any credit went out again.
+    /// The tracker as its sweep found it.
     status: Option<Status>,
+    /// The players that a sweep did not hear from, though they may have come back since.
+    unreached: BTreeSet<Name>,
 }
 
 impl Coordinator {
@@ -105,7 +109,7 @@ impl Coordinator {
         for name in governed {
             self.touch(&name, |tracker, context| {
                 tracker.redefine(definition.clone(), context);
-                ticket.into_iter().for_each(|ticket| tracker.sweep.add_caller(ticket));
+                ticket.into_iter().for_each(|ticket| tracker.add_call(ticket));
             });
         }
     }
@@ -136,9 +140,11 @@ impl Coordinator {
     }
 
     pub(super) fn remove_tracker(&mut self, name: &Name) {
-        let tickets = self.trackers.remove(name).into_iter().flat_map(|tracker| tracker.sweep.callers().to_vec());
-        self.context.swept.extend(tickets.map(|ticket| (ticket, None)));
-        self.context.waiting.remove(name);
+        if let Some(mut tracker) = self.trackers.remove(name) {
+            tracker.clear_timer(&mut self.context);
+            let gone = |ticket| Swept { ticket, status: None, unreached: Vec::new() };
+            self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(gone));
+        }
         self.context.dirty_trackers.insert(name.clone());
     }
 
@@ -152,7 +158,7 @@ impl Coordinator {
         self.open_call(Some(ticket), name, is_tracker.into(), false);
         self.touch(name, |tracker, context| {
             tracker.seat_everyone(context);
-            tracker.sweep.add_caller(ticket);
+            tracker.add_call(ticket);
         });
         true
     }
@@ -179,14 +185,15 @@ impl Coordinator {
         let roster = &self.context.roster;
         let members = if after_broadcast { roster.linked() } else { Vec::new() };
         let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
-        self.calls.insert(ticket, Call { name: name.clone(), sweeps, acks, status: None });
+        self.calls.insert(ticket, Call { name: name.clone(), sweeps, acks, status: None, unreached: BTreeSet::new() });
     }
 
     /// Answers the calls that have nothing more to wait for.
     pub(super) fn finish_calls(&mut self) {
-        for (ticket, status) in std::mem::take(&mut self.context.swept) {
+        for Swept { ticket, status, unreached } in std::mem::take(&mut self.context.swept) {
             let call = self.calls.get_mut(&ticket).expect("a call outlives its sweeps");
             call.sweeps -= 1;
+            call.unreached.extend(unreached);
             call.status = status.filter(|status| status.name == call.name);
         }
         let mut calls = std::mem::take(&mut self.calls);
@@ -195,14 +202,10 @@ impl Coordinator {
             let waits = call.sweeps > 0 || !call.acks.is_empty();
             if !waits {
                 let away = |presence| matches!(presence, Presence::Lapsed | Presence::Unreachable);
-                let unreached = self.context.roster.iter().filter(|(_, member)| away(member.presence));
-                let mut unreached: Vec<_> = unreached.map(|(_, member)| member.record.name.clone()).collect();
+                let absent = self.context.roster.iter().filter(|(_, member)| away(member.presence));
+                call.unreached.extend(absent.map(|(_, member)| member.record.name.clone()));
+                let unreached = std::mem::take(&mut call.unreached).into_iter().collect();
                 let status = call.status.take().or_else(|| self.status(&call.name)).map(Box::new);
-                // A player that has come back since the sweep is missing from its figures all the same.
-                let missed = status.iter().flat_map(|status| &status.holders).filter(|holder| away(holder.presence));
-                unreached.extend(missed.map(|holder| holder.player.clone()));
-                unreached.sort();
-                unreached.dedup();
                 self.context.effects.push(Effect::Done { ticket, status, unreached });
             }
             waits

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use super::book::Book;
 use super::roster::{MemberId, Roster};
 use super::stored::ClusterRecord;
-use super::{Alarm, Effect, Settings, Status, Ticket};
+use super::sweep::Swept;
+use super::{Alarm, Effect, Settings};
 use crate::definition::Definition;
 use crate::message::Down;
 use crate::{Name, Now};
@@ -17,10 +18,12 @@ pub(super) struct Context {
     pub cluster: ClusterRecord,
     pub roster: Roster,
     pub now: Now,
+    /// The time since the start, less stalls in which no player could have been heard. Deadlines go by it.
+    pub uptime_us: u64,
     pub effects: Vec<Effect>,
     pub alarms: Vec<Alarm>,
-    /// Sweeps that have ended, and for which call.
-    pub swept: Vec<(Ticket, Option<Status>)>,
+    /// The calls that a tracker has done its part of.
+    pub swept: Vec<Swept>,
     /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
     pub next_forget_ms: u64,
     /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
@@ -28,8 +31,8 @@ pub(super) struct Context {
     /// How many rounds have begun, and how many orders were sent, since the start.
     pub rounds: u64,
     pub orders: u64,
-    /// The trackers that are owed an answer.
-    pub waiting: BTreeSet<Name>,
+    /// The next deadline of each tracker that has one.
+    pub timers: BTreeSet<(u64, Name)>,
     /// The trackers that the next flush stores, and those that some later one does.
     pub dirty_trackers: BTreeSet<Name>,
     pub postponed: Vec<Name>,
@@ -49,7 +52,8 @@ impl Context {
             clock_is_dirty: false,
             rounds: 0,
             orders: 0,
-            waiting: BTreeSet::new(),
+            timers: BTreeSet::new(),
+            uptime_us: 0,
             dirty_trackers: BTreeSet::new(),
             postponed: Vec::new(),
         };
@@ -58,9 +62,16 @@ impl Context {
     }
 
     pub fn set_time(&mut self, now: Now) {
+        self.uptime_us += now.steady_us.saturating_sub(self.now.steady_us).min(2 * self.settings.tick_ms() * 1000);
         self.now = now;
         self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
         self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
+    }
+
+    /// How long an acquire is held up by an answer before the tracker goes on without it. A cluster whose players are
+    /// all far away gets longer.
+    pub fn grace_us(&self) -> u64 {
+        self.settings.patience_ms * 1000 / 30 + 2 * self.roster.quickest_us
     }
 
     pub fn may_start(&self) -> bool {

@@ -1,6 +1,6 @@
 //! A tracker's conversation with each player: whose turn it is, who owes an answer, and the orders that go out.
 
-use super::roster::MemberId;
+use super::roster::{MemberId, Presence};
 use super::seat::Seat;
 use super::tracker::Tracker;
 use super::{Context, Effect};
@@ -11,8 +11,14 @@ use crate::strategies::Request;
 /// An answer that a player owes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Owed {
+    /// Its part of a collection.
     Counter,
+    /// What became of a grant for one event.
     Confirmation,
+    /// The event that an alarm is to name.
+    Event,
+    /// A count that no round waits for.
+    Reading,
 }
 
 /// Where the conversation with one player stands.
@@ -22,9 +28,13 @@ pub(super) struct Exchange {
     pub request: Option<Box<Request>>,
     pub has_turn: bool,
     pub owed: Option<Owed>,
-    /// The number of the order that called for that answer.
-    pub owed_since: u64,
+    /// The number of the order that called for that answer, and when the player began to owe one.
+    pub asked_in: u64,
+    pub asked_us: u64,
+    /// The round waits for that answer.
+    pub is_awaited: bool,
     /// The player was told that unreachable credit is in its way, and must be told when that changes.
+    /// If that credit may soon be back, its request is kept, with no turn.
     pub blocked: bool,
     /// Its last order was credit for one event, which it reports as soon as it counts it.
     pub holds_single: bool,
@@ -48,34 +58,78 @@ impl Tracker {
     }
 
     fn owed_count(&mut self, owed: Owed) -> &mut u32 {
-        match owed {
-            Owed::Counter => &mut self.counters_owed,
-            Owed::Confirmation => &mut self.confirmations_owed,
-        }
+        if owed == Owed::Counter { &mut self.counters_owed } else { &mut self.confirmations_owed }
     }
 
-    /// Stops waiting for the seat's answer.
-    pub(super) fn stop_awaiting(&mut self, seat: Seat) {
-        if let Some(owed) = self.exchanges[seat].owed.take() {
+    /// Lets the round go on without the seat's answer.
+    fn stop_awaiting(&mut self, seat: Seat) {
+        let exchange = &mut self.exchanges[seat];
+        if let Some(owed) = exchange.owed.filter(|_| std::mem::take(&mut exchange.is_awaited)) {
             *self.owed_count(owed) -= 1;
         }
     }
 
-    pub(super) fn is_waiting(&self) -> bool {
-        self.counters_owed + self.confirmations_owed > 0
+    /// The seat has answered, or never will.
+    pub(super) fn clear_owed(&mut self, seat: Seat) {
+        self.stop_awaiting(seat);
+        self.exchanges[seat].owed = None;
     }
 
-    /// The members that have answered a later ping, and not the order that calls for an answer.
-    pub(super) fn defaulters<'a>(&'a self, context: &'a Context) -> impl Iterator<Item = MemberId> + 'a {
-        let owed = self.book.accounts().values().zip(self.exchanges.values());
-        let owed = owed.filter_map(|(account, exchange)| exchange.owed.map(|_| (account.member, exchange.owed_since)));
-        let has_passed =
-            |member: MemberId, seq| context.roster[member].link.as_ref().is_some_and(|link| link.last_pong >= seq);
-        owed.filter(move |&(member, seq)| has_passed(member, seq)).map(|(member, _)| member)
+    /// Whether the seat's player can be sent an order. Its account is live too, unless an answer is late.
+    pub(super) fn is_in_step(&self, seat: Seat, context: &Context) -> bool {
+        context.roster[self.book.accounts()[seat].member].presence == Presence::Live
     }
 
-    /// Sends the seat its figures. Any order but a collection counts as the answer to the seat's request.
+    /// Changes how the seat's credit is treated, and gives the requests that credit was in the way of another turn.
+    pub(super) fn set_presence(&mut self, seat: Seat, presence: Presence) {
+        self.book.set_presence(seat, presence);
+        self.stop_awaiting(seat);
+        self.exchanges[seat].request = None;
+        self.exchanges[seat].blocked = false;
+        self.disturbed = true;
+        for seat in self.exchanges.seats().filter(|_| presence != Presence::Lapsed) {
+            if std::mem::take(&mut self.exchanges[seat].blocked) {
+                let request = self.exchanges[seat].request().unwrap_or(Request::OWED_AN_ORDER);
+                self.enqueue(seat, Request { waiting: true, ..request });
+            }
+        }
+    }
+
+    /// Tells the seat whose turn it is that only amounts up to `reach` can be had until lapsed credit is back.
+    /// Its request is kept, so as to come before those that the same return brings.
+    pub(super) fn park(&mut self, seat: Seat, reach: u64, context: &mut Context) {
+        let request = self.exchanges[seat].request.take();
+        self.order(seat, OrderKind::Refuse { reach: Some(reach) }, context);
+        self.end_turn();
+        self.exchanges[seat].request = request;
+    }
+
+    /// Whether a request waits for lapsed credit.
+    pub(super) fn has_parked_request(&self) -> bool {
+        self.book.has_lapsed_credit() && self.exchanges.values().any(|exchange| exchange.blocked)
+    }
+
+    pub(super) fn end_turn(&mut self) {
+        if let Some(seat) = self.turns.pop_front() {
+            self.exchanges[seat].has_turn = false;
+        }
+        self.attempts = 0;
+    }
+
+    /// Sends an order of the round, which waits for any answer that the order calls for.
     pub(super) fn order(&mut self, seat: Seat, kind: OrderKind, context: &mut Context) {
+        let owed = match kind {
+            OrderKind::Collect { .. } => Some(Owed::Counter),
+            OrderKind::Single => Some(Owed::Confirmation),
+            OrderKind::Locate { .. } => Some(Owed::Event),
+            OrderKind::Read => Some(Owed::Reading),
+            OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => None,
+        };
+        self.send(seat, kind, owed, context);
+    }
+
+    /// Sends the seat its figures. An order that gives or refuses credit counts as the answer to the seat's request.
+    pub(super) fn send(&mut self, seat: Seat, kind: OrderKind, owed: Option<Owed>, context: &mut Context) {
         let account = self.book.accounts()[seat];
         let member = &context.roster[account.member];
         let link = member.link.as_ref().expect("orders go to live players");
@@ -106,20 +160,33 @@ impl Tracker {
         context.effects.push(Effect::Send { link, message, entry: Some(entry) });
 
         self.book.note_order(seat, seq);
-        self.exchanges[seat].blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
-        self.exchanges[seat].holds_single = kind == OrderKind::Single;
-        let owed = match kind {
-            OrderKind::Collect { .. } => Some(Owed::Counter),
-            OrderKind::Single | OrderKind::Locate { .. } => Some(Owed::Confirmation),
-            _ => None,
-        };
         if let Some(owed) = owed {
-            self.stop_awaiting(seat);
-            (self.exchanges[seat].owed, self.exchanges[seat].owed_since) = (Some(owed), seq);
-            *self.owed_count(owed) += 1;
+            self.note_owed(seat, owed, seq, context);
         }
-        if !matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. }) {
-            self.exchanges[seat].request = None;
+        let exchange = &mut self.exchanges[seat];
+        if kind != OrderKind::Read {
+            exchange.blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
+            exchange.holds_single = kind == OrderKind::Single;
+            let is_question = matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. });
+            exchange.request.take_if(|_| !is_question || !exchange.has_turn);
+        }
+        if matches!(kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
+            self.watch_excess(seat, context);
+        }
+    }
+
+    fn note_owed(&mut self, seat: Seat, owed: Owed, seq: u64, context: &mut Context) {
+        self.stop_awaiting(seat);
+        self.sweep.note_question(seat, seq);
+        let exchange = &mut self.exchanges[seat];
+        exchange.owed = Some(owed);
+        exchange.asked_in = seq;
+        // A player that is already late stays so.
+        if self.book.accounts()[seat].is_live() {
+            exchange.asked_us = context.uptime_us;
+            exchange.is_awaited = owed != Owed::Reading;
+            *self.owed_count(owed) += u32::from(owed != Owed::Reading);
+            self.wake_at(context.uptime_us + context.settings.patience_ms * 1000, context);
         }
     }
 

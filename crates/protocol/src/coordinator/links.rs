@@ -36,6 +36,7 @@ impl Coordinator {
             last_ping: 0,
             last_pong: 0,
             wants_quiet: false,
+            round_trip: Default::default(),
         });
 
         let settings = &self.context.settings;
@@ -126,6 +127,7 @@ impl Coordinator {
         if message.ack > acked || member.presence != Presence::Live {
             link.progress_us = now_us;
         }
+        link.round_trip.note_ack(self.context.now, message.ack);
         if message.body == Up::Pong {
             link.last_pong = message.ack;
         }
@@ -245,16 +247,16 @@ impl Coordinator {
         let record = roster.edit(id);
         (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
         let resumes = record.retired && std::mem::take(&mut record.ahead) && roster.ahead.remove(&id);
-        // A player that is gone will not report again, so its last counts cannot wait.
-        let urgency =
-            if matches!(presence, Presence::Left | Presence::Retired) { Urgency::Now } else { Urgency::Later };
+        let is_gone = matches!(presence, Presence::Left | Presence::Retired);
         for tracker in self.trackers.values_mut().filter(|tracker| resumes || tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
-            let was_waiting = tracker.is_waiting();
-            tracker.follow(id, &mut self.context);
-            if was_waiting && !tracker.is_waiting() {
-                self.context.waiting.remove(&tracker.name);
-            }
+            let has_lowered = tracker.follow(id, &mut self.context);
+            let urgency = match (is_gone, has_lowered) {
+                // A player that is gone will not report again, so its last counts cannot wait.
+                (true, _) if has_lowered || tracker.is_postponed => Urgency::Now,
+                (_, true) => Urgency::Later,
+                (_, false) => Urgency::Never,
+            };
             tracker.act(urgency, &mut self.context, |_, _| ());
         }
     }
@@ -268,10 +270,8 @@ impl Coordinator {
     /// Pings every link, and ends those that have stopped answering.
     pub(super) fn check_links(&mut self) {
         let (now_us, patience_us) = (self.context.now.steady_us, self.context.settings.patience_ms * 1000);
-        let waiting = self.context.waiting.iter().map(|name| &self.trackers[name]);
-        for id in waiting.flat_map(|tracker| tracker.defaulters(&self.context)).collect::<Vec<_>>() {
-            self.end_link(id, Ending::Violation(Violation("an order went unanswered")));
-        }
+        let links = self.context.roster.iter().filter_map(|(_, member)| member.link.as_ref());
+        self.context.roster.quickest_us = links.map(|link| link.round_trip.estimate_us()).min().unwrap_or(0);
         for id in self.context.roster.iter().map(|(id, _)| id).collect::<Vec<_>>() {
             let member = &self.context.roster[id];
             match &member.link {

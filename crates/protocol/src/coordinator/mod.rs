@@ -1,12 +1,15 @@
 //! The coordinator's state machine.
 //!
-//! Feed it with [`Coordinator::connect`], [`Coordinator::receive`], [`Coordinator::disconnect`], [`Coordinator::tick`]
-//! and the operators' calls, in any number. Then call [`Coordinator::flush`], and carry out its effects in order.
+//! Feed it with [`Coordinator::connect`], [`Coordinator::receive`], [`Coordinator::disconnect`], [`Coordinator::tick`],
+//! [`Coordinator::wake`] and the operators' calls, in any number. Then call [`Coordinator::flush`], and carry out its
+//! effects in order.
 
 mod admin;
 mod alarms;
 pub(crate) mod book;
 mod context;
+mod courtesy;
+mod deadlines;
 mod exchange;
 mod links;
 pub(crate) mod roster;
@@ -49,6 +52,8 @@ pub struct Settings {
     pub players: usize,
     /// How long a player may be silent before the others go on without it.
     pub patience_ms: u64,
+    /// How long a player keeps credit past `max_credit` that it was given for one amount.
+    pub linger_ms: u64,
     /// The cap on trackers.
     pub max_trackers: usize,
     /// How many of the trackers whose changes can wait go with each commit: few enough that no grant is held up.
@@ -58,7 +63,15 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let (strategy, tuning) = Default::default();
-        Self { strategy, tuning, players: 0, patience_ms: 3000, max_trackers: 1_000_000, postponed_per_commit: 64 }
+        Self {
+            strategy,
+            tuning,
+            players: 0,
+            patience_ms: 3000,
+            linger_ms: 1000,
+            max_trackers: 1_000_000,
+            postponed_per_commit: 64,
+        }
     }
 }
 
@@ -178,16 +191,35 @@ impl Coordinator {
         self.context.set_time(now);
     }
 
-    /// Does what is due. Call it every [`Settings::tick_ms`].
+    /// Checks the links, and tidies up. Call it every [`Settings::tick_ms`].
     pub fn tick(&mut self, now: Now) {
         self.context.set_time(now);
         let since_us = now.steady_us - std::mem::replace(&mut self.last_tick_us, now.steady_us);
         let Context { roster, settings, .. } = &mut self.context;
         roster.excuse(now, since_us.saturating_sub(2 * settings.tick_ms() * 1000), settings.patience_ms * 1000);
         self.check_links();
+        self.wake(now);
         self.store_postponed(COMMITS_PER_TICK * self.context.settings.postponed_per_commit);
         if self.context.cluster.wall_ms >= self.context.next_forget_ms {
             self.forget_idle();
+        }
+    }
+
+    /// When [`Coordinator::wake`] is next due, by the steady clock.
+    pub fn next_wake_us(&self) -> Option<u64> {
+        let Context { timers, now, uptime_us, .. } = &self.context;
+        timers.first().map(|(due_us, _)| now.steady_us + due_us.saturating_sub(*uptime_us))
+    }
+
+    /// Acts on the deadlines that have passed.
+    pub fn wake(&mut self, now: Now) {
+        self.context.set_time(now);
+        let uptime_us = self.context.uptime_us;
+        while let Some((_, name)) = self.context.timers.first().filter(|(due_us, _)| *due_us <= uptime_us).cloned() {
+            let tracker = self.trackers.get_mut(&name).expect("a tracker takes its timer with it");
+            for member in tracker.act(Urgency::Never, &mut self.context, Tracker::review) {
+                self.end_link(member, Ending::Violation(Violation("an order went unanswered")));
+            }
         }
     }
 

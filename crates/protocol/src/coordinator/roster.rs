@@ -43,6 +43,28 @@ pub(crate) struct Link {
     /// The last `Ping` that has its answer. Whatever came before it has been answered in full.
     pub last_pong: u64,
     pub wants_quiet: bool,
+    pub round_trip: RoundTrip,
+}
+
+/// How long a player takes to answer, from the pings.
+#[derive(Debug, Default)]
+pub(crate) struct RoundTrip {
+    /// The number and time of the message being timed.
+    probe: Option<(u64, u64)>,
+    samples_us: [Option<u64>; 2],
+}
+
+impl RoundTrip {
+    pub fn note_ack(&mut self, now: Now, ack: u64) {
+        if let Some((_, sent_us)) = self.probe.take_if(|&mut (seq, _)| ack >= seq) {
+            self.samples_us = [self.samples_us[1], Some(now.steady_us - sent_us)];
+        }
+    }
+
+    /// The lesser of the last two, so that one hiccup does not count. It is 0 until there are two.
+    pub fn estimate_us(&self) -> u64 {
+        self.samples_us[0].min(self.samples_us[1]).unwrap_or(0)
+    }
 }
 
 #[derive(Debug)]
@@ -64,7 +86,10 @@ impl Member {
         let message = self.sequence.wrap(now.steady_us, body);
         match message.body {
             Down::Order(_) => self.record.last_order = message.seq,
-            Down::Ping { .. } => link.last_ping = message.seq,
+            Down::Ping { .. } => {
+                link.last_ping = message.seq;
+                link.round_trip.probe.get_or_insert((message.seq, now.steady_us));
+            }
             _ => {}
         }
         Some((link.id, message))
@@ -83,6 +108,8 @@ pub(crate) struct Roster {
     /// The members that have seen orders which the store has not. Nothing is granted while there are any.
     pub ahead: BTreeSet<MemberId>,
     pub dirty: BTreeSet<MemberId>,
+    /// The shortest round trip of any link, at the last tick.
+    pub quickest_us: u64,
 }
 
 impl Roster {

@@ -1,6 +1,7 @@
 //! What a tracker does next: serve a request, collect, or start a round. The strategy proposes, and the book decides.
 
 use super::Context;
+use super::courtesy::Courtesy;
 use super::seat::{BySeat, Seat};
 use super::tracker::{Phase, Tracker};
 use crate::message::OrderKind;
@@ -20,6 +21,7 @@ impl Tracker {
     /// Does all that can be done without hearing from a player.
     pub(super) fn advance(&mut self, context: &mut Context) {
         while self.step(context) == Step::Again {}
+        self.serve_calls(context);
         if self.turns.is_empty() {
             self.turns.shrink_to_fit();
         }
@@ -33,7 +35,7 @@ impl Tracker {
             return Step::Again;
         }
         if self.counters_owed > 0 || (self.locating.is_some() && self.confirmations_owed > 0) {
-            return Step::Wait;
+            return self.await_answers(context);
         }
         if self.locating.is_some() {
             return self.ring_located(context);
@@ -41,16 +43,9 @@ impl Tracker {
         if self.phase == Phase::Collecting {
             return self.close_round(context);
         }
-        if self.sweep.goes_first() {
+        if self.sweep.is_due {
             return self.begin_sweep(context);
         }
-        match self.serve_players(context) {
-            Step::Wait if self.sweep.is_wanted() => self.begin_sweep(context),
-            step => step,
-        }
-    }
-
-    fn serve_players(&mut self, context: &mut Context) -> Step {
         if let Some(step) = self.place_records(context) {
             return step;
         }
@@ -59,7 +54,7 @@ impl Tracker {
         }
         match self.next_request() {
             Some((seat, request)) => self.serve(seat, request, context),
-            None if self.phase == Phase::Due => self.open_round(context),
+            None if self.phase == Phase::Due && !self.has_parked_request() => self.open_round(context),
             None => Step::Wait,
         }
     }
@@ -69,7 +64,10 @@ impl Tracker {
         let pool = self.book.pool();
         let reached = self.book.reached();
         if pool < 0 || (pool == 0 && (reached.is_some() || self.book.has_unplaced())) {
-            if self.confirmations_owed > 0 || (reached.is_none() && self.awaits_one_event()) {
+            if self.confirmations_owed > 0 {
+                return Some(self.await_answers(context));
+            }
+            if reached.is_none() && self.awaits_one_event() {
                 return Some(Step::Wait);
             }
             if self.book.live_holders() > 0 {
@@ -102,9 +100,7 @@ impl Tracker {
             if let Some(request) = self.exchanges[seat].request() {
                 return Some((seat, request));
             }
-            self.exchanges[seat].has_turn = false;
-            self.turns.pop_front();
-            self.attempts = 0;
+            self.end_turn();
         }
         None
     }
@@ -117,6 +113,9 @@ impl Tracker {
             self.order(seat, OrderKind::Refuse { reach: None }, context);
         } else if request.waiting && shortfall > 0 {
             return self.serve_short(seat, request, context);
+        } else if shortfall <= 0 && !self.book.is_spent() && self.has_parked_request() {
+            // The pool is saved for that request, so the others get only what they are about to use.
+            self.grant(seat, request, request.demand, context);
         } else if self.phase == Phase::Open && !self.book.is_spent() {
             match self.consult(context, |strategy, view| strategy.request(view, seat, request)) {
                 Proposal::Credit(credit) => self.grant(seat, request, credit, context),
@@ -125,6 +124,10 @@ impl Tracker {
                     self.order(seat, OrderKind::Single, context);
                 }
                 Proposal::Single => self.grant(seat, request, 0, context),
+                // A collection would have a blocked player ask for its large amount again, and never for this one.
+                Proposal::Collect(_) if self.exchanges[seat].blocked || self.must_yield(seat, request) => {
+                    self.grant(seat, request, 0, context)
+                }
                 Proposal::Collect(recalls) => return self.collect(recalls, context),
             }
         } else if self.book.is_spent() || shortfall > 0 {
@@ -139,13 +142,14 @@ impl Tracker {
     fn serve_short(&mut self, seat: Seat, request: Request, context: &mut Context) -> Step {
         let account = self.book.accounts()[seat];
         if self.confirmations_owed > 0 {
-            return Step::Wait;
+            return self.await_answers(context);
         }
         if self.book.live_holders() > usize::from(account.is_live_holder()) {
             return self.recall(Some((seat, request)), context);
         }
         if self.book.has_lapsed_credit() {
-            return Step::Wait;
+            self.park(seat, (self.book.pool() + i128::from(account.credit())).max(0) as u64, context);
+            return Step::Again;
         }
         let reach = self.book.pool_under_threshold() + i128::from(account.credit());
         if i128::from(request.want) > reach {
@@ -160,16 +164,22 @@ impl Tracker {
         Step::Again
     }
 
-    /// What a strategy's `credit` comes to, given the request and `max_credit`.
-    fn bounded(&mut self, credit: u64, want: u64) -> u64 {
+    /// Whether a request that nobody waits for must leave the credit where it is.
+    fn must_yield(&mut self, seat: Seat, request: Request) -> bool {
+        let is_first_try = request.is_impatient && self.attempts == 0 && !self.book.has_unplaced();
+        is_first_try && Courtesy::refuses(&mut self.courtesy, seat, self.book.at_least())
+    }
+
+    /// What a strategy's `credit` comes to under `max_credit`.
+    fn bounded(&mut self, credit: u64) -> u64 {
         let bounded = credit.min(self.definition.max_credit.unwrap_or(u64::MAX));
         self.disturbed |= bounded < credit;
-        bounded.max(want)
+        bounded
     }
 
     fn grant(&mut self, seat: Seat, request: Request, credit: u64, context: &mut Context) {
         let before = self.book.accounts()[seat].limit;
-        let credit = self.bounded(credit, request.want);
+        let credit = self.bounded(credit).max(request.want);
         if request.waiting || credit > 0 {
             self.book.raise(seat, credit);
         }
@@ -195,11 +205,10 @@ impl Tracker {
         let slacks = self.consult(context, |strategy, view| strategy.open(view));
 
         // Waiting amounts come first, each whole or not at all, so that every round makes progress.
-        // After a slack of 0 the player asks again, unless a sweep is about to end the round before it can.
-        let mut unserved: BySeat<_> = self.exchanges.seats().map(|_| false).collect();
-        let is_brief = self.sweep.is_wanted();
-        for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0 || is_brief) {
-            unserved[seat] = self.exchanges[seat].request().is_some_and(|request| request.waiting);
+        // After a slack of 0 the player asks again. So would a blocked one, in vain, so it gets none.
+        let mut unserved: BySeat<_> = self.exchanges.values().map(|it| it.blocked && it.request.is_none()).collect();
+        for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0) {
+            unserved[seat] |= self.exchanges[seat].request().is_some_and(|request| request.waiting);
         }
         for &seat in &self.turns {
             let want = self.exchanges[seat].request().map_or(0, |request| request.want);
@@ -211,7 +220,7 @@ impl Tracker {
             }
         }
         for (seat, slack) in slacks.into_iter().filter(|&(seat, _)| !unserved[seat]) {
-            let slack = self.bounded(slack, 0);
+            let slack = self.bounded(slack);
             self.book.raise(seat, slack);
             self.order(seat, OrderKind::Slack, context);
         }
@@ -220,6 +229,10 @@ impl Tracker {
 
     /// Calls credit back for a request, or with none, all of it.
     fn recall(&mut self, asker: Option<(Seat, Request)>, context: &mut Context) -> Step {
+        if let Some((seat, _)) = asker.filter(|&(seat, request)| self.must_yield(seat, request)) {
+            self.order(seat, OrderKind::Refuse { reach: None }, context);
+            return Step::Again;
+        }
         let mut recalls = Vec::new();
         if let Some((seat, request)) = asker.filter(|_| self.attempts < MAX_ATTEMPTS) {
             let attempt = self.attempts;
@@ -234,17 +247,21 @@ impl Tracker {
         self.collect(recalls, context)
     }
 
-    /// Collects from everyone, for a change or an exact read.
+    /// Collects from everyone after a change, even from those whose last answer is late.
     fn begin_sweep(&mut self, context: &mut Context) -> Step {
+        self.sweep.is_due = false;
         self.disturbed = true;
-        self.collect(self.exchanges.seats().map(|seat| Recall { seat, keep: 0 }).collect(), context);
-        self.sweep.begin();
+        self.phase = Phase::Collecting;
+        for seat in self.exchanges.seats() {
+            if self.is_in_step(seat, context) {
+                self.order(seat, OrderKind::Collect { keep: 0 }, context);
+            }
+        }
         Step::Again
     }
 
     fn collect(&mut self, recalls: Vec<Recall>, context: &mut Context) -> Step {
         self.phase = Phase::Collecting;
-        self.sweep.note_collection();
         for Recall { seat, keep } in recalls {
             if self.book.accounts()[seat].is_live() {
                 self.order(seat, OrderKind::Collect { keep }, context);
@@ -260,12 +277,8 @@ impl Tracker {
         }
         let goes_on = !disturbed && self.traits(context).keeps_paper_rounds;
         self.phase = if goes_on { Phase::Due } else { Phase::Idle };
-        if self.change_is_open && !self.sweep.is_urgent() {
+        if self.change_is_open && !self.sweep.is_due {
             self.finish_change(context);
-        }
-        for ticket in self.sweep.end() {
-            let status = self.status(context);
-            context.swept.push((ticket, Some(status)));
         }
         Step::Again
     }

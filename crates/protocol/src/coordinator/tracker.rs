@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Context;
 use super::book::Book;
+use super::courtesy::Courtesy;
 use super::exchange::Exchange;
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
@@ -34,6 +35,8 @@ pub(super) enum Urgency {
     /// Only once something rests on it. A resynchronisation touches every tracker, and can be lost without harm: the
     /// stored record then has the higher limit, and the player reports again on its next link.
     Later,
+    /// The input changes nothing that is stored, unless it leads to an order or an alarm.
+    Never,
 }
 
 #[derive(Debug)]
@@ -64,6 +67,11 @@ pub(crate) struct Tracker {
     /// The definition has changed, and alarms wait until every count is in.
     pub(super) change_is_open: bool,
     pub(super) sweep: Sweep,
+    pub(super) courtesy: Option<Box<Courtesy>>,
+    /// The seats that were given credit past `max_credit`, and when to call it back.
+    pub(super) excess: Vec<(Seat, u64)>,
+    /// Its entry in the coordinator's timers.
+    pub(super) timer_us: Option<u64>,
 }
 
 impl Tracker {
@@ -93,6 +101,9 @@ impl Tracker {
             locating: None,
             change_is_open: false,
             sweep: Sweep::default(),
+            courtesy: None,
+            excess: Vec::new(),
+            timer_us: None,
         }
     }
 
@@ -100,9 +111,7 @@ impl Tracker {
         let TrackerRecord { current, previous, changing, round, ledger } = record;
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
         let mut tracker = Self::with_book(name, definition, restore(current));
-        if changing {
-            tracker.sweep.make_urgent();
-        }
+        tracker.sweep.is_due = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
         Self { previous, change_is_open: changing, round, round_remainder, ledger, ..tracker }
@@ -127,18 +136,14 @@ impl Tracker {
     ) -> T {
         let promised =
             |tracker: &Self, context: &Context| (context.orders, context.cluster.last_alarm, tracker.change_is_open);
-        let (was_waiting, before) = (self.is_waiting(), promised(self, context));
+        let before = promised(self, context);
         self.roll(context);
         let output = input(self, context);
         self.advance(context);
-        match (was_waiting, self.is_waiting()) {
-            (false, true) => _ = context.waiting.insert(self.name.clone()),
-            (true, false) => _ = context.waiting.remove(&self.name),
-            _ => {}
-        }
         if urgency == Urgency::Now || promised(self, context) != before {
+            self.is_postponed = false;
             context.dirty_trackers.insert(self.name.clone());
-        } else if !std::mem::replace(&mut self.is_postponed, true) {
+        } else if urgency == Urgency::Later && !std::mem::replace(&mut self.is_postponed, true) {
             context.postponed.push(self.name.clone());
         }
         output
@@ -192,14 +197,18 @@ impl Tracker {
             merge(&mut self.book, seat, ack, &report)?;
             self.exchanges[seat].event = report.event.map(Box::new);
         }
-        if ack >= self.exchanges[seat].owed_since {
-            self.stop_awaiting(seat);
+        self.sweep.note_report(seat, ack);
+        if ack >= self.exchanges[seat].asked_in {
+            self.clear_owed(seat);
+            if self.is_in_step(seat, context) && !self.book.accounts()[seat].is_live() {
+                self.set_presence(seat, Presence::Live);
+            }
         }
 
         let account = self.book.accounts()[seat];
         let has_queue = account.total > account.limit && report.total > report.used;
         if !account.is_live() {
-            // It is resynchronising, and asks afterwards.
+            // It is resynchronising or owes an answer, and asks afterwards.
         } else if ack < account.last_order {
             // The order that this report crossed makes the player state its wants again, but not its records.
             if has_queue {
@@ -207,8 +216,9 @@ impl Tracker {
             }
         } else if awaits || has_queue || matches!(report.kind, ReportKind::Notify | ReportKind::Ask) {
             let waiting = awaits || (has_queue && report.kind != ReportKind::Tell);
-            self.enqueue(seat, Request { want: report.want, demand: report.demand, amount, waiting });
-        } else {
+            let Report { want, demand, is_impatient, .. } = report;
+            self.enqueue(seat, Request { want, demand, amount, waiting, is_impatient });
+        } else if self.exchanges[seat].has_turn {
             self.exchanges[seat].request = None;
         }
         Ok(())
@@ -252,31 +262,29 @@ impl Tracker {
         self.previous.as_deref().into_iter().chain([&self.book]).any(|book| book.find(member).is_some())
     }
 
-    /// Follows a change in the member's presence.
-    pub(super) fn follow(&mut self, member: MemberId, context: &mut Context) {
-        let presence = context.roster[member].presence;
-        let follow = |book: &mut Book| {
-            let seat = book.find(member)?;
+    /// Follows a change in the member's presence. Returns whether that has lowered a limit.
+    pub(super) fn follow(&mut self, member: MemberId, context: &mut Context) -> bool {
+        let (presence, mut has_lowered) = (context.roster[member].presence, false);
+        for book in self.previous.as_deref_mut().into_iter().chain([&mut self.book]) {
+            let Some(seat) = book.find(member) else { continue };
             book.set_presence(seat, presence);
             // A player becomes live, or leaves, only after it has reported every count and given up all credit.
             // That leaves out a window so old that the player may have dropped its count.
             let is_forgotten = book.span.is_some_and(|span| span.forget_ms() <= context.cluster.wall_ms);
-            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten {
-                book.lower(seat, book.accounts()[seat].used);
-            }
-            Some(seat)
-        };
-        self.previous.as_deref_mut().and_then(follow);
-        let Some(seat) = follow(&mut self.book) else { return };
-        self.stop_awaiting(seat);
-        self.exchanges[seat].request = None;
-        self.exchanges[seat].blocked = false;
-        self.disturbed = true;
-        for seat in self.exchanges.seats() {
-            if std::mem::take(&mut self.exchanges[seat].blocked) && self.exchanges[seat].request.is_none() {
-                self.enqueue(seat, Request::OWED_AN_ORDER);
+            let account = book.accounts()[seat];
+            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten && account.limit > account.used {
+                book.lower(seat, account.used);
+                has_lowered = true;
             }
         }
+        if let Some(seat) = self.book.find(member) {
+            self.clear_owed(seat);
+            self.set_presence(seat, presence);
+            if presence != Presence::Live {
+                self.sweep.give_up(seat, presence);
+            }
+        }
+        has_lowered
     }
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
@@ -297,10 +305,11 @@ impl Tracker {
             for member in members {
                 self.seat(member, context);
             }
+            self.sweep.take_calls().into_iter().for_each(|ticket| self.add_call(ticket));
         }
         self.book.retarget(&self.definition);
         self.strategy = None;
-        self.sweep.make_urgent();
+        self.sweep.is_due = true;
     }
 
     /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.
@@ -311,24 +320,30 @@ impl Tracker {
     }
 
     fn start_count(&mut self, context: &mut Context) {
-        let past = std::mem::replace(&mut self.book, context.new_book(&self.definition));
+        let mut past = std::mem::replace(&mut self.book, context.new_book(&self.definition));
         let exchanges = std::mem::take(&mut self.exchanges);
+        let calls = self.sweep.take_calls();
         self.turns.clear();
+        self.excess.clear();
         (self.counters_owed, self.confirmations_owed, self.locating, self.attempts) = (0, 0, None, 0);
-        (self.strategy, self.phase) = (None, Phase::Idle);
-        if self.change_is_open || !self.sweep.callers().is_empty() {
-            self.sweep.make_urgent();
-        }
-        for (account, exchange) in past.accounts().values().zip(exchanges.values()) {
+        (self.strategy, self.phase, self.courtesy) = (None, Phase::Idle, None);
+        self.sweep.is_due |= self.change_is_open;
+        for (old_seat, exchange) in exchanges.iter() {
+            let member = past.accounts()[old_seat].member;
+            let presence = context.roster[member].presence;
+            if past.accounts()[old_seat].presence != presence {
+                past.set_presence(old_seat, presence);
+            }
             let waits = exchange.blocked || exchange.request().is_some_and(|request| request.waiting);
-            // Whoever a sweep had yet to reach must be reached by the next.
-            if account.is_live() && (waits || self.sweep.is_urgent()) {
-                let seat = self.seat(account.member, context);
+            // Whoever a call had yet to reach must be reached in the new count.
+            if presence == Presence::Live && (waits || self.sweep.is_due || !calls.is_empty()) {
+                let seat = self.seat(member, context);
                 if waits {
                     self.enqueue(seat, exchange.request().unwrap_or(Request::OWED_AN_ORDER));
                 }
             }
         }
+        calls.into_iter().for_each(|ticket| self.add_call(ticket));
         // A window that no player heard of has nothing to show, and late reports may still come for the one before.
         if past.accounts().len() > 0 {
             self.previous = Some(Box::new(past));

@@ -175,6 +175,7 @@ impl<D: Disk> Player<D> {
             self.restart_meter(slot, order.epoch, order.expiry.map(|expiry| expiry.forget_ms));
         }
         self.clear_timer(slot);
+        let reach_before = self.meters[slot].terms.reach;
         self.meters[slot].accept(order, self.now);
         self.meters[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
         if carries_records {
@@ -189,14 +190,19 @@ impl<D: Disk> Player<D> {
         }
 
         self.edit_count(slot, Meter::cover);
+        // The credit may be for an acquire that has passed a blocked one, which must not shut it out again.
+        let reach = self.meters[slot].terms.reach;
+        self.meters[slot].terms.reach = reach.min(reach_before);
         self.serve(slot);
         let meter = &mut self.meters[slot];
+        meter.terms.reach = reach;
         match order.kind {
             OrderKind::Single => self.report(slot, ReportKind::Confirm, None),
             OrderKind::Collect { keep } => {
                 meter.limit = meter.limit.min(meter.counts.used.saturating_add(keep));
                 self.report(slot, ReportKind::Counter, None);
             }
+            OrderKind::Read => self.report(slot, ReportKind::Counter, None),
             OrderKind::Locate { position } => self.report(slot, ReportKind::Confirm, Some(position)),
             OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => {}
         }
@@ -233,8 +239,9 @@ impl<D: Disk> Player<D> {
         for place in unsent..self.closed.len() {
             let Closed { tracker, generation, epoch, total } = self.closed[place].0.clone();
             let kind = ReportKind::Close(generation);
+            let (want, is_impatient, demand, event) = Default::default();
             let report =
-                Report { tracker, kind, epoch, used: total, total, limit: total, want: 0, demand: 0, event: None };
+                Report { tracker, kind, epoch, used: total, total, limit: total, want, is_impatient, demand, event };
             self.closed[place].1 = Some(self.send(Up::Report(report)));
         }
     }

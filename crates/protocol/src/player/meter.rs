@@ -234,9 +234,15 @@ impl Meter {
             OrderKind::Slack | OrderKind::Grant => (true, false),
             OrderKind::Single => (true, true),
             OrderKind::Collect { .. } => (false, self.terms.is_single),
-            OrderKind::Locate { .. } | OrderKind::Refuse { .. } => (self.terms.in_round, self.terms.is_single),
+            OrderKind::Read | OrderKind::Locate { .. } | OrderKind::Refuse { .. } => {
+                (self.terms.in_round, self.terms.is_single)
+            }
         };
-        let reach = if let OrderKind::Refuse { reach: Some(reach) } = order.kind { reach } else { u64::MAX };
+        let reach = match order.kind {
+            OrderKind::Refuse { reach: Some(reach) } => reach,
+            OrderKind::Read => self.terms.reach,
+            _ => u64::MAX,
+        };
         // An order that crossed the one event must not hand back what that event gave up.
         let limit =
             if is_single && order.kind != OrderKind::Single { order.limit.min(self.limit) } else { order.limit };
@@ -248,17 +254,26 @@ impl Meter {
         if matches!(order.kind, OrderKind::Refuse { .. }) {
             self.impatient_amount = 0;
         }
-        self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
+        if order.kind != OrderKind::Read {
+            self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
+        }
     }
 
     // Speaking.
 
+    fn is_worth_asking(&self, amount: u64) -> bool {
+        amount > self.credit() && amount <= self.terms.reach
+    }
+
     /// The first waiting amount that is worth asking for.
+    fn waiting_want(&self) -> Option<u64> {
+        self.waiters.iter().map(|waiter| waiter.amount).find(|&amount| self.is_worth_asking(amount))
+    }
+
     fn want(&self) -> u64 {
-        let amounts = self.waiters.iter().map(|waiter| waiter.amount).chain([self.impatient_amount]);
-        let mut worth_asking = amounts.filter(|&amount| amount > self.credit() && amount <= self.terms.reach);
+        let impatient = Some(self.impatient_amount).filter(|&amount| self.is_worth_asking(amount));
         // Any order binds unbound records, so the least request will do for them.
-        worth_asking.next().unwrap_or(self.unbound().min(1))
+        self.waiting_want().or(impatient).unwrap_or(self.unbound().min(1))
     }
 
     /// Whether records past the threshold are due to be reported. That takes messages logarithmic in their sum.
@@ -292,7 +307,8 @@ impl Meter {
             self.limit = self.counts.used;
         }
         let asks = matches!(kind, ReportKind::Notify | ReportKind::Ask | ReportKind::Counter);
-        let waiting = self.waiters.iter().map(|waiter| waiter.amount).chain([self.unbound(), lead]);
+        let waiting = self.waiters.iter().map(|waiter| waiter.amount).filter(|&amount| amount <= self.terms.reach);
+        let waiting = waiting.chain([self.unbound(), lead]);
         let report = Report {
             tracker: self.tracker.clone(),
             kind,
@@ -301,6 +317,7 @@ impl Meter {
             total,
             limit: self.limit,
             want: if asks { self.want() } else { 0 },
+            is_impatient: asks && self.is_worth_asking(self.impatient_amount) && self.waiting_want().is_none(),
             demand: if asks { waiting.fold(0, u64::saturating_add).min(MAX_COUNT) } else { 0 },
             event: self.event_at(total),
         };

@@ -126,10 +126,12 @@ pub(crate) struct Request {
     pub amount: u64,
     /// It says no more until it gets an order.
     pub waiting: bool,
+    /// No caller waits for `want`.
+    pub is_impatient: bool,
 }
 
 impl Request {
-    pub const OWED_AN_ORDER: Self = Self { want: 0, demand: 0, amount: 0, waiting: true };
+    pub const OWED_AN_ORDER: Self = Self { want: 0, demand: 0, amount: 0, waiting: true, is_impatient: false };
 }
 
 /// A strategy's answer to a request.

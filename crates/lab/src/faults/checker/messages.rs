@@ -96,7 +96,9 @@ impl Checker {
     fn hear_order(&mut self, player: usize, order: &Order, origin: Origin) {
         let witness = &mut self.players[player];
         let meter = &mut witness.meters[origin.tracker];
-        if meter.count.replace(origin.count) != Some(origin.count) || !matches!(order.kind, OrderKind::Collect { .. }) {
+        if meter.count.replace(origin.count) != Some(origin.count)
+            || !matches!(order.kind, OrderKind::Collect { .. } | OrderKind::Read)
+        {
             meter.version = origin.version;
         }
         meter.open_until_us = order.expiry.map_or(u64::MAX, |expiry| expiry.at_us);

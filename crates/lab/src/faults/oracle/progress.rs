@@ -146,12 +146,13 @@ impl Oracle {
                 status.holders.iter().filter(|holder| holder.player == *name && holder.presence == Presence::Live);
             let credit = holders.map(|holder| holder.credit).max().unwrap_or(0);
             let is_needed = self.calls.values().any(|it| (it.player, it.request.tracker) == (player, tracker));
+            let due_us = self.trackers[tracker].due_us;
             let excess_us = &mut self.trackers[tracker].parts[player].excess_us;
             if credit <= bound || is_needed || !self.players[player].is_healthy {
                 *excess_us = None;
                 continue;
             }
-            let since_us = (*excess_us.get_or_insert(self.now.us)).max(self.players[player].since_us);
+            let since_us = (*excess_us.get_or_insert(self.now.us)).max(due_us);
             let is_late = self.now.us > since_us + LINGER_US + allowance_us;
             hold!(Honest, !is_late, "credit past the bound stays out: {name:?} holds {credit}, of {bound}");
         }
