@@ -7,6 +7,7 @@ use prost::Message;
 
 /// The messages that the HTTP routes and `--json` print as they are.
 const JSON: &[&str] = &[
+    "AcceptClockResponse",
     "Alarm",
     "Answer",
     "Cluster",

@@ -2,6 +2,7 @@
 
 use tallyline_protocol::coordinator::RetireError;
 use tallyline_protocol::definition::{Change, DefinitionError};
+use tallyline_protocol::window::format_time;
 use tallyline_protocol::{Name, quoted};
 use tallyline_wire::api::{name, within};
 use tallyline_wire::proto;
@@ -80,6 +81,16 @@ impl Api {
 
     pub async fn cluster(&self) -> Result<proto::Cluster, Status> {
         self.engine.call(|machine, _| machine.cluster_status()).await.map(Into::into)
+    }
+
+    pub async fn accept_clock(&self) -> Result<proto::AcceptClockResponse, Status> {
+        let done = self.engine.call_and_wait(|machine, now, ticket| {
+            let (from, to) = (format_time(machine.cluster().wall_ms), format_time(now.wall_ms));
+            tracing::warn!(from, to, "an operator has accepted the clock");
+            machine.accept_clock(now, ticket);
+            Ok(())
+        });
+        Ok(proto::AcceptClockResponse { unreached: names(&done.await?.unreached) })
     }
 
     pub async fn retire(&self, text: &str) -> Result<proto::RetirePlayerResponse, Status> {

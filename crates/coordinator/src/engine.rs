@@ -7,7 +7,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use prost::Message;
-use tallyline_protocol::coordinator::{Alarm, Coordinator, Effect, Ending, LinkId, Status as TrackerStatus, Ticket};
+use tallyline_protocol::coordinator::{
+    Alarm, Coordinator, Effect, Ending, LinkId, Status as TrackerStatus, Ticket, Warning,
+};
 use tallyline_protocol::message::{Down, Envelope, Hello, Rejection, Up};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::{host, proto};
@@ -133,6 +135,8 @@ pub(crate) struct Engine {
     links: HashMap<LinkId, Link>,
     /// Why each player was last refused. It dials every second, and the log need say so only once.
     refusals: HashMap<Name, Rejection>,
+    /// Those that are in force, and have been logged.
+    warnings: Vec<Warning>,
     tickets: HashMap<Ticket, oneshot::Sender<Done>>,
     last_ticket: u64,
     last_alarm: watch::Sender<u64>,
@@ -147,9 +151,19 @@ impl Engine {
     ) -> (Handle, impl FnOnce() -> Result<(), StoreError>) {
         let (inputs, receiver) = mpsc::channel(QUEUED_INPUTS);
         let (sender, last_alarm) = watch::channel(machine.cluster().last_alarm);
-        let (ledger, links, refusals, tickets, last_ticket) = Default::default();
-        let engine =
-            Self { machine, store, metrics, ledger, links, refusals, tickets, last_ticket, last_alarm: sender };
+        let (ledger, links, refusals, warnings, tickets, last_ticket) = Default::default();
+        let engine = Self {
+            machine,
+            store,
+            metrics,
+            ledger,
+            links,
+            refusals,
+            warnings,
+            tickets,
+            last_ticket,
+            last_alarm: sender,
+        };
         (Handle { inputs, last_alarm }, move || engine.run(receiver))
     }
 
@@ -176,7 +190,10 @@ impl Engine {
                         self.machine.set_time(now);
                         replies.push(call(&mut self, now)?);
                     }
-                    Input::Tick => self.machine.tick(now),
+                    Input::Tick => {
+                        self.machine.tick(now);
+                        self.log_warnings();
+                    }
                     Input::Stop => {
                         self.machine.store_everything();
                         (is_stopping, room) = (true, 0);
@@ -245,6 +262,12 @@ impl Engine {
         // A link that has lost a message is of no more use. Its player dials again, and resynchronises.
         overflowing.into_iter().for_each(|link| self.machine.disconnect(host::now(), link));
         self.flush()
+    }
+
+    fn log_warnings(&mut self) {
+        let warnings = self.machine.warnings();
+        warnings.iter().filter(|warning| !self.warnings.contains(warning)).for_each(|it| tracing::warn!("{it}"));
+        self.warnings = warnings;
     }
 
     fn announce(&self, alarm: &Alarm) {

@@ -51,6 +51,10 @@ impl coordinator_server::Coordinator for Api {
         self.cluster().await.map(Response::new)
     }
 
+    async fn accept_clock(&self, _: Request<proto::AcceptClockRequest>) -> Answer<proto::AcceptClockResponse> {
+        Api::accept_clock(self).await.map(Response::new)
+    }
+
     async fn retire_player(&self, request: Request<proto::RetirePlayerRequest>) -> Answer<proto::RetirePlayerResponse> {
         self.retire(&request.get_ref().name).await.map(Response::new)
     }

@@ -28,6 +28,7 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
         .route("/v1/alarms", get(alarms))
         .route("/v1/cluster", get(cluster))
         .route("/v1/players/{name}/retire", post(retire))
+        .route("/v1/clock/accept", post(accept_clock))
         .route("/readyz", get(ready))
         .route(
             "/metrics",
@@ -88,6 +89,10 @@ async fn cluster(State(api): State<Api>) -> Answer<proto::Cluster> {
 
 async fn retire(State(api): State<Api>, name: Named) -> Answer<proto::RetirePlayerResponse> {
     Ok(Json(api.retire(&name?).await?))
+}
+
+async fn accept_clock(State(api): State<Api>) -> Answer<proto::AcceptClockResponse> {
+    Ok(Json(api.accept_clock().await?))
 }
 
 async fn ready(State(api): State<Api>) -> Result<&'static str, Failure> {

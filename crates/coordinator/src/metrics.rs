@@ -30,6 +30,7 @@ pub(crate) struct Metrics {
     written_off: IntGauge,
     trackers: IntGauge,
     granting: IntGauge,
+    warnings: IntGauge,
     backlog: IntGauge,
 }
 
@@ -65,6 +66,7 @@ impl Metrics {
             written_off: gauge("tallyline_written_off_credit", "Credit that counts as spent in current windows."),
             trackers: gauge("tallyline_trackers", "Trackers, declared or made from a template."),
             granting: gauge("tallyline_granting", "0 while waiting for --players, or halted by a stale store."),
+            warnings: gauge("tallyline_warnings", "Warnings that `tallyline status` shows."),
             backlog: gauge("tallyline_webhook_backlog", "Alarms that the slowest webhook has yet to accept."),
             registry,
         }
@@ -88,6 +90,7 @@ impl Metrics {
         self.written_off.set(credit("retired"));
         self.trackers.set(cluster.trackers as i64);
         self.granting.set(cluster.granting.into());
+        self.warnings.set(cluster.warnings.len() as i64);
         self.backlog.set(backlog as i64);
         for (counter, total) in
             [(&self.rounds, cluster.rounds), (&self.connection_messages, cluster.connection_messages)]

@@ -130,7 +130,8 @@ async fn read(core: &Core, mut frames: Streaming<proto::DownFrame>, url: &str) -
         })??;
         patience = patience_ms.map_or(patience, Duration::from_millis);
         if is_synced {
-            tracing::info!(coordinator = url, "in step with the coordinator");
+            let revision = core.apply(|state, _| state.machine.coordinator_revision())?.0;
+            tracing::info!(coordinator = url, revision, "in step with the coordinator");
             if let Some((tracker, trackers)) = core.apply(|state, _| state.machine.undefined_records())? {
                 tracing::warn!(?tracker, trackers, "records wait here for a tracker that does not exist");
             }

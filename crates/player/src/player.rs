@@ -8,7 +8,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use crate::core::{Core, Health};
 use crate::{Error, ErrorKind, Options, Tracker, folder, link};
 
-/// How long a closing player waits for the coordinator to store its last counts.
+/// How long a closing player waits for a sign that the coordinator is storing its last counts.
 const GOODBYE: Duration = Duration::from_secs(2);
 
 /// One member of a cluster. Open one for each process, and take a [`Tracker`] from it for each count.
@@ -62,9 +62,8 @@ impl Player {
     ///
     /// If the coordinator cannot be reached, the counts stay in the folder and are reported on the next start.
     pub async fn close(mut self) -> Result<(), Error> {
-        let was_linked = self.core.leave()?;
-        if was_linked {
-            _ = tokio::time::timeout(GOODBYE, &mut self.link).await;
+        if self.core.leave()? {
+            self.await_goodbye().await;
         }
         let core = self.core.clone();
         spawn_blocking(move || core.stop_cleanly()).await.expect("stopping does not panic")?;
@@ -75,6 +74,17 @@ impl Player {
         }
         _ = (&mut self.syncs).await;
         Ok(())
+    }
+
+    /// Waits until the coordinator ends the link, for as long as it makes progress.
+    async fn await_goodbye(&mut self) {
+        let mut reports = self.core.unacknowledged();
+        while tokio::time::timeout(GOODBYE, &mut self.link).await.is_err() {
+            let left = self.core.unacknowledged();
+            if left >= std::mem::replace(&mut reports, left) {
+                return tracing::warn!(reports, "the coordinator is silent, so the next start gives the credit back");
+            }
+        }
     }
 }
 

@@ -79,7 +79,7 @@ impl From<ReportKind> for Kind {
             ReportKind::Counter => Self::Counter,
             ReportKind::Confirm => Self::Confirm,
             ReportKind::Resync => Self::Resync,
-            ReportKind::Close(_) => Self::Close,
+            ReportKind::Close { .. } => Self::Close,
         }
     }
 }

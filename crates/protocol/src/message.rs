@@ -30,6 +30,19 @@ impl Epoch {
     pub const NONE: Self = Self(0);
 }
 
+/// What one end of a link can do. Each end uses only what the other's revision has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Revision(pub u32);
+
+impl Revision {
+    /// The first release, which does not state its revision.
+    pub const FIRST: Self = Self(0);
+    /// Deletions are numbered, so that a player learns of those that it has missed.
+    pub const DELETIONS: Self = Self(1);
+    /// This build's.
+    pub const CURRENT: Self = Self::DELETIONS;
+}
+
 /// A player's first words on a link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {
@@ -43,6 +56,10 @@ pub struct Hello {
     pub cluster: Option<ClusterId>,
     /// The number of the last order that this generation has seen.
     pub last_order: u64,
+    /// What the player can do.
+    pub revision: Revision,
+    /// The number of the last deletion that it knows of, if a coordinator has given it one.
+    pub last_deletion: Option<u64>,
 }
 
 /// Why the coordinator turns a player away.
@@ -66,7 +83,7 @@ pub enum Rejection {
     /// The player has seen orders that the coordinator's store has not.
     #[error(
         "the player is ahead of the coordinator's store, as after a restore from backup, so granting has stopped: \
-         restore the newest folder, or accept the loss with `tallyline retire`"
+         restore the newest folder, or run `tallyline retire` to go on with the counts that the player has"
     )]
     Ahead,
 }
@@ -110,15 +127,30 @@ pub enum Down {
         patience_ms: u64,
         /// How many trackers the cluster may hold.
         max_trackers: u64,
+        /// What the coordinator can do.
+        revision: Revision,
     },
     /// Names of trackers and templates. Those before `Listed` are the whole list, and later ones add to it.
     Defined(Vec<Name>),
+    /// Part of the first list: names that have been deleted since the player's last deletion, and are in use again.
+    /// Each stands for the trackers that no better name in the list stands for.
+    Reborn(Vec<Name>),
     /// Ends the first list. The player answers with its counts and `Resynced`.
-    Listed,
+    ///
+    /// If the number is higher than the player's own, this is an order as far as `last_order` goes.
+    Listed {
+        /// The number of the cluster's last deletion.
+        last_deletion: Option<u64>,
+    },
     /// The player is in step.
     Synced,
     /// A tracker or template is gone, and its counts and credit with it.
-    Deleted(Name),
+    Deleted {
+        /// Which.
+        name: Name,
+        /// The deletion's number. With one, this is an order as far as `last_order` goes.
+        number: Option<u64>,
+    },
     /// The tracker could not be made from its template, because the cluster holds too many.
     Full(Name),
     /// Instructions for one tracker.
@@ -178,7 +210,7 @@ pub struct Report {
 impl Report {
     /// Whether the player now stays silent on this tracker until it gets an order.
     pub(crate) fn awaits_order(&self) -> bool {
-        !matches!(self.kind, ReportKind::Resync | ReportKind::Close(_) | ReportKind::Confirm | ReportKind::Tell)
+        !matches!(self.kind, ReportKind::Resync | ReportKind::Close { .. } | ReportKind::Confirm | ReportKind::Tell)
             && (self.want > 0 || self.total > self.used)
     }
 }
@@ -199,7 +231,13 @@ pub enum ReportKind {
     /// Part of a resynchronisation or a goodbye.
     Resync,
     /// The last word on a past window, or on a count that an earlier generation kept.
-    Close(Generation),
+    Close {
+        /// Who kept the count.
+        generation: Generation,
+        /// Its window's [`Expiry::forget_ms`], or 0 if it has none. A restored store knows the window by this, since
+        /// it may never have heard of the epoch. The first revision does not say.
+        forget_ms: Option<u64>,
+    },
 }
 
 /// The coordinator's whole word on one tracker for one player.

@@ -73,6 +73,14 @@ pub(crate) fn resolve<T>(tracker: &str, mut lookup: impl FnMut(&str) -> Option<T
     })
 }
 
+/// Like [`resolve`], for a name that may be a template: itself, then each template that stands for all its trackers.
+pub(crate) fn resolve_any<T>(name: &str, mut lookup: impl FnMut(&str) -> Option<T>) -> Option<T> {
+    match name.strip_suffix('*') {
+        Some(prefix) => resolve(prefix, |other| (other != prefix).then(|| lookup(other)).flatten()),
+        None => resolve(name, lookup),
+    }
+}
+
 /// Renders a user's text for an error message: quoted, escaped, and cut to a readable length.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(64) {

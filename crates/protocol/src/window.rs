@@ -49,11 +49,14 @@ pub struct Span {
 }
 
 impl Span {
+    pub(crate) fn length_ms(&self) -> u64 {
+        self.end_ms - self.start_ms
+    }
+
     /// When the window stops being "the last one", and what is known of it may be dropped.
     pub(crate) fn forget_ms(&self) -> u64 {
         // Months and days differ in length, and the slack keeps a short one on record through a long one.
-        let length = self.end_ms - self.start_ms;
-        self.end_ms + length + length / 8
+        self.end_ms + self.length_ms() + self.length_ms() / 8
     }
 }
 

@@ -98,6 +98,7 @@ impl From<&TrackerStatus> for proto::Tracker {
             written_off: status.current.written_off,
             rounds: status.rounds,
             players: players.collect(),
+            warnings: status.warnings.iter().map(ToString::to_string).collect(),
             ..Self::from(&status.ledger).with_settings(&status.definition)
         }
     }
@@ -123,14 +124,16 @@ impl From<&Alarm> for proto::Alarm {
 
 impl From<ClusterStatus> for proto::Cluster {
     fn from(status: ClusterStatus) -> Self {
-        let ClusterStatus { id, granting, trackers, last_alarm, connection_messages, players, .. } = status;
+        let ClusterStatus { id, granting, trackers, last_alarm, connection_messages, players, warnings, .. } = status;
         let players = players.into_iter().map(|player| proto::Member {
             name: player.name.to_string(),
             state: state(player.presence).to_owned(),
             credit: player.credit,
             ahead: player.ahead,
+            revision: player.revision.0,
         });
         let (id, players) = (id.to_string(), players.collect());
-        Self { id, granting, trackers, last_alarm, connection_messages, players }
+        let warnings = warnings.iter().map(ToString::to_string).collect();
+        Self { id, granting, trackers, last_alarm, connection_messages, players, warnings }
     }
 }

@@ -3,7 +3,7 @@
 use tallyline_protocol::Name;
 use tallyline_protocol::message::{
     ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Hello, Order, OrderKind, Rejection, Report,
-    ReportKind, Up, Violation,
+    ReportKind, Revision, Up, Violation,
 };
 
 use crate::proto::{self, Signal, down, order, report, up};
@@ -18,6 +18,14 @@ const MISSING: Violation = Violation("a message is of no known kind");
 
 fn name(text: &str) -> Result<Name, Violation> {
     Name::new(text).map_err(|_| Violation("a name is empty, too long, or holds a control character"))
+}
+
+fn names(page: &proto::Names) -> Result<Vec<Name>, Violation> {
+    page.names.iter().map(|text| name(text)).collect()
+}
+
+fn page(names: &[Name]) -> proto::Names {
+    proto::Names { names: names.iter().map(Name::to_string).collect() }
 }
 
 /// Cuts messages into frames.
@@ -36,8 +44,18 @@ pub fn frames<M: prost::Message>(messages: impl IntoIterator<Item = M>) -> impl 
 }
 
 impl From<Hello> for proto::Hello {
-    fn from(Hello { name, generation, process, cluster, last_order }: Hello) -> Self {
-        Self { name: name.to_string(), generation: generation.0, process, cluster: cluster.map(|id| id.0), last_order }
+    fn from(hello: Hello) -> Self {
+        let Hello { name, generation, process, cluster, last_order, revision: Revision(revision), last_deletion } =
+            hello;
+        Self {
+            name: name.to_string(),
+            generation: generation.0,
+            process,
+            cluster: cluster.map(|id| id.0),
+            last_order,
+            revision,
+            last_deletion,
+        }
     }
 }
 
@@ -45,9 +63,17 @@ impl TryFrom<proto::Hello> for Hello {
     type Error = Violation;
 
     fn try_from(hello: proto::Hello) -> Result<Self, Violation> {
-        let proto::Hello { generation, process, cluster, last_order, .. } = hello;
+        let proto::Hello { generation, process, cluster, last_order, last_deletion, .. } = hello;
         let (generation, cluster) = (Generation(generation), cluster.map(ClusterId));
-        Ok(Self { name: name(&hello.name)?, generation, process, cluster, last_order })
+        Ok(Self {
+            name: name(&hello.name)?,
+            generation,
+            process,
+            cluster,
+            last_order,
+            revision: Revision(hello.revision),
+            last_deletion,
+        })
     }
 }
 
@@ -102,14 +128,18 @@ impl TryFrom<proto::Up> for Envelope<Up> {
 
 impl From<&Report> for proto::Report {
     fn from(report: &Report) -> Self {
-        let (kind, generation) = match report.kind {
-            ReportKind::Notify => (report::Kind::Notify, 0),
-            ReportKind::Ask => (report::Kind::Ask, 0),
-            ReportKind::Tell => (report::Kind::Tell, 0),
-            ReportKind::Counter => (report::Kind::Counter, 0),
-            ReportKind::Confirm => (report::Kind::Confirm, 0),
-            ReportKind::Resync => (report::Kind::Resync, 0),
-            ReportKind::Close(generation) => (report::Kind::Close, generation.0),
+        let kind = match report.kind {
+            ReportKind::Notify => report::Kind::Notify,
+            ReportKind::Ask => report::Kind::Ask,
+            ReportKind::Tell => report::Kind::Tell,
+            ReportKind::Counter => report::Kind::Counter,
+            ReportKind::Confirm => report::Kind::Confirm,
+            ReportKind::Resync => report::Kind::Resync,
+            ReportKind::Close { .. } => report::Kind::Close,
+        };
+        let (generation, forget_ms) = match report.kind {
+            ReportKind::Close { generation, forget_ms } => (generation.0, forget_ms),
+            _ => (0, None),
         };
         let Report { used, total, limit, want, demand, is_impatient: impatient, .. } = *report;
         let event = report.event.as_ref().map(|event| proto::Counted {
@@ -118,7 +148,20 @@ impl From<&Report> for proto::Report {
             id: event.id.as_deref().map(str::to_owned),
         });
         let (tracker, epoch) = (report.tracker.to_string(), report.epoch.0);
-        Self { tracker, kind: kind.into(), epoch, used, total, limit, want, demand, event, generation, impatient }
+        Self {
+            tracker,
+            kind: kind.into(),
+            epoch,
+            used,
+            total,
+            limit,
+            want,
+            demand,
+            event,
+            generation,
+            impatient,
+            forget_ms,
+        }
     }
 }
 
@@ -134,7 +177,9 @@ impl TryFrom<proto::Report> for Report {
             report::Kind::Counter => ReportKind::Counter,
             report::Kind::Confirm => ReportKind::Confirm,
             report::Kind::Resync => ReportKind::Resync,
-            report::Kind::Close => ReportKind::Close(Generation(report.generation)),
+            report::Kind::Close => {
+                ReportKind::Close { generation: Generation(report.generation), forget_ms: report.forget_ms }
+            }
         };
         let proto::Report { tracker, epoch, used, total, limit, want, demand, event, impatient, .. } = report;
         let event = event.map(|proto::Counted { end, amount, id }| {
@@ -149,38 +194,40 @@ impl From<&Envelope<Down>> for proto::Down {
     fn from(message: &Envelope<Down>) -> Self {
         let body = match &message.body {
             Down::Order(order) => down::Body::Order(order.into()),
-            &Down::Welcome { cluster, patience_ms, max_trackers } => {
-                down::Body::Welcome(proto::Welcome { cluster: cluster.0, patience_ms, max_trackers })
+            &Down::Welcome { cluster, patience_ms, max_trackers, revision: Revision(revision) } => {
+                down::Body::Welcome(proto::Welcome { cluster: cluster.0, patience_ms, max_trackers, revision })
             }
-            Down::Defined(names) => {
-                down::Body::Defined(proto::Names { names: names.iter().map(Name::to_string).collect() })
-            }
-            Down::Listed => down::Body::Listed(Signal {}),
+            Down::Defined(names) => down::Body::Defined(page(names)),
+            Down::Reborn(names) => down::Body::Reborn(page(names)),
+            Down::Listed { .. } => down::Body::Listed(Signal {}),
             Down::Synced => down::Body::Synced(Signal {}),
-            Down::Deleted(name) => down::Body::Deleted(name.to_string()),
+            Down::Deleted { name, .. } => down::Body::Deleted(name.to_string()),
             Down::Full(name) => down::Body::Full(name.to_string()),
             Down::Ping { wall_ms } => down::Body::Ping(*wall_ms),
             Down::Quiet => down::Body::Quiet(Signal {}),
         };
-        Self { seq: message.seq, ack: message.ack, body: Some(body) }
+        let last_deletion = match message.body {
+            Down::Listed { last_deletion: number } | Down::Deleted { number, .. } => number,
+            _ => None,
+        };
+        Self { seq: message.seq, ack: message.ack, body: Some(body), last_deletion }
     }
 }
 
 impl TryFrom<proto::Down> for Envelope<Down> {
     type Error = Violation;
 
-    fn try_from(proto::Down { seq, ack, body }: proto::Down) -> Result<Self, Violation> {
+    fn try_from(proto::Down { seq, ack, body, last_deletion }: proto::Down) -> Result<Self, Violation> {
         let body = match body.ok_or(MISSING)? {
             down::Body::Order(order) => Down::Order(order.try_into()?),
-            down::Body::Welcome(proto::Welcome { cluster, patience_ms, max_trackers }) => {
-                Down::Welcome { cluster: ClusterId(cluster), patience_ms, max_trackers }
+            down::Body::Welcome(proto::Welcome { cluster, patience_ms, max_trackers, revision }) => {
+                Down::Welcome { cluster: ClusterId(cluster), patience_ms, max_trackers, revision: Revision(revision) }
             }
-            down::Body::Defined(page) => {
-                Down::Defined(page.names.iter().map(|text| name(text)).collect::<Result<_, _>>()?)
-            }
-            down::Body::Listed(_) => Down::Listed,
+            down::Body::Defined(page) => Down::Defined(names(&page)?),
+            down::Body::Reborn(page) => Down::Reborn(names(&page)?),
+            down::Body::Listed(_) => Down::Listed { last_deletion },
             down::Body::Synced(_) => Down::Synced,
-            down::Body::Deleted(text) => Down::Deleted(name(&text)?),
+            down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },
             down::Body::Full(text) => Down::Full(name(&text)?),
             down::Body::Ping(wall_ms) => Down::Ping { wall_ms },
             down::Body::Quiet(_) => Down::Quiet,

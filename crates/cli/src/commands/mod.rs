@@ -51,6 +51,9 @@ pub enum Command {
     /// Write off a player that is gone for good, so that its credit counts as spent
     #[command(after_help = examples!("tallyline retire web-3"))]
     Retire(tracker::Retire),
+    /// Vouch for the coordinator's clock, after it has jumped far ahead or has been set back
+    #[command(after_help = examples!("tallyline accept-clock"))]
+    AcceptClock(tracker::AcceptClock),
     /// Play a trace through real processes and sockets
     #[command(after_help = examples!("tallyline replay requests.csv.gz --strategy cmy --ledger ledger.jsonl"))]
     Replay(play::Replay),
@@ -89,6 +92,7 @@ impl Command {
             Self::Status(command) => client(command.run()),
             Self::Watch(command) => client(command.run()),
             Self::Retire(command) => client(command.run()),
+            Self::AcceptClock(command) => client(command.run()),
             Self::Replay(command) => command.run(),
             Self::Simulate(command) => command.run(),
             Self::Experiments(command) => command.run(),

@@ -69,19 +69,20 @@ fn overview(Overview { cluster, page }: &Overview) -> String {
             count(tracker.messages.unwrap_or_default().wire),
         ]
     });
-    let halt = match cluster.granting {
-        true => "",
-        false if cluster.players.iter().any(|player| player.ahead) => {
-            "Granting has stopped: a player is ahead of the store. Restore the newest folder, or retire the player.\n\n"
-        }
-        false => "Nothing is granted until enough players have joined (--players).\n\n",
-    };
+    let awaits_players = !cluster.granting && !cluster.players.iter().any(|player| player.ahead);
+    let halt = if awaits_players { "Nothing is granted until enough players have joined (--players).\n\n" } else { "" };
     format!(
-        "{halt}{}\n{}{}",
+        "{halt}{}{}\n{}{}",
+        warnings(&cluster.warnings),
         table(["PLAYER", "STATE", ">CREDIT"], players),
         table(["TRACKER", ">TOTAL", ">THRESHOLD", "REACHED", "WINDOW", "STRATEGY", ">MESSAGES"], trackers),
         page.next.as_ref().map_or(String::new(), |next| format!("\nThere are more: add --after {next:?}")),
     )
+}
+
+/// A paragraph for each.
+pub fn warnings(warnings: &[String]) -> String {
+    warnings.iter().map(|warning| format!("Warning: {warning}.\n\n")).collect()
 }
 
 pub fn listed(items: &[String]) -> Option<String> {
@@ -110,7 +111,10 @@ pub fn summary(tracker: &proto::Tracker) -> String {
         ("messages", is_tracker.then(|| output::messages(tracker.messages.unwrap_or_default(), &tracker.by_kind))),
         ("unreached", listed(&tracker.unreached)),
     ];
-    facts(count_facts.into_iter().chain(words.map(|(name, word)| (name, word.map(str::to_owned)))).chain(link_facts))
+    warnings(&tracker.warnings)
+        + &facts(
+            count_facts.into_iter().chain(words.map(|(name, word)| (name, word.map(str::to_owned)))).chain(link_facts),
+        )
 }
 
 pub fn detail(tracker: &proto::Tracker) -> String {

@@ -1,4 +1,4 @@
-//! `tracker set`, `tracker delete` and `retire`: the commands that change a cluster.
+//! `tracker set`, `tracker delete`, `retire` and `accept-clock`: the commands that change a cluster.
 
 use std::process::ExitCode;
 
@@ -6,7 +6,9 @@ use anyhow::Result;
 use tallyline_protocol::definition::{Change, Mark};
 use tallyline_protocol::number::{Count, parse_count};
 use tallyline_protocol::{Name, with_word_settings};
-use tallyline_wire::proto::{DeleteTrackerRequest, RetirePlayerRequest, SetTrackerRequest};
+use tallyline_wire::proto::{
+    AcceptClockRequest, DeleteTrackerRequest, GetClusterRequest, RetirePlayerRequest, SetTrackerRequest,
+};
 
 use super::{examples, status};
 use crate::output::{Output, count, facts};
@@ -128,8 +130,29 @@ impl Retire {
         let (remote, mut coordinator) = self.coordinator.connect()?;
         let retired =
             remote.call(coordinator.retire_player(RetirePlayerRequest { name: self.player.to_string() })).await?;
+        // After a restore, granting may stay stopped.
+        let cluster = remote.call(coordinator.get_cluster(GetClusterRequest {})).await.unwrap_or_default();
         self.output.print(&retired, |retired| {
-            format!("retired {:?}, and wrote off {} of credit", self.player, count(retired.written_off))
+            let (credit, warnings) = (count(retired.written_off), status::warnings(&cluster.warnings));
+            format!("retired {:?}, and wrote off {credit} of credit\n\n{warnings}", self.player)
+        })
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct AcceptClock {
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+impl AcceptClock {
+    pub async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        self.output.print(&remote.call(coordinator.accept_clock(AcceptClockRequest {})).await?, |accepted| {
+            let unreached = facts([("unreached", status::listed(&accepted.unreached))]);
+            format!("windows now follow the coordinator's clock\n{unreached}")
         })
     }
 }

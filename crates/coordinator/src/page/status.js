@@ -18,7 +18,9 @@
  *   seq: bigint, kind: string, tracker: string, threshold: bigint, total: bigint, player: string | null,
  *   event_id: string | null, exact: boolean, time: string,
  * }} Alarm
- * @typedef {{id: string, granting: boolean, trackers: bigint, last_alarm: bigint, players: Member[]}} Cluster
+ * @typedef {{
+ *   id: string, granting: boolean, trackers: bigint, last_alarm: bigint, players: Member[], warnings: string[],
+ * }} Cluster
  * @typedef {{cluster: Cluster, listing: Listing, alarms: Alarm[], selected: Tracker | string}} Snapshot
  * @typedef {Node | string | false} Child
  * @typedef {Record<string, string | number>} Attributes
@@ -388,17 +390,16 @@ function showSelected(selected) {
 }
 
 /** @param {Cluster} cluster */
-function showCluster({ id, granting, trackers, players }) {
+function showCluster({ id, granting, trackers, players, warnings }) {
   const connected = players.filter(({ state }) => state === "connected").length;
   show("summary", `Cluster ${id} · ${counted(trackers, "tracker")} · ${counted(connected, "player")} connected`);
   show("players", players.length === 0 ? empty("No player has joined.") : table("Players", ["Name", "State", "Credit"],
     players.map(({ name, state, credit, ahead }) =>
       [name, ahead ? badge(`${state}, ahead`, "alarm") : stateBadge(state), count(credit)])));
-  const cause = players.some(({ ahead }) => ahead)
-    ? "A player is ahead of the coordinator's store, as after a restore from backup. The coordinator's log says more."
-    : "The first round waits until as many players have joined as --players asks for.";
-  show("halted", !granting &&
-    html("p", { class: "banner warning" }, html("strong", {}, "No credit is being granted. "), cause));
+  const awaitsPlayers = !granting && !players.some(({ ahead }) => ahead);
+  const waiting = awaitsPlayers ? ["no credit is granted until as many players have joined as --players asks for"] : [];
+  show("halted", ...[...waiting, ...warnings].map((text) =>
+    html("p", { class: "banner warning" }, html("strong", {}, "Warning: "), userText(text))));
 }
 
 /** @param {Alarm} alarm */

@@ -3,6 +3,7 @@
 //! Each table maps a key to a record in JSON, so the `sqlite3` shell can read it. Each row carries a CRC-32, because
 //! SQLite checks the shape of its pages and not what they say.
 
+mod migration;
 mod opening;
 #[cfg(test)]
 mod tests;
@@ -20,7 +21,7 @@ use tallyline_protocol::coordinator::Alarm;
 use tallyline_protocol::coordinator::stored::Writes;
 
 /// The version of the folder's format.
-const VERSION: i64 = 1;
+const VERSION: i64 = 2;
 
 /// The data folder cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +46,7 @@ enum Problem {
          or delete the file `high-water` to accept the loss"
     )]
     Behind { found: u64, expected: u64 },
-    #[error("has format version {0}, and this build reads only version {VERSION}: run a newer Tallyline")]
+    #[error("has format version {0}, and this build reads none past {VERSION}: run a newer Tallyline")]
     Newer(i64),
     #[error("belongs to a player: choose another --data-dir")]
     Player,
@@ -117,6 +118,7 @@ impl Store {
                 .try_for_each(|(id, record)| put(connection, "players", &id.0.to_string(), Some(record)))?;
             writes.definitions().try_for_each(|(name, record)| put(connection, "definitions", name, record))?;
             writes.trackers().try_for_each(|(name, record)| put(connection, "trackers", name, record))?;
+            writes.tombstones().try_for_each(|(name, number)| put(connection, "tombstones", name, number))?;
             for alarm in writes.alarms() {
                 put(connection, "alarms", &alarm.seq.to_string(), Some(alarm))?;
             }

@@ -15,6 +15,7 @@ use tallyline_protocol::coordinator::{Coordinator, MemberId, Settings};
 use tallyline_protocol::message::ClusterId;
 use tallyline_wire::host;
 
+use super::migration::migrate;
 use super::{Problem, Store, StoreError, VERSION, decode, put};
 
 const DATABASE: &str = "coordinator.db";
@@ -25,6 +26,7 @@ const SCHEMA: &str = "
     CREATE TABLE players     (key INTEGER PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE definitions (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE trackers    (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
+    CREATE TABLE tombstones  (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE alarms      (key INTEGER PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE webhooks    (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
 ";
@@ -45,7 +47,7 @@ fn open(path: &Path, settings: Settings, max_alarms: u64) -> Result<(Store, Coor
         create(path)?;
     }
     let connection = Connection::open(path.join(DATABASE))?;
-    check(&connection)?;
+    let version = check(&connection)?;
     // FULL syncs the log at each commit, so a grant is on disk before it is sent.
     connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")?;
 
@@ -53,12 +55,14 @@ fn open(path: &Path, settings: Settings, max_alarms: u64) -> Result<(Store, Coor
     if commits < expected {
         return Err(Problem::Behind { found: commits, expected });
     }
+    migrate(&connection, version)?;
     let players = table::<u32, _>(&connection, "players")?.into_iter().map(|(id, record)| (MemberId(id), record));
     let stored = Stored {
         cluster: meta(&connection, "cluster")?,
         players: players.collect(),
         definitions: table(&connection, "definitions")?,
         trackers: trackers(&connection, path)?,
+        tombstones: table(&connection, "tombstones")?,
     };
     let machine = Coordinator::restore(host::now(), settings, stored);
     let machine = machine.map_err(|problem| Problem::Damaged(problem.to_string()))?;
@@ -100,23 +104,25 @@ fn create(path: &Path) -> Result<(), Problem> {
     Ok(File::open(path)?.sync_all()?)
 }
 
-fn check(connection: &Connection) -> Result<(), Problem> {
+/// Returns the version of its format.
+fn check(connection: &Connection) -> Result<i64, Problem> {
     let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
     if pragma("application_id")? != i64::from(APPLICATION_ID) {
         return Err(Problem::Damaged(format!("{DATABASE} is empty, or is not Tallyline's")));
     }
-    match pragma("user_version")? {
-        VERSION => {}
+    let version = pragma("user_version")?;
+    match version {
+        1..=VERSION => {}
         newer if newer > VERSION => return Err(Problem::Newer(newer)),
         _ => return Err(Problem::Damaged(format!("{DATABASE} has no format version"))),
     }
     match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
-        verdict if verdict == "ok" => Ok(()),
+        verdict if verdict == "ok" => Ok(version),
         verdict => Err(Problem::Damaged(verdict.replace('\n', " "))),
     }
 }
 
-fn meta<R: DeserializeOwned>(connection: &Connection, key: &str) -> Result<R, Problem> {
+pub(super) fn meta<R: DeserializeOwned>(connection: &Connection, key: &str) -> Result<R, Problem> {
     let query = "SELECT key, value, crc FROM meta WHERE key = ?";
     connection.query_row_and_then(query, [key], decode::<String, R>).map(|(_, record)| record)
 }

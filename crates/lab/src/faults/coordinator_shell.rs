@@ -32,6 +32,7 @@ impl CoordinatorShell {
             tuning: plan.tuning.clone(),
             patience_ms: PATIENCE_US / 1000,
             linger_ms: LINGER_US / 1000,
+            changes_per_commit: 1,
             postponed_per_commit: usize::from(!plan.lazy_store),
             ..Settings::default()
         };

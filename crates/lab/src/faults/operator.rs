@@ -9,7 +9,7 @@ use super::verdict::{Verdict, hold};
 use super::world::World;
 
 impl World<'_> {
-    /// Makes a call in a commit of its own, so that the checker knows which definition each order was made under.
+    /// Makes a call in commits of its own, so that the checker knows which definition each order was made under.
     pub fn operate(&mut self, call: impl FnOnce(&mut Self) -> Verdict) -> Verdict {
         if self.coordinator.frozen_until_us > self.now_us {
             return Ok(());
@@ -18,7 +18,8 @@ impl World<'_> {
         if self.coordinator.machine.is_some() {
             call(self)?;
         }
-        self.flush_coordinator()
+        // A change reaches one tracker with each commit, and the coordinator may die between two.
+        (0..self.plan.trackers.len()).try_for_each(|_| self.flush_coordinator())
     }
 
     fn called(&mut self) -> &mut Coordinator {

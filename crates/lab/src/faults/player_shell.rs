@@ -248,6 +248,9 @@ impl World<'_> {
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
             self.note("player killed within a flush");
+            if !effects.dropped.is_empty() {
+                self.oracle.lose_log();
+            }
             // Only of an event with an id can the checker know whether a loss of power has spared it.
             let is_traceable = heard.is_none() && answers.iter().all(|(request, _)| request.id.is_some());
             let kept_nameless = self.machine(player).disk().kept_nameless;
@@ -261,6 +264,10 @@ impl World<'_> {
             return Ok(());
         }
         answers.iter().for_each(|(request, outcome)| self.note_answer(player, request, *outcome));
+        for (tracker, amount) in &effects.dropped {
+            self.note("count dropped with its tracker");
+            self.oracle.note_dropped(tracker, *amount);
+        }
         if self.machine(player).is_synced() {
             self.oracle.note_ready(player);
         }

@@ -7,7 +7,7 @@ use proptest::sample::select;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Order, OrderKind, Report, ReportKind, Up,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Order, OrderKind, Report, ReportKind, Revision, Up,
 };
 use tallyline_protocol::player::{Outcome, Ticket, Wait};
 use tallyline_protocol::strategies::StrategyName;
@@ -32,7 +32,8 @@ fn place() -> impl Strategy<Value = (Option<u64>, Option<u64>, u64)> {
 
 fn up() -> impl Strategy<Value = Up> {
     use ReportKind::{Ask, Close, Confirm, Counter, Notify, Resync};
-    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, Close(Generation(1)), Close(Generation(2))]);
+    let close = |generation| Close { generation: Generation(generation), forget_ms: None };
+    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, close(1), close(2)]);
     let figures = (number(), number(), number(), number(), number());
     let report = (tracker(), kind, 0..3_u64, figures, option::of((number(), number())), prop::bool::weighted(0.9));
     let report = report.prop_map(|(tracker, kind, epoch, (used, total, limit, want, demand), event, is_plausible)| {
@@ -72,16 +73,18 @@ fn down() -> impl Strategy<Value = Down> {
         cluster: ClusterId(id),
         patience_ms,
         max_trackers,
+        revision: Revision::CURRENT,
     });
     prop_oneof![
-        16 => order,
-        1 => welcome,
-        1 => vec(tracker(), 0..3).prop_map(Down::Defined),
-        1 => tracker().prop_map(Down::Deleted),
-        1 => tracker().prop_map(Down::Full),
-        2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
-        1 => select(vec![Down::Listed, Down::Synced, Down::Quiet]),
-    ]
+            16 => order,
+            1 => welcome,
+            1 => vec(tracker(), 0..3).prop_map(Down::Defined),
+            1 => (tracker(), option::of(number())).prop_map(|(name, number)| Down::Deleted { name, number }),
+    1 => vec(tracker(), 0..3).prop_map(Down::Reborn),
+            1 => tracker().prop_map(Down::Full),
+            2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
+            1 => select(vec![Down::Listed { last_deletion: None }, Down::Synced, Down::Quiet]),
+        ]
 }
 
 /// Opens a link that the test then speaks on, and returns the last number that each end has used.
@@ -150,8 +153,18 @@ fn nothing_that_a_coordinator_sends_harms_a_player() {
             let message = Envelope { seq: seq.unwrap_or(sent), ack: ack.unwrap_or(heard), clock_us, body };
             if player.receive(now, message).is_err() {
                 player.connect(now, 1);
-                let welcome = Down::Welcome { cluster: ClusterId(1), patience_ms: 3000, max_trackers: 10 };
-                for (seq, body) in (1..).zip([welcome, Down::Defined(vec![name("*")]), Down::Listed, Down::Synced]) {
+                let welcome = Down::Welcome {
+                    cluster: ClusterId(1),
+                    patience_ms: 3000,
+                    max_trackers: 10,
+                    revision: Revision::FIRST,
+                };
+                for (seq, body) in (1..).zip([
+                    welcome,
+                    Down::Defined(vec![name("*")]),
+                    Down::Listed { last_deletion: None },
+                    Down::Synced,
+                ]) {
                     prop_assert_eq!(player.receive(now, Envelope { seq, ack: 0, clock_us, body }), Ok(()));
                 }
                 (heard, sent) = (0, 4);

@@ -43,6 +43,7 @@ const OUTCOMES: &[&str] = &[
     "admitted",
     "alarm that names its event",
     "conflict",
+    "count dropped with its tracker",
     "counted in a lane",
     "exactly N admitted, with one exact alarm",
     "exhausted",
@@ -56,20 +57,7 @@ const OUTCOMES: &[&str] = &[
     "unavailable",
 ];
 
-/// What the oracle says of each fault that is yet to be fixed.
-const OPEN_FAULTS: &[&str] =
-    &["too much is admitted", "less is shown than was admitted", "records are lost in silence"];
-
 #[test]
-fn the_oracle_finds_each_open_fault() {
-    let failures: Vec<_> = (0..2000).filter_map(|seed| faults::run(seed).err()).collect();
-    for fault in OPEN_FAULTS {
-        assert!(failures.iter().any(|failure| failure.detail.starts_with(fault)), "{fault}");
-    }
-}
-
-#[test]
-#[ignore = "the oracle finds the open faults"]
 fn every_promise_holds_under_every_fault() {
     let summary = faults::run_all(0..SEEDS).unwrap_or_else(|failure| {
         panic!("{failure}\nreplay: cargo run -p tallyline-lab --example faults -- {}", failure.seed)

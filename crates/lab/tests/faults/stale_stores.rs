@@ -13,7 +13,7 @@ fn last_ending(bench: &Bench) -> Option<Ending> {
 }
 
 #[test]
-fn a_coordinator_restored_from_an_older_store_grants_nothing_until_the_player_is_retired() {
+fn a_coordinator_restored_from_an_older_store_grants_nothing_until_the_player_has_handed_its_counts_over() {
     let mut bench = Bench::new(definition(Straightforward, 100), 2);
     bench.acquire(0, 10);
     let backup = bench.store.clone();
@@ -30,7 +30,9 @@ fn a_coordinator_restored_from_an_older_store_grants_nothing_until_the_player_is
     bench.coordinator.retire(bench.now, &name("p0")).unwrap();
     bench.flush();
     bench.settle();
-    assert_eq!(bench.stations[1].answer, Some(Outcome::Admitted));
+    bench.restart(bench.store.clone());
+    bench.reconnect(1);
+    assert_eq!(bench.stations[1].answer, None);
 
     bench.reconnect(0);
     assert_eq!(last_ending(&bench), Some(Ending::Rejected(Rejection::Retired)));

@@ -3,7 +3,7 @@
 //! | Command | Does |
 //! | --- | --- |
 //! | `players a b` | Starts players, and leaves their greetings out of the transcript |
-//! | `set NAME JSON`, `delete NAME`, `read NAME`, `retire a` | An operator's call. `read` is an exact read. |
+//! | `set NAME JSON`, `delete NAME`, `read NAME`, `retire a`, `accept-clock` | An operator's call. `read` is an exact read. |
 //! | `status NAME`, `cluster` | What an operator sees without asking the players |
 //! | `acquire a NAME AMOUNT`, `record a NAME AMOUNT` | An event. `id=ID` and `timeout=MS` may follow. |
 //! | `events NAME a b a` | A record of 1 at each of those players in turn |
@@ -109,6 +109,7 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
         ["thaw", player] => stage.set_frozen(player, false),
         ["wait", ms] => stage.wait(ms.parse().unwrap()),
         ["step-clock", ms] => stage.step_clock(ms.parse().unwrap()),
+        ["accept-clock"] => stage.coordinator.accept_clock(now, ticket),
         ["backup"] => stage.back_up(),
         ["restore"] => stage.restore(),
         ["await-players", count] => {

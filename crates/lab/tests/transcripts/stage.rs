@@ -270,12 +270,15 @@ impl Stage {
                 Effect::Received { .. } => {}
             }
         }
-        for actor in self.actors.values_mut() {
+        for (player, actor) in &mut self.actors {
             let Ok(effects) = actor.machine.flush();
             for (ticket, answer) in effects.answers {
                 let (_, _, what) = actor.waiting.remove(&ticket).unwrap();
                 self.lines.push(Line::Other(wording::answer(&what, answer.outcome)));
             }
+            let dropped =
+                effects.dropped.iter().map(|(tracker, amount)| format!("{player}: {amount} of {tracker} is dropped"));
+            self.lines.extend(dropped.map(Line::Other));
             self.in_flight.extend(effects.messages.into_iter().map(|it| (actor.link.unwrap(), Passage::Up(it))));
         }
     }

@@ -35,7 +35,7 @@ pub fn up(message: &Up) -> Option<String> {
 fn report(report: &Report) -> String {
     let Report { ref tracker, kind, epoch, used, total, limit, want, ref event, .. } = *report;
     let kind = match kind {
-        ReportKind::Close(generation) => format!("close (generation {})", generation.0),
+        ReportKind::Close { generation, .. } => format!("close (generation {})", generation.0),
         kind => lower(kind),
     };
     joined([
@@ -53,7 +53,9 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Ping { .. } => return None,
         Down::Welcome { .. } => "welcome".to_owned(),
         Down::Defined(list) => format!("defined {}", names(list)),
-        Down::Deleted(name) => format!("deleted {name}"),
+        Down::Deleted { name, .. } => format!("deleted {name}"),
+        Down::Reborn(list) => format!("reborn {}", names(list)),
+        Down::Listed { .. } => "listed".to_owned(),
         Down::Full(name) => format!("no room for {name}"),
         Down::Order(it) => order(it),
         other => lower(other),
@@ -129,5 +131,7 @@ pub fn cluster(cluster: &ClusterStatus) -> Vec<String> {
             Some(format!("credit {}", player.credit)),
         ])
     });
-    players.chain((!cluster.granting).then(|| "nothing is granted".to_owned())).collect()
+    let warnings =
+        cluster.warnings.iter().map(|warning| format!("warning: {}", warning.to_string().split(": ").next().unwrap()));
+    players.chain((!cluster.granting).then(|| "nothing is granted".to_owned())).chain(warnings).collect()
 }

@@ -41,6 +41,8 @@ pub(crate) struct State {
     pub outbox: Vec<Envelope<Up>>,
     /// The folder must be synced before the outbox is sent.
     must_sync: bool,
+    /// What has been counted here and dropped with its tracker, since the start.
+    pub dropped: u64,
     pub is_leaving: bool,
     failure: Option<Error>,
 }
@@ -62,9 +64,9 @@ pub(crate) struct Core {
 
 impl Core {
     pub fn new(machine: Machine, lock: File, options: &Options) -> Self {
-        let (waiters, last_ticket, outbox, must_sync, is_leaving, failure) = Default::default();
+        let (waiters, last_ticket, outbox, must_sync, dropped, is_leaving, failure) = Default::default();
         Self {
-            state: Mutex::new(State { machine, waiters, last_ticket, outbox, must_sync, is_leaving, failure }),
+            state: Mutex::new(State { machine, waiters, last_ticket, outbox, must_sync, dropped, is_leaving, failure }),
             health: watch::Sender::new(Health::Offline),
             quiet: watch::Sender::new(0),
             has_mail: Notify::new(),
@@ -98,6 +100,12 @@ impl Core {
         for (ticket, answer) in effects.answers {
             // A caller that has gone cannot be told, and learns by retrying with its id.
             _ = state.waiters.remove(&ticket).map(|waiter| waiter.send(answer));
+        }
+        if let Some((tracker, _)) = effects.dropped.first() {
+            let amount = effects.dropped.iter().map(|(_, amount)| *amount).fold(0, u64::saturating_add);
+            let trackers = effects.dropped.len();
+            tracing::warn!(?tracker, trackers, amount, "a tracker was deleted, so what was counted here is dropped");
+            state.dropped = state.dropped.saturating_add(amount);
         }
         state.must_sync |= effects.must_sync;
         if !effects.messages.is_empty() {
@@ -146,11 +154,14 @@ impl Core {
     /// Gives all credit back. Returns whether there is a link to say so on.
     pub fn leave(&self) -> Result<bool, Error> {
         self.apply(|state, now| {
-            let is_linked = state.machine.is_synced();
             state.is_leaving = true;
-            state.machine.leave(now);
-            is_linked
+            state.machine.leave(now)
         })
+    }
+
+    /// How many messages the coordinator has yet to acknowledge.
+    pub fn unacknowledged(&self) -> u64 {
+        self.lock().map_or(0, |state| state.machine.unacknowledged())
     }
 
     /// The messages to send, and whether the folder must be synced first.

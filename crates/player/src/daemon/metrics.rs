@@ -17,6 +17,7 @@ pub(super) struct Metrics {
     /// Admitted, exhausted and unavailable acquires, and records.
     events: [IntCounter; 4],
     wait: Histogram,
+    dropped: IntCounter,
     connected: IntGauge,
     trackers: IntGauge,
     waiting: IntGauge,
@@ -32,9 +33,11 @@ impl Metrics {
             ["admitted", "exhausted", "unavailable"].map(|outcome| acquires.with_label_values(&[outcome]));
         let records = register(&registry, IntCounter::new("tallyline_records_total", "Records that were accepted."));
         let wait = HistogramOpts::new("tallyline_credit_wait_seconds", "How long acquires waited, of those that did.");
+        let dropped = IntCounter::new("tallyline_dropped_total", "What was counted here on trackers since deleted.");
         Self {
             events: [admitted, exhausted, unavailable, records],
             wait: register(&registry, Histogram::with_opts(wait.buckets(WAIT_BUCKETS_S.into()))),
+            dropped: register(&registry, dropped),
             connected: gauge("tallyline_in_step", "1 while the player is in step with its coordinator."),
             trackers: gauge("tallyline_player_trackers", "Trackers that this player keeps a count for."),
             waiting: gauge("tallyline_waiting_acquires", "Acquires that wait for credit."),
@@ -65,7 +68,11 @@ impl Metrics {
     }
 
     pub fn render(&self, api: &Api) -> Response {
-        let (trackers, waiting) = api.core.apply(|state, _| state.machine.load()).unwrap_or_default();
+        let read = api.core.apply(|state, _| {
+            self.dropped.inc_by(state.dropped - self.dropped.get());
+            state.machine.load()
+        });
+        let (trackers, waiting) = read.unwrap_or_default();
         self.connected.set(api.is_ready().into());
         self.trackers.set(trackers as i64);
         self.waiting.set(waiting as i64);

@@ -24,8 +24,8 @@ use self::journal::Journal;
 use crate::core::Machine;
 use crate::{Error, ErrorKind};
 
-/// The version of both files' format.
-const VERSION: u32 = 1;
+/// The version of both files' format. Version 2 only adds kinds of entry to the journal.
+const VERSION: u32 = 2;
 
 #[derive(Debug, thiserror::Error)]
 enum Problem {
@@ -35,7 +35,7 @@ enum Problem {
     InUse,
     #[error("is damaged ({0}): move it away, and the player joins afresh with its old credit written off")]
     Damaged(&'static str),
-    #[error("has format version {0}, and this build reads only version {VERSION}: run a newer Tallyline")]
+    #[error("has format version {0}, and this build reads none past {VERSION}: run a newer Tallyline")]
     Newer(u64),
     #[error("belongs to the player {0:?}: use that --id, or choose another --data-dir")]
     OtherPlayer(Name),

@@ -123,6 +123,11 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     }
     totals.into_iter().for_each(|(slot, total)| counts.close_recovered(slot, total));
     counts.bar_all_lanes();
+    if counts.get(Header::Version) < VERSION.into() {
+        // An older build would take a new kind of entry for a torn write, so it must be shut out before there is one.
+        counts.set(Header::Version, VERSION.into());
+        counts.sync()?;
+    }
 
     let is_noted = counts.get(Header::Generation) == identity.generation.0;
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());

@@ -26,10 +26,15 @@ fn order(kind: OrderKind) -> Down {
 fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
     let now = Default::default();
     let hello = machine.connect(now, 1);
-    let welcome = Down::Welcome { cluster: ClusterId(1), patience_ms: 1000, max_trackers: 10 };
-    for (seq, body) in
-        (1..).zip([welcome, Down::Defined(vec![name("t")]), Down::Listed, Down::Synced, order(OrderKind::Grant)])
-    {
+    let welcome =
+        Down::Welcome { cluster: ClusterId(1), patience_ms: 1000, max_trackers: 10, revision: Default::default() };
+    for (seq, body) in (1..).zip([
+        welcome,
+        Down::Defined(vec![name("t")]),
+        Down::Listed { last_deletion: None },
+        Down::Synced,
+        order(OrderKind::Grant),
+    ]) {
         machine.receive(now, Envelope { seq, ack: 0, clock_us: 0, body }).unwrap();
     }
     let messages = machine.flush().unwrap().messages.into_iter();
@@ -98,7 +103,7 @@ fn a_reboot_or_a_copy_starts_a_new_generation_that_reports_for_the_old() {
         }
         let (new, reports) = join(&mut open(folder.path(), if is_copy { 1 } else { 2 }, false).unwrap());
         assert_ne!(new, old);
-        assert_eq!(kinds_and_totals(&reports), [(ReportKind::Close(old), 12)]);
+        assert_eq!(kinds_and_totals(&reports), [(ReportKind::Close { generation: old, forget_ms: Some(0) }, 12)]);
     }
 }
 
@@ -129,13 +134,13 @@ fn damage_is_refused_and_the_folder_is_left_as_it_is() {
         ("journal", |bytes| bytes.truncate(bytes.len() - 1), "cut short"),
         ("journal", |bytes| bytes[40] ^= 1, "checksum"),
         ("journal", Vec::clear, "header"),
-        ("journal", |bytes| bytes[8] = 2, "format version 2"),
+        ("journal", |bytes| bytes[8] = 3, "format version 3"),
         ("counts", |bytes| bytes[128 + 16] ^= 1, "checksum"),
         ("counts", |bytes| bytes[128..].fill(0), "a count is missing"),
         ("counts", |bytes| bytes[80] = 1, "contradict their header"),
         ("counts", |bytes| bytes.truncate(100), "no header"),
         ("counts", |bytes| bytes.fill(0xff), "no header"),
-        ("counts", |bytes| bytes[16] = 2, "format version 2"),
+        ("counts", |bytes| bytes[16] = 3, "format version 3"),
     ];
     for (file, damage, expected) in cases {
         let (folder, _) = killed(false);

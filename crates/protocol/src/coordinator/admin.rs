@@ -10,8 +10,8 @@ use super::sweep::Swept;
 use super::tracker::Tracker;
 use super::{Coordinator, Effect, Status};
 use crate::definition::{Change, Definition, DefinitionError};
-use crate::message::Down;
-use crate::name::resolve;
+use crate::message::{Down, Revision};
+use crate::name::{resolve, resolve_any};
 use crate::{Name, Now};
 
 /// Names a call whose answer comes later, as [`Effect::Done`].
@@ -32,7 +32,8 @@ pub enum RetireError {
 /// A call that waits for players.
 #[derive(Debug)]
 pub(super) struct Call {
-    name: Name,
+    /// The tracker or template to answer with.
+    name: Option<Name>,
     /// The trackers whose sweep has not ended.
     sweeps: usize,
     /// The message that each player must have handled.
@@ -54,7 +55,7 @@ impl Coordinator {
         let definition = change.apply(current.map(|record| &*record.definition))?;
         self.check([(name, &definition)])?;
         let configured = self.definitions.get(name).and_then(|record| record.configured.clone());
-        self.define(name, DefinitionRecord { definition: Arc::new(definition), configured }, Some(ticket));
+        self.define(name, definition, configured, Some(ticket));
         Ok(())
     }
 
@@ -66,7 +67,7 @@ impl Coordinator {
         for (name, definition) in definitions {
             if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
                 let configured = Some(Box::new(definition.clone()));
-                self.define(name, DefinitionRecord { definition: Arc::new(definition.clone()), configured }, None);
+                self.define(name, definition.clone(), configured, None);
             }
         }
         Ok(())
@@ -88,30 +89,36 @@ impl Coordinator {
         Ok(())
     }
 
-    fn define(&mut self, name: &Name, record: DefinitionRecord, ticket: Option<Ticket>) {
-        let definition = record.definition.clone();
+    fn define(
+        &mut self,
+        name: &Name,
+        definition: Definition,
+        configured: Option<Box<Definition>>,
+        ticket: Option<Ticket>,
+    ) {
+        // The trackers that it takes over from a template go on with their lives, and their counts if they can.
+        let calendar = resolve_any(name, |name| self.definitions.get(name))
+            .map_or(0, |before| before.calendar.wrapping_add(u32::from(!before.definition.same_windows(&definition))));
+        let record =
+            DefinitionRecord { definition: Arc::new(definition), configured, born: self.birth(name), calendar };
+        self.tombstones.remove(name);
         self.dirty_definitions.insert(name.clone());
-        let is_new = self.definitions.insert(name.clone(), record).is_none();
+        let is_new = self.definitions.insert(name.clone(), record.clone()).is_none();
         if is_new {
-            self.broadcast(&Down::Defined(vec![name.clone()]));
+            self.broadcast(|_| Down::Defined(vec![name.clone()]));
         }
         let mut governed = self.governed_by(name);
         if !name.is_template() && governed.is_empty() {
-            let mut tracker = Tracker::new(name.clone(), definition.clone(), &mut self.context);
+            let mut tracker = Tracker::new(name.clone(), &record, &mut self.context);
             // Declaring a threshold of 0 is the change that reaches it.
             tracker.book.arm();
             self.trackers.insert(name.clone(), Box::new(tracker));
             self.touch(name, |_, _| ());
         }
-        // Setting what is already set sweeps too, so that a retry waits for the players as the first call did.
-        governed.retain(|name| ticket.is_some() || self.trackers[name].definition != definition);
-        self.open_call(ticket, name, governed.len(), is_new);
-        for name in governed {
-            self.touch(&name, |tracker, context| {
-                tracker.redefine(definition.clone(), context);
-                ticket.into_iter().for_each(|ticket| tracker.add_call(ticket));
-            });
-        }
+        // Setting what is already set asks the players too, so that a retry waits for them as the first call did.
+        governed.retain(|name| ticket.is_some() || self.trackers[name].definition != record.definition);
+        self.open_call(ticket, Some(name), governed.len(), is_new);
+        self.begin_rollout(ticket, governed);
     }
 
     /// The trackers that take their definition from `name`.
@@ -134,16 +141,22 @@ impl Coordinator {
         }
         self.dirty_definitions.insert(name.clone());
         governed.iter().for_each(|name| self.remove_tracker(name));
-        self.broadcast(&Down::Deleted(name.clone()));
-        self.open_call(Some(ticket), name, 0, true);
+        let number = self.bury(name);
+        let numbered = |revision| (revision >= Revision::DELETIONS).then_some(number);
+        self.broadcast(|revision| Down::Deleted { name: name.clone(), number: numbered(revision) });
+        self.open_call(Some(ticket), Some(name), 0, true);
+
+        // A stopped player holds no credit, but one that cannot learn of the deletion keeps the ids.
+        let stopped = self.context.roster.iter().filter(|(_, member)| member.presence == Presence::Left);
+        let unaware = stopped.map(|(_, member)| &member.record).filter(|record| numbered(record.revision).is_none());
+        self.calls.get_mut(&ticket).expect("it is open").unreached.extend(unaware.map(|record| record.name.clone()));
         true
     }
 
     pub(super) fn remove_tracker(&mut self, name: &Name) {
         if let Some(mut tracker) = self.trackers.remove(name) {
             tracker.clear_timer(&mut self.context);
-            let gone = |ticket| Swept { ticket, status: None, unreached: Vec::new() };
-            self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(gone));
+            self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(Swept::gone));
         }
         self.context.dirty_trackers.insert(name.clone());
     }
@@ -155,7 +168,7 @@ impl Coordinator {
         if !is_tracker && !self.definitions.contains_key(name) {
             return false;
         }
-        self.open_call(Some(ticket), name, is_tracker.into(), false);
+        self.open_call(Some(ticket), Some(name), is_tracker.into(), false);
         self.touch(name, |tracker, context| {
             tracker.seat_everyone(context);
             tracker.add_call(ticket);
@@ -166,7 +179,8 @@ impl Coordinator {
     /// Writes a lost player off: whatever credit it holds counts as spent. Returns how much that is.
     pub fn retire(&mut self, now: Now, name: &Name) -> Result<u64, RetireError> {
         self.context.set_time(now);
-        let members = self.context.roster.current(name);
+        let ahead = self.ahead_of_store(name);
+        let members = if ahead.is_empty() { self.context.roster.current(name) } else { ahead };
         if members.is_empty() {
             return Err(RetireError::Unknown);
         }
@@ -174,18 +188,30 @@ impl Coordinator {
             return Err(RetireError::Connected);
         }
         let players = self.cluster_status().players.into_iter();
-        let retired = players.filter(|player| player.name == *name && player.presence != Presence::Retired);
-        let credit = retired.map(|player| player.credit).fold(0, u64::saturating_add);
-        members.into_iter().for_each(|member| self.set_presence(member, Presence::Retired));
+        let is_lost = |presence| !matches!(presence, Presence::Retired | Presence::Live);
+        let lost = players.filter(|player| player.name == *name && is_lost(player.presence));
+        let credit = lost.map(|player| player.credit).fold(0, u64::saturating_add);
+        for member in members {
+            match self.context.roster[member].record.ahead {
+                true => self.accept_store(member),
+                false => self.set_presence(member, Presence::Retired),
+            }
+        }
         Ok(credit)
     }
 
-    fn open_call(&mut self, ticket: Option<Ticket>, name: &Name, sweeps: usize, after_broadcast: bool) {
+    pub(super) fn open_call(
+        &mut self,
+        ticket: Option<Ticket>,
+        name: Option<&Name>,
+        sweeps: usize,
+        after_broadcast: bool,
+    ) {
         let Some(ticket) = ticket else { return };
         let roster = &self.context.roster;
         let members = if after_broadcast { roster.linked() } else { Vec::new() };
         let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
-        self.calls.insert(ticket, Call { name: name.clone(), sweeps, acks, status: None, unreached: BTreeSet::new() });
+        self.calls.insert(ticket, Call { name: name.cloned(), sweeps, acks, status: None, unreached: BTreeSet::new() });
     }
 
     /// Answers the calls that have nothing more to wait for.
@@ -194,7 +220,7 @@ impl Coordinator {
             let call = self.calls.get_mut(&ticket).expect("a call outlives its sweeps");
             call.sweeps -= 1;
             call.unreached.extend(unreached);
-            call.status = status.filter(|status| status.name == call.name);
+            call.status = status.filter(|status| Some(&status.name) == call.name.as_ref());
         }
         let mut calls = std::mem::take(&mut self.calls);
         calls.retain(|&ticket, call| {
@@ -205,7 +231,7 @@ impl Coordinator {
                 let absent = self.context.roster.iter().filter(|(_, member)| away(member.presence));
                 call.unreached.extend(absent.map(|(_, member)| member.record.name.clone()));
                 let unreached = std::mem::take(&mut call.unreached).into_iter().collect();
-                let status = call.status.take().or_else(|| self.status(&call.name)).map(Box::new);
+                let status = call.status.take().or_else(|| self.status(call.name.as_ref()?)).map(Box::new);
                 self.context.effects.push(Effect::Done { ticket, status, unreached });
             }
             waits

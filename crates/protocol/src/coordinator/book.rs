@@ -79,6 +79,8 @@ pub(crate) struct Target {
 pub(crate) struct Book {
     pub epoch: Epoch,
     pub span: Option<Span>,
+    /// Players may have dropped their counts of it, by a time that has since been taken back.
+    pub forgotten: bool,
     threshold: u64,
     /// Each mark, in order of value, and whether it has fired.
     marks: Vec<(Mark, bool)>,
@@ -99,17 +101,25 @@ impl Book {
     pub fn new(epoch: Epoch, span: Option<Span>, definition: &Definition) -> Self {
         // No event crosses a threshold of 0, so a count that starts there starts spent.
         let spent = definition.threshold == 0;
-        let record =
-            BookRecord { epoch, span, threshold: 0, marks: Vec::new(), spent, latest: None, accounts: Vec::new() };
+        let record = BookRecord {
+            epoch,
+            span,
+            threshold: 0,
+            marks: Vec::new(),
+            spent,
+            latest: None,
+            accounts: Vec::new(),
+            forgotten: false,
+        };
         let mut book = Self::restore(record, |_| Presence::Left);
         book.retarget(definition);
         book
     }
 
     pub fn restore(record: BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
-        let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records } = record;
+        let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records, forgotten } = record;
         let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::default());
-        let mut book = Self { epoch, span, threshold, marks, spent, accounts, index, sums, latest };
+        let mut book = Self { epoch, span, forgotten, threshold, marks, spent, accounts, index, sums, latest };
         for AccountRecord { player, used, total, limit } in records {
             let seat = book.seat(player, presence(player));
             book.update(seat, |account| (account.used, account.total, account.limit) = (used, total, limit));
@@ -120,9 +130,14 @@ impl Book {
     pub fn record(&self) -> BookRecord {
         let account =
             |&Account { member, used, total, limit, .. }| AccountRecord { player: member, used, total, limit };
-        let Self { epoch, span, threshold, spent, latest, .. } = *self;
+        let Self { epoch, span, threshold, spent, latest, forgotten, .. } = *self;
         let accounts = self.accounts.values().map(account).collect();
-        BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts }
+        BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts, forgotten }
+    }
+
+    /// Whether the window is so old that players may have dropped their counts of it.
+    pub fn is_forgotten(&self, wall_ms: u64) -> bool {
+        self.forgotten || self.span.is_some_and(|span| span.forget_ms() <= wall_ms)
     }
 
     pub fn accounts(&self) -> &BySeat<Account> {
@@ -306,6 +321,13 @@ impl Book {
             Some((_, fired)) => *fired = true,
             None => self.spent = true,
         }
+    }
+
+    /// Whether its threshold and marks are those of `definition`.
+    pub fn has_targets_of(&self, definition: &Definition) -> bool {
+        let has_marks = self.marks.len() == definition.marks.len()
+            && self.marks.iter().all(|(mark, _)| definition.marks.contains(mark));
+        self.threshold == definition.threshold && has_marks
     }
 
     /// Takes a new threshold and new marks. What has fired stays fired until [`Book::rearm`].

@@ -25,6 +25,7 @@ pub(super) struct Context {
     /// The calls that a tracker has done its part of.
     pub swept: Vec<Swept>,
     /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
+    /// It is never more than a day away, which keeps the stored time fresh enough to judge a clock by.
     pub next_forget_ms: u64,
     /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
     pub clock_is_dirty: bool,
@@ -61,13 +62,6 @@ impl Context {
         context
     }
 
-    pub fn set_time(&mut self, now: Now) {
-        self.uptime_us += now.steady_us.saturating_sub(self.now.steady_us).min(2 * self.settings.tick_ms() * 1000);
-        self.now = now;
-        self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
-        self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
-    }
-
     /// How long an acquire is held up by an answer before the tracker goes on without it. A cluster whose players are
     /// all far away gets longer.
     pub fn grace_us(&self) -> u64 {
@@ -84,7 +78,7 @@ impl Context {
 
     pub fn new_book(&mut self, definition: &Definition) -> Book {
         self.cluster.last_epoch.0 += 1;
-        let span = definition.span_at(self.cluster.wall_ms);
+        let span = self.span(definition);
         self.next_forget_ms = span.map_or(self.next_forget_ms, |span| span.forget_ms().min(self.next_forget_ms));
         Book::new(self.cluster.last_epoch, span, definition)
     }

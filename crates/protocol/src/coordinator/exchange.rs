@@ -131,11 +131,12 @@ impl Tracker {
     /// Sends the seat its figures. An order that gives or refuses credit counts as the answer to the seat's request.
     pub(super) fn send(&mut self, seat: Seat, kind: OrderKind, owed: Option<Owed>, context: &mut Context) {
         let account = self.book.accounts()[seat];
-        let member = &context.roster[account.member];
-        let link = member.link.as_ref().expect("orders go to live players");
+        let link = context.roster[account.member].link.as_mut().expect("orders go to live players");
+        self.book.span.inspect(|span| link.note_window(&self.name, span.length_ms()));
+        let offset_us = link.clock_offset_us;
         let expiry = self.book.span.map(|span| {
-            let left_us = i128::from(span.end_ms.saturating_sub(context.cluster.wall_ms)) * 1000;
-            let at_us = i128::from(context.now.steady_us) + link.clock_offset_us + left_us;
+            let left_us = i128::from(context.time_left_ms(span)) * 1000;
+            let at_us = i128::from(context.now.steady_us) + offset_us + left_us;
             Expiry { at_us: at_us.clamp(0, u64::MAX.into()) as u64, end_ms: span.end_ms, forget_ms: span.forget_ms() }
         });
         let order = Order {

@@ -6,12 +6,15 @@ use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
-use crate::message::{Down, Envelope, Hello, Rejection, Report, ReportKind, Sequence, Up, Violation};
+use crate::message::{Down, Envelope, Hello, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation};
 use crate::name::resolve;
 use crate::{MAX_COUNT, Now};
 
 /// Keeps a page of the longest names far below the transport's limit on a message.
 const NAMES_PER_PAGE: usize = 1024;
+
+/// A player that stops waits for as long as it sees its reports acknowledged, so a ping follows this many.
+const REPORTS_PER_PING: u64 = 1024;
 
 impl Coordinator {
     /// A player has opened `link`. It is answered with `Welcome`, or the link is ended with the reason.
@@ -37,16 +40,31 @@ impl Coordinator {
             last_pong: 0,
             wants_quiet: false,
             round_trip: Default::default(),
+            shortest_window: None,
         });
 
         let settings = &self.context.settings;
         let (patience_ms, max_trackers) = (settings.patience_ms, settings.max_trackers as u64);
-        self.context.send(id, Down::Welcome { cluster: self.context.cluster.id, patience_ms, max_trackers });
-        let names: Vec<_> = self.definitions.keys().cloned().collect();
-        for page in names.chunks(NAMES_PER_PAGE) {
-            self.context.send(id, Down::Defined(page.to_vec()));
+        let (cluster, revision) = (self.context.cluster.id, Revision::CURRENT);
+        self.context.send(id, Down::Welcome { cluster, patience_ms, max_trackers, revision });
+        if self.context.roster[id].record.revision != hello.revision {
+            self.context.roster.edit(id).revision = hello.revision;
         }
-        self.context.send(id, Down::Listed);
+        self.send_list(id, hello);
+    }
+
+    fn send_list(&mut self, id: MemberId, hello: &Hello) {
+        let names: Vec<_> = self.definitions.keys().cloned().collect();
+        let reborn = hello.last_deletion.map(|number| self.reborn_since(number)).unwrap_or_default();
+        let defined = names.chunks(NAMES_PER_PAGE).map(|page| Down::Defined(page.to_vec()));
+        for page in defined.chain(reborn.chunks(NAMES_PER_PAGE).map(|page| Down::Reborn(page.to_vec()))) {
+            self.context.send(id, page);
+        }
+        let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
+        self.context.send(id, Down::Listed { last_deletion });
+        if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {
+            self.context.roster.edit(id).last_order = self.context.roster[id].sequence.sent;
+        }
     }
 
     fn admit(&mut self, hello: &Hello) -> Result<MemberId, Rejection> {
@@ -70,13 +88,14 @@ impl Coordinator {
             }
         }
         let id = known.unwrap_or_else(|| self.enrol(hello));
+        if hello.last_order > self.context.roster[id].record.last_order {
+            self.note_ahead(id, hello.last_order);
+        }
         let record = &self.context.roster[id].record;
         if record.retired {
             return Err(Rejection::Retired);
         }
-        if record.ahead || hello.last_order > record.last_order {
-            self.context.roster.edit(id).ahead = true;
-            self.context.roster.ahead.insert(id);
+        if record.ahead {
             return Err(Rejection::Ahead);
         }
         if hello.last_order < record.acknowledged_order {
@@ -99,6 +118,8 @@ impl Coordinator {
             left: true,
             retired: false,
             ahead: false,
+            revision: hello.revision,
+            salvage: Default::default(),
         };
         let id = self.context.roster.add(record, 0);
         self.context.roster.dirty.insert(id);
@@ -123,8 +144,10 @@ impl Coordinator {
         }
         let link = member.link.as_mut().expect("found by its link");
         link.clock_offset_us = i128::from(message.clock_us) - i128::from(now_us);
-        // A long resynchronisation is progress too, though it acknowledges nothing new.
-        if message.ack > acked || member.presence != Presence::Live {
+        // A long resynchronisation or goodbye is progress too, though it acknowledges nothing new.
+        let is_in_bulk =
+            matches!(&message.body, Up::Report(it) if matches!(it.kind, ReportKind::Resync | ReportKind::Close { .. }));
+        if message.ack > acked || member.presence != Presence::Live || is_in_bulk {
             link.progress_us = now_us;
         }
         link.round_trip.note_ack(self.context.now, message.ack);
@@ -139,12 +162,17 @@ impl Coordinator {
             self.context.roster.edit(id).acknowledged_order = last_order;
         }
 
+        if is_in_bulk && is_live && message.seq.is_multiple_of(REPORTS_PER_PING) {
+            self.context.ping(id);
+        }
+
         match message.body {
             Up::Report(report) => return self.handle_report(id, message.ack, report, bytes),
             Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
             Up::Resynced => {
                 self.context.send(id, Down::Synced);
                 self.set_presence(id, Presence::Live);
+                self.note_last_words(&self.context.roster[id].record.name.clone());
                 self.start_if_ready();
             }
             Up::Goodbye => self.end_link(id, Ending::Goodbye),
@@ -158,21 +186,26 @@ impl Coordinator {
     fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
         self.check_report(id, &report)?;
         let name = &report.tracker;
+        let is_salvaged = self.salvage_if_ahead(id, &report);
         let is_full = self.trackers.len() >= self.context.settings.max_trackers;
         let tracker = match self.trackers.entry(name.clone()) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
                 // With no definition, the tracker was deleted and the player is about to hear of it.
-                let template = resolve(name, |name| self.definitions.get(name)).filter(|_| report.awaits_order());
-                let Some(definition) = template.map(|record| record.definition.clone()) else { return Ok(()) };
+                let template = resolve(name, |name| self.definitions.get(name));
+                let Some(template) = template.filter(|_| report.awaits_order() || is_salvaged) else { return Ok(()) };
                 if is_full {
-                    self.context.send(id, Down::Full(name.clone()));
+                    if !is_salvaged {
+                        self.context.send(id, Down::Full(name.clone()));
+                    }
                     return Ok(());
                 }
-                entry.insert(Box::new(Tracker::new(name.clone(), definition, &mut self.context)))
+                entry.insert(Box::new(Tracker::new(name.clone(), template, &mut self.context)))
             }
         };
-        let urgency = if report.kind == ReportKind::Resync { Urgency::Later } else { Urgency::Now };
+        // From a live player it is part of a goodbye, and will not be said again.
+        let is_repeatable = report.kind == ReportKind::Resync && self.context.roster[id].presence != Presence::Live;
+        let urgency = if is_repeatable { Urgency::Later } else { Urgency::Now };
         tracker.act(urgency, &mut self.context, |tracker, context| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), context);
             context.effects.push(Effect::Received { entry, bytes });
@@ -181,7 +214,7 @@ impl Coordinator {
     }
 
     fn check_report(&self, id: MemberId, report: &Report) -> Result<(), Violation> {
-        let is_close = matches!(report.kind, ReportKind::Close(_));
+        let is_close = matches!(report.kind, ReportKind::Close { .. });
         let is_live = self.context.roster[id].presence == Presence::Live;
         let event_fits = report.event.as_ref().is_none_or(|event| event.end <= report.total);
         Err(Violation(if report.tracker.is_template() {
@@ -246,9 +279,8 @@ impl Coordinator {
         }
         let record = roster.edit(id);
         (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
-        let resumes = record.retired && std::mem::take(&mut record.ahead) && roster.ahead.remove(&id);
         let is_gone = matches!(presence, Presence::Left | Presence::Retired);
-        for tracker in self.trackers.values_mut().filter(|tracker| resumes || tracker.involves(id)) {
+        for tracker in self.trackers.values_mut().filter(|tracker| tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
             let has_lowered = tracker.follow(id, &mut self.context);
             let urgency = match (is_gone, has_lowered) {
@@ -261,9 +293,11 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn broadcast(&mut self, message: &Down) {
+    /// Sends each linked player a message that suits its revision.
+    pub(super) fn broadcast(&mut self, message: impl Fn(Revision) -> Down) {
         for id in self.context.roster.linked() {
-            self.context.send(id, message.clone());
+            let revision = self.context.roster.edit(id).revision;
+            self.context.send(id, message(revision));
         }
     }
 

@@ -7,30 +7,39 @@
 mod admin;
 mod alarms;
 pub(crate) mod book;
+mod clock;
 mod context;
 mod courtesy;
 mod deadlines;
 mod exchange;
 mod links;
+mod rollout;
 pub(crate) mod roster;
 mod rounds;
+mod salvage;
 pub(crate) mod seat;
 mod status;
 pub mod stored;
 mod sweep;
+mod tombstones;
 mod tracker;
+mod warnings;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 pub use admin::{RetireError, Ticket};
 pub use alarms::{Alarm, AlarmKind};
 pub use roster::{LinkId, MemberId, Presence};
 pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
+pub use warnings::Warning;
 
 use self::admin::Call;
+use self::clock::DAY_MS;
 use self::context::Context;
+use self::rollout::Rollout;
 use self::roster::Roster;
 use self::stored::{DefinitionRecord, Inconsistent, Stored, Writes};
+use self::tombstones::Tombstones;
 use self::tracker::{Tracker, Urgency};
 use crate::ledger::Entry;
 use crate::message::{Down, Envelope, Rejection, Violation};
@@ -58,6 +67,8 @@ pub struct Settings {
     pub max_trackers: usize,
     /// How many of the trackers whose changes can wait go with each commit: few enough that no grant is held up.
     pub postponed_per_commit: usize,
+    /// How many trackers take a change with each commit, for the same reason.
+    pub changes_per_commit: usize,
 }
 
 impl Default for Settings {
@@ -70,6 +81,7 @@ impl Default for Settings {
             patience_ms: 3000,
             linger_ms: 1000,
             max_trackers: 1_000_000,
+            changes_per_commit: 256,
             postponed_per_commit: 64,
         }
     }
@@ -152,7 +164,9 @@ pub struct Coordinator {
     context: Context,
     definitions: BTreeMap<Name, DefinitionRecord>,
     trackers: BTreeMap<Name, Box<Tracker>>,
+    tombstones: Tombstones,
     calls: BTreeMap<Ticket, Call>,
+    rollouts: VecDeque<Rollout>,
     barriers: usize,
     last_tick_us: u64,
     dirty_definitions: BTreeSet<Name>,
@@ -161,14 +175,14 @@ pub struct Coordinator {
 impl Coordinator {
     /// Starts from what was stored. Every player is taken to hold its credit until it says otherwise.
     pub fn restore(now: Now, settings: Settings, stored: Stored) -> Result<Self, Inconsistent> {
-        let Stored { cluster, players, definitions, trackers: records } = stored;
+        let Stored { cluster, players, definitions, trackers: records, tombstones } = stored;
         let (mut roster, player_count) = (Roster::default(), players.len());
         for (id, record) in players {
             if roster.add(record, now.steady_us + settings.patience_ms * 1000) != id {
                 return Err(Inconsistent(format!("a player before number {} is missing", id.0)));
             }
         }
-        let context = Context::new(now, settings, cluster, roster);
+        let mut context = Context::new(now, settings, cluster, roster);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
             return Err(Inconsistent(format!("the count of tracker {name:?} is missing")));
@@ -178,12 +192,25 @@ impl Coordinator {
             let players_known = books.flat_map(|book| &book.accounts).all(|it| (it.player.0 as usize) < player_count);
             let declared = resolve(&name, |name| definitions.get(name)).filter(|_| players_known);
             let missing = || Inconsistent(format!("the definition or a player of tracker {name:?} is missing"));
-            let definition = declared.ok_or_else(missing)?.definition.clone();
-            Ok((name.clone(), Box::new(Tracker::restore(name, definition, record, &context))))
+            Ok((
+                name.clone(),
+                Box::new(Tracker::restore(name.clone(), declared.ok_or_else(missing)?, record, &mut context)),
+            ))
         });
         let trackers = trackers.collect::<Result<_, _>>()?;
-        let (calls, barriers, dirty_definitions) = Default::default();
-        Ok(Self { context, definitions, trackers, calls, barriers, last_tick_us: now.steady_us, dirty_definitions })
+        let (calls, rollouts, barriers, dirty_definitions) = Default::default();
+        let tombstones = Tombstones::restore(tombstones);
+        Ok(Self {
+            context,
+            definitions,
+            trackers,
+            tombstones,
+            calls,
+            rollouts,
+            barriers,
+            last_tick_us: now.steady_us,
+            dirty_definitions,
+        })
     }
 
     /// Lets time pass, with no other effect. Call it before reading a status.
@@ -205,10 +232,11 @@ impl Coordinator {
         }
     }
 
-    /// When [`Coordinator::wake`] is next due, by the steady clock.
+    /// When [`Coordinator::wake`] and a flush are next due, by the steady clock.
     pub fn next_wake_us(&self) -> Option<u64> {
         let Context { timers, now, uptime_us, .. } = &self.context;
-        timers.first().map(|(due_us, _)| now.steady_us + due_us.saturating_sub(*uptime_us))
+        let due_us = if self.rollouts.is_empty() { timers.first()?.0 } else { 0 };
+        Some(now.steady_us + due_us.saturating_sub(*uptime_us))
     }
 
     /// Acts on the deadlines that have passed.
@@ -225,7 +253,7 @@ impl Coordinator {
 
     /// Drops the trackers that came from a template and have nothing to show for this window or the last.
     fn forget_idle(&mut self) {
-        let (mut idle, mut next_ms) = (Vec::new(), u64::MAX);
+        let (mut idle, mut next_ms) = (Vec::new(), self.context.cluster.wall_ms.saturating_add(DAY_MS));
         for (name, tracker) in &self.trackers {
             let previous_ms = tracker.previous.as_ref().and_then(|book| book.span).map(|span| span.forget_ms());
             next_ms =
@@ -264,6 +292,7 @@ impl Coordinator {
     ///
     /// `store` is not called when there is nothing to store. If it fails, drop the coordinator.
     pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
+        self.roll_out();
         self.finish_calls();
         self.finish_barriers();
         let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();
@@ -273,6 +302,7 @@ impl Coordinator {
             self.context.clock_is_dirty = false;
             self.context.dirty_trackers.clear();
             self.dirty_definitions.clear();
+            self.tombstones.dirty.clear();
             self.context.roster.dirty.clear();
         }
         // Under load the next batch is much like this one, and growing its list would copy it again and again.

@@ -44,6 +44,18 @@ pub(crate) struct Link {
     pub last_pong: u64,
     pub wants_quiet: bool,
     pub round_trip: RoundTrip,
+    /// The length of the window that is most likely to be too short for that, and its tracker.
+    pub shortest_window: Option<(u64, Name)>,
+}
+
+impl Link {
+    /// An order goes out for `tracker`, whose window is `length_ms` long.
+    pub fn note_window(&mut self, tracker: &Name, length_ms: u64) {
+        let is_too_short = 2 * self.round_trip.estimate_us() >= length_ms * 1000;
+        if is_too_short || self.shortest_window.as_ref().is_none_or(|(shortest_ms, _)| length_ms < *shortest_ms) {
+            self.shortest_window = Some((length_ms, tracker.clone()));
+        }
+    }
 }
 
 /// How long a player takes to answer, from the pings.
@@ -85,7 +97,7 @@ impl Member {
         let link = self.link.as_mut()?;
         let message = self.sequence.wrap(now.steady_us, body);
         match message.body {
-            Down::Order(_) => self.record.last_order = message.seq,
+            Down::Order(_) | Down::Deleted { number: Some(_), .. } => self.record.last_order = message.seq,
             Down::Ping { .. } => {
                 link.last_ping = message.seq;
                 link.round_trip.probe.get_or_insert((message.seq, now.steady_us));
@@ -107,6 +119,8 @@ pub(crate) struct Roster {
     pub by_link: BTreeMap<LinkId, MemberId>,
     /// The members that have seen orders which the store has not. Nothing is granted while there are any.
     pub ahead: BTreeSet<MemberId>,
+    /// The members with salvaged counts that no book has taken.
+    pub with_salvage: BTreeSet<MemberId>,
     pub dirty: BTreeSet<MemberId>,
     /// The shortest round trip of any link, at the last tick.
     pub quickest_us: u64,
@@ -123,6 +137,9 @@ impl Roster {
         };
         if record.ahead {
             self.ahead.insert(id);
+        }
+        if !record.salvage.counts.is_empty() {
+            self.with_salvage.insert(id);
         }
         self.by_generation.insert((record.name.clone(), record.generation), id);
         let sequence = Sequence { sent: record.last_order, ..Sequence::default() };

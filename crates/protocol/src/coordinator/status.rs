@@ -7,11 +7,11 @@ use super::book::Book;
 use super::roster::Presence;
 use super::stored::ClusterRecord;
 use super::tracker::Tracker;
-use super::{Context, Coordinator};
+use super::{Context, Coordinator, Warning};
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
-use crate::message::ClusterId;
+use crate::message::{ClusterId, Revision};
 use crate::strategies::StrategyName;
 use crate::window::Span;
 
@@ -77,6 +77,8 @@ pub struct Status {
     pub rounds: u64,
     /// Its messages.
     pub ledger: Ledger,
+    /// What keeps it from working as it is defined.
+    pub warnings: Vec<Warning>,
 }
 
 /// A player, over all trackers.
@@ -88,6 +90,8 @@ pub struct PlayerStatus {
     pub presence: Presence,
     /// Whether it has seen orders that the store has not, which stops all granting.
     pub ahead: bool,
+    /// What it could do when it last joined.
+    pub revision: Revision,
     /// Its credit in current counts, saturating.
     pub credit: u64,
 }
@@ -109,6 +113,8 @@ pub struct ClusterStatus {
     pub connection_messages: u64,
     /// Each player. A retired generation is shown while its write-off still counts.
     pub players: Vec<PlayerStatus>,
+    /// What an operator must know of.
+    pub warnings: Vec<Warning>,
 }
 
 impl Tracker {
@@ -120,6 +126,7 @@ impl Tracker {
     pub(super) fn status(&self, context: &Context) -> Status {
         let mut status = context.unused_status(&self.name, &self.definition);
         (status.rounds, status.ledger) = (self.round, self.ledger.clone());
+        status.warnings = self.warnings(context);
         let Some(book) = self.current_book(context) else {
             return Status { previous: Some(Tally::from(&self.book)), ..status };
         };
@@ -136,7 +143,7 @@ impl Tracker {
 
 impl Context {
     fn unused_status(&self, name: &Name, definition: &Arc<Definition>) -> Status {
-        let span = definition.span_at(self.cluster.wall_ms);
+        let span = self.span(definition);
         Status {
             name: name.clone(),
             definition: definition.clone(),
@@ -146,6 +153,7 @@ impl Context {
             holders: Vec::new(),
             rounds: 0,
             ledger: Ledger::default(),
+            warnings: Vec::new(),
         }
     }
 }
@@ -184,6 +192,7 @@ impl Coordinator {
                 name: member.record.name.clone(),
                 presence: member.presence,
                 ahead: member.record.ahead,
+                revision: member.record.revision,
                 credit: 0,
             })
             .collect();
@@ -193,7 +202,9 @@ impl Coordinator {
             *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
         }
         let superseded = |player: &PlayerStatus| !roster.current(&player.name).is_empty();
-        players.retain(|player| player.presence != Presence::Retired || player.credit > 0 || !superseded(player));
+        players.retain(|player| {
+            player.presence != Presence::Retired || player.credit > 0 || player.ahead || !superseded(player)
+        });
         players.sort_by(|a, b| a.name.cmp(&b.name));
         ClusterStatus {
             id: cluster.id,
@@ -203,6 +214,7 @@ impl Coordinator {
             rounds: self.context.rounds,
             connection_messages: cluster.connection_messages,
             players,
+            warnings: self.warnings(),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::{Alarm, Coordinator};
 use crate::Name;
 use crate::definition::{Definition, Mark};
 use crate::ledger::Ledger;
-use crate::message::{ClusterId, Epoch, Generation};
+use crate::message::{ClusterId, Epoch, Generation, Revision};
 use crate::window::Span;
 
 /// What belongs to the cluster as a whole.
@@ -31,12 +31,34 @@ pub struct ClusterRecord {
     pub started: bool,
     /// Greetings, pings and lists of names.
     pub connection_messages: u64,
+    /// How many trackers and templates have been deleted.
+    #[serde(default)]
+    pub last_deletion: u64,
+    /// The last time that an operator took `wall_ms` back.
+    #[serde(default)]
+    pub rewind: Option<Rewind>,
+}
+
+/// A correction of the cluster's time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rewind {
+    pub(crate) from_ms: u64,
+    pub(crate) to_ms: u64,
 }
 
 impl ClusterRecord {
     /// A cluster in which nothing has happened.
     pub fn new(id: ClusterId) -> Self {
-        Self { id, last_epoch: Epoch::NONE, last_alarm: 0, wall_ms: 0, started: false, connection_messages: 0 }
+        Self {
+            id,
+            last_epoch: Epoch::NONE,
+            last_alarm: 0,
+            wall_ms: 0,
+            started: false,
+            connection_messages: 0,
+            last_deletion: 0,
+            rewind: None,
+        }
     }
 }
 
@@ -52,6 +74,34 @@ pub struct PlayerRecord {
     pub(crate) left: bool,
     pub(crate) retired: bool,
     pub(crate) ahead: bool,
+    #[serde(default)]
+    pub(crate) revision: Revision,
+    /// What it has brought from a history that the store has lost.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) salvage: Salvage,
+}
+
+/// How far a player that is ahead of the store has come in handing its counts over.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Salvage {
+    /// An operator has chosen to go on with this store.
+    pub accepted: bool,
+    /// A later generation has given this one's last word on each count.
+    pub reported: bool,
+    /// The counts that no book has taken yet, by tracker.
+    pub counts: BTreeMap<Name, Vec<SalvagedCount>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SalvagedCount {
+    pub epoch: Epoch,
+    /// As in [`crate::message::ReportKind::Close`].
+    pub forget_ms: Option<u64>,
+    pub total: u64,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// A declared tracker or template.
@@ -60,6 +110,12 @@ pub struct DefinitionRecord {
     pub(crate) definition: std::sync::Arc<Definition>,
     /// What the configuration last said. It overrides a change through the API only when it says something new.
     pub(crate) configured: Option<Box<Definition>>,
+    /// None of its trackers has been deleted since the deletion with this number, but those with a tombstone.
+    #[serde(default)]
+    pub(crate) born: u64,
+    /// Rises with each new kind of window. A tracker with another number has yet to start a new count.
+    #[serde(default)]
+    pub(crate) calendar: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +135,8 @@ pub(crate) struct BookRecord {
     pub spent: bool,
     pub latest: Option<Seat>,
     pub accounts: Vec<AccountRecord>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub forgotten: bool,
 }
 
 /// A tracker's counts. What a strategy has learned is not kept: it costs only messages to learn again.
@@ -87,6 +145,8 @@ pub struct TrackerRecord {
     pub(crate) current: BookRecord,
     pub(crate) previous: Option<BookRecord>,
     pub(crate) changing: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) calendar: u32,
     pub(crate) round: u64,
     pub(crate) ledger: Ledger,
 }
@@ -102,13 +162,15 @@ pub struct Stored {
     pub definitions: BTreeMap<Name, DefinitionRecord>,
     /// The trackers, declared or made from a template.
     pub trackers: BTreeMap<Name, TrackerRecord>,
+    /// The deleted names that a template still stands for, each with the number of its deletion.
+    pub tombstones: BTreeMap<Name, u64>,
 }
 
 impl Stored {
     /// The state of a new cluster.
     pub fn new(id: ClusterId) -> Self {
-        let (players, definitions, trackers) = Default::default();
-        Self { cluster: ClusterRecord::new(id), players, definitions, trackers }
+        let (players, definitions, trackers, tombstones) = Default::default();
+        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones }
     }
 
     /// Takes a commit, as a store in memory would.
@@ -123,6 +185,7 @@ impl Stored {
         self.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
         writes.definitions().for_each(|(name, record)| put(&mut self.definitions, name, record.cloned()));
         writes.trackers().for_each(|(name, record)| put(&mut self.trackers, name, record));
+        writes.tombstones().for_each(|(name, number)| put(&mut self.tombstones, name, number));
     }
 }
 
@@ -159,6 +222,12 @@ impl<'a> Writes<'a> {
             .dirty_trackers
             .iter()
             .map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
+    }
+
+    /// The tombstones that have changed.
+    pub fn tombstones(&self) -> impl Iterator<Item = (&'a Name, Option<u64>)> {
+        let tombstones = &self.0.tombstones;
+        tombstones.dirty.iter().map(|name| (name, tombstones.get(name)))
     }
 
     /// The alarms that have fired.

@@ -19,8 +19,6 @@ enum Hearing {
     Asked(u64),
     Heard,
     Unreached,
-    /// It has stopped or is retired, so there is nobody to ask.
-    Gone,
 }
 
 /// What a tracker owes to operators.
@@ -39,6 +37,12 @@ pub(super) struct Swept {
     /// `None` if the tracker is gone.
     pub status: Option<Status>,
     pub unreached: Vec<Name>,
+}
+
+impl Swept {
+    pub fn gone(ticket: Ticket) -> Self {
+        Self { ticket, status: None, unreached: Vec::new() }
+    }
 }
 
 impl Sweep {
@@ -68,10 +72,10 @@ impl Sweep {
         self.hearings(seat).filter(is_answered).for_each(|it| *it = Hearing::Heard);
     }
 
-    /// Stops waiting for a player that is not in step.
+    /// Stops waiting for a player that is not in step. One that has stopped or is retired has no more to say.
     pub fn give_up(&mut self, seat: Seat, presence: Presence) {
         let end =
-            if matches!(presence, Presence::Left | Presence::Retired) { Hearing::Gone } else { Hearing::Unreached };
+            if matches!(presence, Presence::Left | Presence::Retired) { Hearing::Heard } else { Hearing::Unreached };
         self.hearings(seat).filter(|it| it.is_open()).for_each(|it| *it = end);
     }
 }

@@ -9,12 +9,12 @@ use super::courtesy::Courtesy;
 use super::exchange::Exchange;
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
-use super::stored::TrackerRecord;
+use super::stored::{DefinitionRecord, TrackerRecord};
 use super::sweep::Sweep;
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
-use crate::message::{Report, ReportKind, Violation};
+use crate::message::{Epoch, Report, ReportKind, Violation};
 use crate::strategies::{Request, Strategy, StrategyName, Traits};
 
 /// Where the current round stands.
@@ -45,6 +45,8 @@ pub(crate) struct Tracker {
     pub(super) is_postponed: bool,
     pub(super) name: Name,
     pub(super) definition: Arc<Definition>,
+    /// That of the definition which it last took.
+    calendar: u32,
     pub(super) book: Book,
     pub(super) previous: Option<Box<Book>>,
     pub(super) ledger: Ledger,
@@ -75,9 +77,9 @@ pub(crate) struct Tracker {
 }
 
 impl Tracker {
-    pub(super) fn new(name: Name, definition: Arc<Definition>, context: &mut Context) -> Self {
-        let book = context.new_book(&definition);
-        Self::with_book(name, definition, book)
+    pub(super) fn new(name: Name, declared: &DefinitionRecord, context: &mut Context) -> Self {
+        let book = context.new_book(&declared.definition);
+        Self { calendar: declared.calendar, ..Self::with_book(name, declared.definition.clone(), book) }
     }
 
     fn with_book(name: Name, definition: Arc<Definition>, book: Book) -> Self {
@@ -85,6 +87,7 @@ impl Tracker {
             is_postponed: false,
             name,
             definition,
+            calendar: 0,
             exchanges: book.accounts().seats().map(|_| Exchange::default()).collect(),
             round_remainder: book.remainder(),
             book,
@@ -107,14 +110,23 @@ impl Tracker {
         }
     }
 
-    pub(super) fn restore(name: Name, definition: Arc<Definition>, record: TrackerRecord, context: &Context) -> Self {
-        let TrackerRecord { current, previous, changing, round, ledger } = record;
+    pub(super) fn restore(
+        name: Name,
+        declared: &DefinitionRecord,
+        record: TrackerRecord,
+        context: &mut Context,
+    ) -> Self {
+        let TrackerRecord { current, previous, changing, calendar, round, ledger } = record;
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
-        let mut tracker = Self::with_book(name, definition, restore(current));
+        let mut tracker = Self::with_book(name, declared.definition.clone(), restore(current));
         tracker.sweep.is_due = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
-        Self { previous, change_is_open: changing, round, round_remainder, ledger, ..tracker }
+        tracker = Self { previous, change_is_open: changing, calendar, round, round_remainder, ledger, ..tracker };
+        if calendar != declared.calendar || !tracker.book.has_targets_of(&declared.definition) {
+            tracker.act(Urgency::Later, context, |tracker, context| tracker.adopt(declared, context));
+        }
+        tracker
     }
 
     pub(super) fn record(&self) -> TrackerRecord {
@@ -122,6 +134,7 @@ impl Tracker {
             current: self.book.record(),
             previous: self.previous.as_ref().map(|book| book.record()),
             changing: self.change_is_open,
+            calendar: self.calendar,
             round: self.round,
             ledger: self.ledger.clone(),
         }
@@ -139,6 +152,7 @@ impl Tracker {
         let before = promised(self, context);
         self.roll(context);
         let output = input(self, context);
+        self.claim_salvage(context);
         self.advance(context);
         if urgency == Urgency::Now || promised(self, context) != before {
             self.is_postponed = false;
@@ -179,8 +193,12 @@ impl Tracker {
         report: Report,
         context: &mut Context,
     ) -> Result<(), Violation> {
-        if let ReportKind::Close(generation) = report.kind {
-            self.close(context.roster.find(&context.roster[member].record.name, generation), member, &report, context);
+        if let ReportKind::Close { generation, .. } = report.kind {
+            let owner = context.roster.find(&context.roster[member].record.name, generation);
+            // The epochs of a member that is ahead mean nothing here.
+            if let Some(owner) = owner.filter(|&owner| !context.roster[owner].record.ahead) {
+                self.close(owner, report.epoch, report.total, context);
+            }
             return Ok(());
         }
         let awaits = report.awaits_order();
@@ -240,21 +258,20 @@ impl Tracker {
     }
 
     /// Takes the last word on a count. An earlier generation's may be stale, so its credit stays written off.
-    fn close(&mut self, owner: Option<MemberId>, sender: MemberId, report: &Report, context: &mut Context) {
-        let Some(owner) = owner else { return };
-        if report.epoch == self.book.epoch {
+    pub(super) fn close(&mut self, owner: MemberId, epoch: Epoch, total: u64, context: &mut Context) {
+        if epoch == self.book.epoch {
             let seat = self.seat(owner, context);
             // A position that was reckoned with this write-off must not pass for exact once the truth replaces it.
             let account = self.book.accounts()[seat];
             self.locating.take_if(|_| account.presence == Presence::Retired && account.credit() > 0);
-            self.book.merge(seat, report.total, report.total);
-        } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
+            self.book.merge(seat, total, total);
+        } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == epoch) {
             let seat = book.seat(owner, context.roster[owner].presence);
-            book.merge(seat, report.total, report.total);
-            if owner == sender {
-                book.lower(seat, report.total);
+            book.merge(seat, total, total);
+            if context.roster[owner].link.is_some() {
+                book.lower(seat, total);
             }
-            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), context);
+            self.ring_past(|_| None, context);
         }
     }
 
@@ -270,7 +287,7 @@ impl Tracker {
             book.set_presence(seat, presence);
             // A player becomes live, or leaves, only after it has reported every count and given up all credit.
             // That leaves out a window so old that the player may have dropped its count.
-            let is_forgotten = book.span.is_some_and(|span| span.forget_ms() <= context.cluster.wall_ms);
+            let is_forgotten = book.is_forgotten(context.cluster.wall_ms);
             let account = book.accounts()[seat];
             if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten && account.limit > account.used {
                 book.lower(seat, account.used);
@@ -287,18 +304,18 @@ impl Tracker {
         has_lowered
     }
 
-    /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
-    pub(super) fn redefine(&mut self, definition: Arc<Definition>, context: &mut Context) {
-        if self.definition == definition {
-            return;
+    pub(super) fn redefine(&mut self, declared: &DefinitionRecord, context: &mut Context) {
+        if self.definition != declared.definition || self.calendar != declared.calendar {
+            self.adopt(declared, context);
         }
-        self.roll(context);
-        let same_windows = self.definition.same_windows(&definition);
+    }
+
+    /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
+    fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
         // Any other change fires nothing, so an event that crosses meanwhile must still be named.
-        self.change_is_open |=
-            (self.definition.threshold, &self.definition.marks) != (definition.threshold, &definition.marks);
-        self.definition = definition;
-        if !same_windows {
+        self.change_is_open |= !self.book.has_targets_of(&declared.definition);
+        self.definition = declared.definition.clone();
+        if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
             let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
             self.start_count(context);
             // The old count's players have no timer that would end their credit, so the sweep must reach them.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::disk::{Counts, Disk, Entry, Slot};
-use super::meter::{LastWord, Meter};
+use super::meter::Meter;
 use super::{Outcome, Player};
 use crate::message::Epoch;
 use crate::name::resolve;
@@ -11,6 +11,13 @@ use crate::{Name, Now};
 
 /// How often meters of past windows are looked for.
 const FORGET_EVERY_US: u64 = 1_000_000;
+
+/// The first list of a link, as it arrives.
+#[derive(Debug, Default)]
+pub(super) struct Listing {
+    pub defined: BTreeSet<Name>,
+    pub reborn: BTreeSet<Name>,
+}
 
 impl<D: Disk> Player<D> {
     /// The slot of a tracker that has a meter.
@@ -43,12 +50,12 @@ impl<D: Disk> Player<D> {
 
     /// One of the trackers that were recorded on before the first list and are not in it, and how many there are.
     pub fn undefined_records(&self) -> Option<(Name, usize)> {
-        let slots = self.meters.select(|meter| !meter.defined && meter.unbound() > 0);
+        let slots = self.meters.select(Meter::is_on_trust);
         slots.first().map(|&slot| (self.meters[slot].tracker.clone(), slots.len()))
     }
 
     /// The name that defines `tracker`.
-    fn source(&self, tracker: &str) -> Option<&Name> {
+    pub(super) fn source(&self, tracker: &str) -> Option<&Name> {
         resolve(tracker, |name| self.catalog.as_ref()?.get(name))
     }
 
@@ -67,24 +74,24 @@ impl<D: Disk> Player<D> {
         slot
     }
 
-    fn remove_meter(&mut self, slot: Slot) {
+    pub(super) fn remove_meter(&mut self, slot: Slot) {
         self.seal(slot);
         self.meters.remove(slot);
         self.entries.push(Entry::Free(slot));
     }
 
     /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, listed: BTreeSet<Name>) {
-        if self.catalog.as_ref() == Some(&listed) {
+    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn }: Listing) {
+        if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {
             return;
         }
-        let was_known = self.catalog.is_some();
-        self.entries.push(Entry::Catalog(listed.iter().cloned().collect()));
-        self.catalog = Some(listed);
+        self.entries.push(Entry::Catalog(defined.iter().cloned().collect()));
+        match self.catalog.replace(defined) {
+            Some(before) => self.catch_up_on_deletions(before, reborn),
+            // Records taken on trust, before any list, wait for their tracker to be defined.
+            None => self.reassess(self.meters.select(|meter| !self.is_defined(&meter.tracker))),
+        }
         self.revive(self.meters.select(|meter| !meter.defined));
-        let gone = self.meters.select(|meter| meter.defined && !self.is_defined(&meter.tracker));
-        // Records taken on trust, before any list, wait for their tracker to be defined.
-        self.void(gone, was_known);
     }
 
     pub(super) fn define(&mut self, names: Vec<Name>) {
@@ -102,39 +109,6 @@ impl<D: Disk> Player<D> {
             self.begin(self.now, slot);
             self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
             self.speak(slot);
-        }
-    }
-
-    pub(super) fn delete(&mut self, name: Name) {
-        let slots = match name.is_template() {
-            true => {
-                self.meters.select(|meter| name.matches(&meter.tracker) && self.source(&meter.tracker) == Some(&name))
-            }
-            false => self.meters.find(&name).into_iter().collect(),
-        };
-        self.catalog.get_or_insert_default().remove(&name);
-        self.entries.push(Entry::Deleted(name));
-        self.void(slots, true);
-    }
-
-    /// Ends the credit of trackers that are gone and, with `erase`, their counts and ids.
-    fn void(&mut self, slots: Vec<Slot>, erase: bool) {
-        if erase && !slots.is_empty() {
-            let mut keys: Vec<_> = slots.iter().map(|&slot| self.ids.tracker_key(&self.meters[slot].tracker)).collect();
-            keys.sort_unstable();
-            self.ids.forget(&keys);
-            self.entries.push(Entry::ForgetIds(keys));
-        }
-        for slot in slots {
-            self.seal(slot);
-            if erase {
-                let meter = &mut self.meters[slot];
-                (meter.counts.sealed_at, meter.last_word) = (Some(meter.counts.total), LastWord::Stored);
-                self.restart_meter(slot, Epoch::NONE, None);
-            }
-            self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
-            self.serve(slot);
-            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.speak(slot) }
         }
     }
 

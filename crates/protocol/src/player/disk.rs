@@ -3,6 +3,8 @@
 //! Counts live in *slots* that are overwritten in place, and everything else in a *journal* of entries. The journal's
 //! encoding goes by position: add variants at the end, and change none.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
@@ -45,6 +47,26 @@ pub struct Closed {
     pub(super) generation: Generation,
     pub(super) epoch: Epoch,
     pub(super) total: u64,
+    /// As in [`crate::message::ReportKind::Close`]. The journal has it in [`Entry::ClosedIn`].
+    #[serde(skip)]
+    pub(super) forget_ms: Option<u64>,
+}
+
+impl From<Closed> for Entry {
+    fn from(closed: Closed) -> Self {
+        match closed.forget_ms {
+            Some(forget_ms) => Self::ClosedIn(closed, forget_ms),
+            None => Self::Closed(closed),
+        }
+    }
+}
+
+/// The ids of a deleted template's trackers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TemplateIds {
+    pub(super) template: Name,
+    /// The better names under it, whose trackers live on.
+    pub(super) spared: BTreeSet<Name>,
 }
 
 /// A counted event's id.
@@ -104,6 +126,12 @@ pub enum Entry {
     Delivered(usize),
     /// A slot's counts, from a disk that keeps them in order with the rest.
     Counts(Slot, Counts),
+    /// Like `Closed`, with the count's window. This and what follows are new in format 2.
+    ClosedIn(Closed, u64),
+    /// Forgets the ids of a deleted template's trackers.
+    ForgetTemplateIds(TemplateIds),
+    /// Replaces the number of the last deletion.
+    LastDeletion(Option<u64>),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

@@ -6,16 +6,27 @@ use std::hash::Hasher;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Operation;
-use super::disk::Remembered;
+use super::disk::{Entry, Remembered, TemplateIds};
+use crate::name::resolve;
+
+/// Void ids are cleared out once this many trackers are deleted, or one for each id if that is more.
+const FEWEST_FOR_A_PURGE: usize = 1024;
 
 /// Ids are kept as keyed 128-bit hashes, so that a long one costs no more than a short one and nobody can aim a collision.
+///
+/// Each has a serial number. A deletion only notes the number that it voids ids up to, so it walks none of them.
 #[derive(Debug, Default)]
 pub(super) struct Ids {
     pub secret: [u8; 16],
     pub capacity: usize,
     pub lifetime_s: u64,
-    amounts: HashMap<[u8; 16], u64>,
-    oldest_first: VecDeque<Remembered>,
+    /// Each id's amount and serial number.
+    by_key: HashMap<[u8; 16], (u64, u64)>,
+    oldest_first: VecDeque<(u64, Remembered)>,
+    last_serial: u64,
+    void_trackers: HashMap<[u8; 8], u64>,
+    /// Oldest first.
+    void_templates: VecDeque<(u64, TemplateIds)>,
 }
 
 impl Ids {
@@ -36,7 +47,14 @@ impl Ids {
 
     /// The amount that was counted under this id.
     pub fn amount(&self, tracker: &str, operation: Operation, id: &str) -> Option<u64> {
-        self.amounts.get(&self.key(tracker, operation, id)).copied()
+        let &(amount, serial) = self.by_key.get(&self.key(tracker, operation, id))?;
+        let mut later = self.void_templates.iter().rev().take_while(|(void_to, _)| serial <= *void_to);
+        let is_void = self.is_void(self.tracker_key(tracker), serial) || later.any(|(_, void)| void.covers(tracker));
+        (!is_void).then_some(amount)
+    }
+
+    fn is_void(&self, tracker: [u8; 8], serial: u64) -> bool {
+        self.void_trackers.get(&tracker).is_some_and(|&void_to| serial <= void_to)
     }
 
     pub fn remember(&mut self, tracker: &str, operation: Operation, id: &str, amount: u64, at_s: u64) -> Remembered {
@@ -46,24 +64,62 @@ impl Ids {
     }
 
     pub fn insert(&mut self, id: Remembered) {
-        while let Some(oldest) = self.oldest_first.front()
+        while let Some(&(serial, oldest)) = self.oldest_first.front()
             && (self.oldest_first.len() >= self.capacity || id.at_s.saturating_sub(oldest.at_s) > self.lifetime_s)
         {
-            self.amounts.remove(&oldest.key);
             self.oldest_first.pop_front();
+            self.unlist(serial, oldest);
+            while self.void_templates.pop_front_if(|(void_to, _)| *void_to <= serial).is_some() {}
         }
-        self.amounts.insert(id.key, id.amount);
-        self.oldest_first.push_back(id);
+        self.last_serial += 1;
+        self.by_key.insert(id.key, (id.amount, self.last_serial));
+        self.oldest_first.push_back((self.last_serial, id));
     }
 
-    /// `trackers` must be sorted.
+    /// Leaves the key alone if a later life of the tracker has used it again.
+    fn unlist(&mut self, serial: u64, id: Remembered) {
+        if self.by_key.get(&id.key).is_some_and(|&(_, listed)| listed == serial) {
+            self.by_key.remove(&id.key);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.oldest_first.is_empty()
+    }
+
     pub fn forget(&mut self, trackers: &[[u8; 8]]) {
-        self.oldest_first
-            .retain(|id| trackers.binary_search(&id.tracker).is_err() || self.amounts.remove(&id.key).is_none());
+        self.void_trackers.extend(trackers.iter().map(|&tracker| (tracker, self.last_serial)));
+        if self.void_trackers.len() >= self.oldest_first.len().max(FEWEST_FOR_A_PURGE) {
+            for (serial, id) in std::mem::take(&mut self.oldest_first) {
+                match self.is_void(id.tracker, serial) {
+                    true => self.unlist(serial, id),
+                    false => self.oldest_first.push_back((serial, id)),
+                }
+            }
+            self.void_trackers.clear();
+        }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Remembered> {
-        self.oldest_first.iter().copied()
+    pub fn forget_template(&mut self, ids: TemplateIds) {
+        self.void_templates.push_back((self.last_serial, ids));
+    }
+
+    /// The journal entries that bring these ids back.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        let mut ids = self.oldest_first.iter().filter(|(serial, id)| !self.is_void(id.tracker, *serial)).peekable();
+        let mut voids = self.void_templates.iter().peekable();
+        std::iter::from_fn(move || {
+            let next_serial = ids.peek().map_or(u64::MAX, |(serial, _)| *serial);
+            let void = voids.next_if(|(void_to, _)| *void_to < next_serial);
+            let void = void.map(|(_, void)| Entry::ForgetTemplateIds(void.clone()));
+            void.or_else(|| ids.next().map(|&(_, id)| Entry::Id(id)))
+        })
+    }
+}
+
+impl TemplateIds {
+    fn covers(&self, tracker: &str) -> bool {
+        self.template.matches(tracker) && resolve(tracker, |name| self.spared.get(name)).is_none()
     }
 }
 
@@ -89,5 +145,41 @@ mod tests {
         ids.forget(&[ids.tracker_key("t")]);
         assert_eq!(known(&ids), [false; 5]);
         assert_eq!(ids.amount("u", Operation::Acquire, "d"), Some(9));
+    }
+
+    #[test]
+    fn an_id_of_a_later_life_outlasts_the_void_one_and_a_purge() {
+        let mut ids = Ids { capacity: 2, lifetime_s: 100, ..Ids::default() };
+        ids.remember("t", Operation::Acquire, "a", 1, 0);
+        ids.forget(&[ids.tracker_key("t")]);
+        ids.remember("t", Operation::Acquire, "a", 2, 0);
+        ids.remember("u", Operation::Acquire, "a", 3, 0);
+        ids.forget(&[ids.tracker_key("u")]);
+        (0..2000).for_each(|number| ids.forget(&[ids.tracker_key(&number.to_string())]));
+        assert_eq!(["t", "u"].map(|tracker| ids.amount(tracker, Operation::Acquire, "a")), [Some(2), None]);
+        assert!(ids.void_trackers.len() < FEWEST_FOR_A_PURGE);
+    }
+
+    #[test]
+    fn a_template_voids_the_earlier_ids_of_its_own_trackers_also_in_a_snapshot() {
+        let new = || Ids { capacity: 9, lifetime_s: 100, ..Ids::default() };
+        let (mut ids, mut copy, trackers) = (new(), new(), ["t:a", "t:b", "t:c1", "u", "t:d"]);
+        trackers[..4].iter().for_each(|tracker| _ = ids.remember(tracker, Operation::Record, "x", 1, 0));
+        let [template, exact, longer] = ["t:*", "t:b", "t:c*"].map(|name| name.parse().unwrap());
+        ids.forget_template(TemplateIds { template, spared: [exact, longer].into() });
+        ids.remember("t:d", Operation::Record, "x", 1, 0);
+        for entry in ids.entries() {
+            match entry {
+                Entry::Id(id) => copy.insert(id),
+                Entry::ForgetTemplateIds(void) => copy.forget_template(void),
+                other => panic!("{other:?}"),
+            }
+        }
+        for ids in [ids, copy] {
+            assert_eq!(
+                trackers.map(|it| ids.amount(it, Operation::Record, "x").is_some()),
+                [false, true, true, true, true]
+            );
+        }
     }
 }

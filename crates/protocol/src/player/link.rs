@@ -5,7 +5,7 @@ use super::meter::{LastWord, Meter};
 use super::{Outcome, Player, Stage};
 use crate::Now;
 use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Report, ReportKind, Sequence, Up, Violation,
+    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Report, ReportKind, Revision, Sequence, Up, Violation,
 };
 
 impl<D: Disk> Player<D> {
@@ -14,7 +14,15 @@ impl<D: Disk> Player<D> {
         self.disconnect(now);
         self.stage = Stage::Greeting;
         let (name, generation, cluster) = (self.identity.name.clone(), self.identity.generation, self.identity.cluster);
-        Hello { name, generation, process, cluster, last_order: self.last_order }
+        Hello {
+            name,
+            generation,
+            process,
+            cluster,
+            last_order: self.last_order,
+            revision: Revision::CURRENT,
+            last_deletion: self.last_deletion,
+        }
     }
 
     /// The link is gone. The player goes on within its credit.
@@ -53,19 +61,21 @@ impl<D: Disk> Player<D> {
         self.entries.push(Entry::Identity(self.identity.clone()));
     }
 
-    /// Gives all credit back and takes no more. The coordinator ends the link once it has stored that.
-    pub fn leave(&mut self, now: Now) {
+    /// Gives all credit back and takes no more. Returns whether there is a link to say so on, which the coordinator
+    /// ends once it has stored that.
+    pub fn leave(&mut self, now: Now) -> bool {
         self.now = now;
         let is_linked = matches!(self.stage, Stage::Resyncing | Stage::Synced);
         self.stage = Stage::Left;
-        for slot in self.meters.select(|_| true) {
-            self.seal(slot);
-            self.dismiss_all(slot, Outcome::Unavailable);
-        }
         if is_linked {
             self.report_everything();
             self.send(Up::Goodbye);
         }
+        for slot in self.meters.select(|meter| !is_linked || !meter.waiters.is_empty()) {
+            self.seal(slot);
+            self.dismiss_all(slot, Outcome::Unavailable);
+        }
+        is_linked
     }
 
     /// Asks the coordinator to say when nothing is in flight. Returns the number that [`super::Effects::quiet`] must
@@ -79,7 +89,11 @@ impl<D: Disk> Player<D> {
     pub fn receive(&mut self, now: Now, message: Envelope<Down>) -> Result<(), Violation> {
         self.now = now;
         match self.stage {
-            Stage::Offline | Stage::Left => return Ok(()),
+            Stage::Offline => return Ok(()),
+            Stage::Left => {
+                self.sequence.acked = message.ack.clamp(self.sequence.acked, self.sequence.sent);
+                return Ok(());
+            }
             // The coordinator's numbers run on from earlier links.
             Stage::Greeting => {
                 self.sequence = Sequence { received: message.seq.saturating_sub(1), ..Sequence::default() }
@@ -93,7 +107,7 @@ impl<D: Disk> Player<D> {
         self.note_delivered();
 
         match (self.stage, message.body) {
-            (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers }) => {
+            (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers, revision }) => {
                 if self.identity.cluster.is_some_and(|known| known != cluster) {
                     return Err(Violation("the welcome comes from another cluster"));
                 }
@@ -103,14 +117,22 @@ impl<D: Disk> Player<D> {
                 }
                 (self.stage, self.patience_ms) = (Stage::Listing, Some(patience_ms));
                 self.settings.max_trackers = max_trackers.try_into().unwrap_or(usize::MAX);
-                self.listing.clear();
+                self.coordinator_revision = revision;
+                self.listing = Default::default();
             }
             (Stage::Listing, Down::Defined(names)) => {
-                self.listing.extend(names);
+                self.listing.defined.extend(names);
                 // A long list on a slow link must not look like silence.
                 self.send(Up::Pong);
             }
-            (Stage::Listing, Down::Listed) => self.resynchronise(),
+            (Stage::Listing, Down::Reborn(names)) => {
+                self.listing.reborn.extend(names);
+                self.send(Up::Pong);
+            }
+            (Stage::Listing, Down::Listed { last_deletion }) => {
+                self.note_deletion(last_deletion, message.seq);
+                self.resynchronise();
+            }
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
                 self.send_closed();
@@ -120,7 +142,10 @@ impl<D: Disk> Player<D> {
                 }
             }
             (Stage::Resyncing | Stage::Synced, Down::Defined(names)) => self.define(names),
-            (Stage::Resyncing | Stage::Synced, Down::Deleted(name)) => self.delete(name),
+            (Stage::Resyncing | Stage::Synced, Down::Deleted { name, number }) => {
+                self.note_deletion(number, message.seq);
+                self.delete(name);
+            }
             (Stage::Resyncing | Stage::Synced, Down::Ping { wall_ms }) => {
                 self.send(Up::Pong);
                 self.end_windows(wall_ms);
@@ -151,10 +176,12 @@ impl<D: Disk> Player<D> {
         self.send_closed();
         self.effects.messages.reserve(self.meters.len() + 1);
         for slot in self.meters.select(|_| true) {
+            // The coordinator stores each report of a goodbye as it comes, and whatever is left all at once.
+            let gives_back = self.stage == Stage::Left && self.meters[slot].limit > self.meters[slot].counts.used;
             if !self.meters[slot].is_sealed() || self.meters[slot].awaiting {
                 self.seal(slot);
             }
-            if self.meters[slot].bound_total() > 0 {
+            if self.meters[slot].bound_total() > 0 || gives_back {
                 self.report(slot, ReportKind::Resync, None);
             }
         }
@@ -221,8 +248,14 @@ impl<D: Disk> Player<D> {
         };
         if !is_stored && meter.bound_total() > 0 {
             let (tracker, generation) = (meter.tracker.clone(), self.identity.generation);
-            let closed = Closed { tracker, generation, epoch: meter.epoch, total: meter.bound_total() };
-            self.entries.push(Entry::Closed(closed.clone()));
+            let closed = Closed {
+                tracker,
+                generation,
+                epoch: meter.epoch,
+                total: meter.bound_total(),
+                forget_ms: Some(meter.forget_ms.unwrap_or(0)),
+            };
+            self.entries.push(closed.clone().into());
             self.closed.push_back((closed, None));
             if self.is_synced() {
                 self.send_closed();
@@ -237,8 +270,8 @@ impl<D: Disk> Player<D> {
     fn send_closed(&mut self) {
         let unsent = self.closed.partition_point(|(_, seq)| seq.is_some());
         for place in unsent..self.closed.len() {
-            let Closed { tracker, generation, epoch, total } = self.closed[place].0.clone();
-            let kind = ReportKind::Close(generation);
+            let Closed { tracker, generation, epoch, total, forget_ms } = self.closed[place].0.clone();
+            let kind = ReportKind::Close { generation, forget_ms };
             let (want, is_impatient, demand, event) = Default::default();
             let report =
                 Report { tracker, kind, epoch, used: total, total, limit: total, want, is_impatient, demand, event };

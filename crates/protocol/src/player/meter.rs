@@ -146,6 +146,11 @@ impl Meter {
         !self.is_sealed() && amount > self.terms.cap.saturating_sub(self.counts.total)
     }
 
+    /// Whether it holds records from before the first list, for a tracker that is yet to be defined.
+    pub fn is_on_trust(&self) -> bool {
+        !self.defined && self.unbound() > 0
+    }
+
     pub fn is_idle(&self) -> bool {
         self.handles == 0 && self.waiters.is_empty() && self.unbound() == 0
     }

@@ -6,6 +6,7 @@
 
 mod answer;
 mod catalog;
+mod deletions;
 pub mod disk;
 mod events;
 mod ids;
@@ -23,12 +24,13 @@ pub use answer::{Answer, Outcome};
 pub use events::{Operation, Wait};
 pub use recovery::Recovery;
 
+use self::catalog::Listing;
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
 use self::ids::Ids;
 use self::meters::Meters;
 use self::pace::RoundTrip;
 use self::waiting::WaitingRoom;
-use crate::message::{Envelope, Sequence, Up};
+use crate::message::{Envelope, Revision, Sequence, Up};
 use crate::{Name, Now};
 
 /// How a player behaves. None of it is stored.
@@ -74,6 +76,8 @@ pub struct Effects {
     pub messages: Vec<Envelope<Up>>,
     /// The disk must be synced before these or any later messages are sent.
     pub must_sync: bool,
+    /// Trackers that are deleted, each with the count that is dropped here.
+    pub dropped: Vec<(Name, u64)>,
     /// Answers the barriers up to this number.
     pub quiet: Option<u64>,
 }
@@ -98,8 +102,9 @@ pub struct Player<D> {
     last_serial: u64,
     /// The names of trackers and templates, once the coordinator has listed them.
     catalog: Option<BTreeSet<Name>>,
-    /// The list that is arriving.
-    listing: BTreeSet<Name>,
+    /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
+    last_deletion: Option<u64>,
+    listing: Listing,
     meters: Meters,
     ids: Ids,
     /// Ended counts, oldest first, and the message that carries each.
@@ -107,6 +112,7 @@ pub struct Player<D> {
     stage: Stage,
     sequence: Sequence,
     patience_ms: Option<u64>,
+    coordinator_revision: Revision,
     round_trip: RoundTrip,
     /// When each meter's credit expires.
     timers: BTreeSet<(u64, Slot)>,
@@ -129,6 +135,16 @@ impl<D: Disk> Player<D> {
     /// How long the coordinator may be silent, once it has said.
     pub fn patience_ms(&self) -> Option<u64> {
         self.patience_ms
+    }
+
+    /// What the coordinator of the latest link can do.
+    pub fn coordinator_revision(&self) -> Revision {
+        self.coordinator_revision
+    }
+
+    /// How many messages on this link the coordinator has yet to acknowledge.
+    pub fn unacknowledged(&self) -> u64 {
+        self.sequence.sent - self.sequence.acked
     }
 
     /// How many trackers have a meter here, and how many acquires wait.

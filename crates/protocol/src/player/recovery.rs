@@ -26,6 +26,7 @@ pub struct Recovery {
     settings: Settings,
     identity: Option<Identity>,
     catalog: Option<BTreeSet<Name>>,
+    last_deletion: Option<u64>,
     meters: BTreeMap<Slot, StoredMeter>,
     ids: Ids,
     closed: VecDeque<Closed>,
@@ -37,7 +38,7 @@ impl Recovery {
         let (identity, catalog, meters, closed) = Default::default();
         let mut ids = Ids::default();
         (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
-        Self { settings, identity, catalog, meters, ids, closed }
+        Self { settings, identity, catalog, last_deletion: None, meters, ids, closed }
     }
 
     /// Takes the journal's next entry.
@@ -63,6 +64,11 @@ impl Recovery {
             Entry::Id(id) => self.ids.insert(id),
             Entry::ForgetIds(trackers) => self.ids.forget(&trackers),
             Entry::Closed(closed) => self.closed.push_back(closed),
+            Entry::ClosedIn(closed, forget_ms) => {
+                self.closed.push_back(Closed { forget_ms: Some(forget_ms), ..closed })
+            }
+            Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
+            Entry::LastDeletion(number) => self.last_deletion = number,
             Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
         }
     }
@@ -101,13 +107,15 @@ impl Recovery {
             last_order,
             last_serial: self.meters.values().map(|meter| meter.counts.serial).fold(last_serial, u64::max),
             catalog: self.catalog,
-            listing: BTreeSet::new(),
+            last_deletion: self.last_deletion,
+            listing: Default::default(),
             meters: Meters::default(),
             ids: self.ids,
             closed: self.closed.into_iter().map(|closed| (closed, None)).collect(),
             stage: Stage::Offline,
             sequence: Default::default(),
             patience_ms: None,
+            coordinator_revision: Default::default(),
             round_trip: Default::default(),
             timers: BTreeSet::new(),
             first_end_ms: u64::MAX,
@@ -161,11 +169,11 @@ impl<D: Disk> Player<D> {
     /// The shortest journal that brings this player back, given its slots. Call it just after a flush.
     pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
         let catalog = self.catalog.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
-        [Entry::Identity(self.identity.clone())]
+        [Entry::Identity(self.identity.clone()), Entry::LastDeletion(self.last_deletion)]
             .into_iter()
             .chain(catalog)
             .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
-            .chain(self.ids.iter().map(Entry::Id))
-            .chain(self.closed.iter().map(|(closed, _)| Entry::Closed(closed.clone())))
+            .chain(self.ids.entries())
+            .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))
     }
 }

@@ -66,16 +66,18 @@ impl Checker {
                 let has_ended = |count: usize| self.counts[count].end_ms <= *wall_ms;
                 meters.filter(|(meter, _)| meter.count.is_some_and(has_ended)).for_each(|(meter, _)| meter.close());
             }
-            (Down::Welcome { .. }, _) => witness.listing = Some(Vec::new()),
+            (Down::Welcome { .. }, _) => (witness.listing, witness.reborn) = (Some(Vec::new()), Vec::new()),
+            (Down::Reborn(names), _) => witness.reborn.extend_from_slice(names),
             (Down::Defined(names), _) => match &mut witness.listing {
                 Some(listing) => listing.extend_from_slice(names),
                 None => meters.for_each(|(meter, plan)| meter.is_undefined &= !names.contains(&plan.source)),
             },
-            (Down::Listed, _) => {
+            (Down::Listed { .. }, _) => {
                 let names = witness.listing.take().unwrap_or_default();
                 for (meter, plan) in meters {
                     let is_missing = !names.contains(&plan.source);
-                    if is_missing && !meter.is_undefined && witness.has_list {
+                    let is_reborn = [&plan.name, &plan.source].into_iter().any(|name| witness.reborn.contains(name));
+                    if (is_missing || is_reborn) && !meter.is_undefined && witness.has_list {
                         meter.erase();
                     }
                     meter.is_undefined = is_missing;
@@ -83,7 +85,7 @@ impl Checker {
                 witness.has_list = true;
                 witness.meters.iter_mut().for_each(Meter::close);
             }
-            (Down::Deleted(name), _) => {
+            (Down::Deleted { name, .. }, _) => {
                 for (meter, plan) in meters.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
                     meter.erase();
                     meter.is_undefined = plan.source == *name;
@@ -122,11 +124,12 @@ impl Checker {
             hold!(CountedOnce, report.total == 0, "p{player} sends {report:?} for no count");
             return Ok(());
         };
-        let generation = if let ReportKind::Close(generation) = report.kind { generation } else { witness.generation };
+        let generation =
+            if let ReportKind::Close { generation, .. } = report.kind { generation } else { witness.generation };
         let share = self.counts[count].share(player, generation);
         let is_true = report.total == share.total() || (share.may_be_lost && report.total < share.total());
         hold!(CountedOnce, is_true, "p{player} has counted {}, and sends {report:?}", share.total());
-        if !matches!(report.kind, ReportKind::Close(_)) {
+        if !matches!(report.kind, ReportKind::Close { .. }) {
             share.covered = share.covered.max(report.used);
         }
         Ok(())

@@ -109,6 +109,7 @@ pub(super) struct Witness {
     pub has_list: bool,
     /// The list of names that is arriving.
     pub listing: Option<Vec<Name>>,
+    pub reborn: Vec<Name>,
     /// By tracker.
     pub meters: Vec<Meter>,
 }
@@ -123,6 +124,7 @@ impl Witness {
             is_written_off: false,
             has_list: false,
             listing: None,
+            reborn: Vec::new(),
             meters,
         }
     }

@@ -30,6 +30,17 @@ impl Oracle {
         self.trackers.iter().position(|history| history.plan.name == *name).expect("only planned trackers are used")
     }
 
+    /// A player has logged that it drops `amount`, since the tracker was deleted.
+    pub fn note_dropped(&mut self, tracker: &Name, amount: u64) {
+        let tracker = self.tracker_named(tracker);
+        self.trackers[tracker].dropped += amount;
+    }
+
+    /// A player has died with log lines unwritten, which may have been about any of its records.
+    pub fn lose_log(&mut self) {
+        self.trackers.iter_mut().for_each(|history| history.dropped = u64::from(u32::MAX));
+    }
+
     pub fn note_write_offs(&mut self, status: &Status) {
         let tracker = self.tracker_named(&status.name);
         let shown = status.previous.iter().chain([&status.current]).map(|tally| tally.written_off);

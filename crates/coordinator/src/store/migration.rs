@@ -1,0 +1,30 @@
+//! Bringing a database of an earlier format up to date, all or nothing.
+
+use rusqlite::Connection;
+use tallyline_protocol::coordinator::stored::ClusterRecord;
+use tallyline_wire::host;
+
+use super::opening::meta;
+use super::{Problem, VERSION, put};
+
+/// Each step takes a database from one version to the next, starting at 1. A new field with a default needs no step.
+const STEPS: [fn(&Connection) -> Result<(), Problem>; VERSION as usize - 1] = [to_version_2];
+
+pub(super) fn migrate(connection: &Connection, version: i64) -> Result<(), Problem> {
+    if version < VERSION {
+        let transaction = connection.unchecked_transaction()?;
+        STEPS[version as usize - 1..].iter().try_for_each(|step| step(&transaction))?;
+        transaction.pragma_update(None, "user_version", VERSION)?;
+        transaction.commit()?;
+    }
+    Ok(())
+}
+
+fn to_version_2(connection: &Connection) -> Result<(), Problem> {
+    connection
+        .execute_batch("CREATE TABLE tombstones (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)")?;
+    // An idle coordinator of version 1 did not store the time, so what it left is no ground for doubting the clock.
+    let mut cluster: ClusterRecord = meta(connection, "cluster")?;
+    cluster.wall_ms = cluster.wall_ms.max(host::now().wall_ms);
+    Ok(put(connection, "meta", "cluster", Some(cluster))?)
+}
