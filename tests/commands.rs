@@ -43,7 +43,7 @@ fn trackers_and_events_from_the_command_line() {
     assert_eq!(run(&format!("ready {player}")).code, 0);
 
     cluster.coordinator.kill();
-    assert_eq!(run("acquire --tracker t --timeout-ms 50").code, 4);
+    assert_eq!(run("acquire --tracker t --amount 92 --timeout-ms 50").code, 4);
     run("status").assert_failed(1, &format!("cannot reach the coordinator at {coordinator}"));
     wait_until("the player to notice", || run(&format!("ready {player}")).code == 1);
     cluster.coordinator.restart();

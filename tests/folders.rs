@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::support::{Cluster, Daemon, run, run_daemon, wait_until};
 
-fn copy(from: &Path, to: &Path) {
+pub fn copy(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         match entry.file_type().unwrap().is_dir() {
@@ -53,13 +53,15 @@ fn a_coordinator_that_lost_its_folder_is_not_taken_for_the_old_one() {
 }
 
 #[test]
-fn a_coordinator_restored_from_a_backup_stops_granting_until_it_is_told() {
+fn a_coordinator_restored_from_a_backup_grants_nothing_until_the_later_counts_are_in() {
     let mut cluster = Cluster::start("--threshold 1000", 2);
     cluster.players[1].stop();
     cluster.coordinator.stop();
     copy(&cluster.coordinator.data_dir, &cluster.path("backup"));
     cluster.coordinator.restart();
     assert_eq!(cluster.players[0].repeat(json!({}), 600), 600);
+    cluster.set("later", json!({ "threshold": 10 }));
+    assert_eq!(cluster.players[0].repeat(json!({ "tracker": "later" }), 7), 7);
 
     cluster.coordinator.stop();
     fs::remove_dir_all(&cluster.coordinator.data_dir).unwrap();
@@ -71,9 +73,17 @@ fn a_coordinator_restored_from_a_backup_stops_granting_until_it_is_told() {
     assert_eq!(cluster.players[1].acquire(json!({ "timeout_ms": 100 })), 503);
     assert_eq!(cluster.coordinator.metric("tallyline_granting"), 0.0);
 
-    assert_eq!(run(&format!("retire p1 --coordinator {}", cluster.coordinator.url)).code, 0);
-    cluster.players[0].wait_until_ready();
+    cluster.players[0].kill();
+    let retired = run(&format!("retire p1 --coordinator {}", cluster.coordinator.url));
+    assert!(retired.stdout.contains("granting stays stopped until the player \"p1\""), "{retired:?}");
+    assert_eq!(cluster.players[1].acquire(json!({ "timeout_ms": 100 })), 503);
+    cluster.players[0].restart();
     assert_eq!(cluster.players[1].repeat(json!({}), 1000), 400);
+    cluster.coordinator.restart();
+    cluster.set("later", json!({ "threshold": 10 }));
+    wait_until("the player", || cluster.member("p2")["state"] == "connected");
+    cluster.settle();
+    assert_eq!(cluster.players[1].repeat(json!({ "tracker": "later" }), 10), 3);
 }
 
 #[test]
@@ -110,7 +120,7 @@ fn a_full_disk_stops_a_daemon_with_an_error_and_loses_nothing() {
     assert_eq!(cluster.total("default"), [failed; 2]);
 
     fill_disk(&mut cluster.coordinator, 4000);
-    assert_eq!(cluster.players[0].acquire(json!({ "timeout_ms": 500 })), 503);
+    assert_eq!(cluster.players[0].acquire(json!({ "amount": 1000 - failed, "timeout_ms": 500 })), 503);
     assert_eq!(cluster.coordinator.exit_code(), Some(1));
     assert!(cluster.coordinator.log().contains("cannot be read or written"), "{}", cluster.coordinator.log());
     cluster.coordinator.restart();

@@ -13,3 +13,5 @@ mod security;
 mod startup;
 mod support;
 mod tracking;
+mod trouble;
+mod upgrades;

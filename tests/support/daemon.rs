@@ -14,6 +14,8 @@ pub struct Daemon {
     pub url: String,
     pub http: Http,
     pub data_dir: PathBuf,
+    /// The program that the next start runs.
+    pub binary: PathBuf,
     arguments: Vec<String>,
     process: Option<Process>,
 }
@@ -31,12 +33,22 @@ fn unused_address() -> String {
 
 impl Daemon {
     pub fn start(data_dir: &Path, line: &str) -> Self {
+        Self::start_from(BINARY.as_ref(), data_dir, line)
+    }
+
+    pub fn start_from(binary: &Path, data_dir: &Path, line: &str) -> Self {
         let mut arguments: Vec<_> = line.split_whitespace().map(str::to_owned).collect();
         arguments.extend(["--threads=1".to_owned(), format!("--data-dir={}", data_dir.display())]);
         let listen = arguments.iter().position(|argument| argument.starts_with("--listen="));
         let listen = listen.map_or_else(unused_address, |place| arguments.remove(place).replace("--listen=", ""));
-        let mut daemon =
-            Self { url: listen, http: Http::new(""), data_dir: data_dir.to_owned(), arguments, process: None };
+        let mut daemon = Self {
+            url: listen,
+            http: Http::new(""),
+            data_dir: data_dir.to_owned(),
+            binary: binary.to_owned(),
+            arguments,
+            process: None,
+        };
         daemon.restart();
         daemon
     }
@@ -45,7 +57,7 @@ impl Daemon {
         self.kill();
         let log = OpenOptions::new().create(true).append(true).open(self.data_dir.with_extension("log")).unwrap();
         let arguments = [&self.arguments[..], &[format!("--listen={}", self.address())]].concat();
-        let mut process = Process::spawn(BINARY.as_ref(), &arguments, log.into()).unwrap();
+        let mut process = Process::spawn(&self.binary, &arguments, log.into()).unwrap();
         self.url = process.url().map(str::to_owned).unwrap_or_else(|_| panic!("it did not start: {}", self.log()));
         (self.http, self.process) = (Http::new(&self.url), Some(process));
     }

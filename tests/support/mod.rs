@@ -3,7 +3,7 @@
 mod daemon;
 mod http;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
@@ -118,6 +118,17 @@ impl Cluster {
             cluster.add_player(delay, "");
         }
         cluster
+    }
+
+    /// With every daemon run from another program.
+    pub fn start_from(binary: &Path, flags: &str, players: usize) -> Self {
+        let folder = TempDir::new().unwrap();
+        let start = |name: &str, line: String| Daemon::start_from(binary, &folder.path().join(name), &line);
+        let coordinator = start("coordinator", format!("coordinator {flags}"));
+        let player = |name: String| start(&name, format!("player --id {name} --coordinator {}", coordinator.url));
+        let players: Vec<_> = (1..=players).map(|number| player(format!("p{number}"))).collect();
+        players.iter().for_each(Daemon::wait_until_ready);
+        Self { coordinator, players, links: Vec::new(), folder }
     }
 
     pub fn add_player(&mut self, delay: Option<Duration>, flags: &str) -> &Daemon {

@@ -60,6 +60,17 @@ pub struct Hello {
     pub revision: Revision,
     /// The number of the last deletion that it knows of, if a coordinator has given it one.
     pub last_deletion: Option<u64>,
+    /// Set until a new generation has first been in step.
+    pub predecessor: Option<Predecessor>,
+}
+
+/// The generation that a player's folder had before. It can show a store to be stale, as the player's own can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Predecessor {
+    /// Which.
+    pub generation: Generation,
+    /// The number of the last order that it saw.
+    pub last_order: u64,
 }
 
 /// Why the coordinator turns a player away.

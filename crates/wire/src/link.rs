@@ -2,8 +2,8 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Hello, Order, OrderKind, Rejection, Report,
-    ReportKind, Revision, Up, Violation,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Hello, Order, OrderKind, Predecessor, Rejection,
+    Report, ReportKind, Revision, Up, Violation,
 };
 
 use crate::proto::{self, Signal, down, order, report, up};
@@ -45,16 +45,17 @@ pub fn frames<M: prost::Message>(messages: impl IntoIterator<Item = M>) -> impl 
 
 impl From<Hello> for proto::Hello {
     fn from(hello: Hello) -> Self {
-        let Hello { name, generation, process, cluster, last_order, revision: Revision(revision), last_deletion } =
-            hello;
+        let predecessor =
+            |it: Predecessor| proto::Predecessor { generation: it.generation.0, last_order: it.last_order };
         Self {
-            name: name.to_string(),
-            generation: generation.0,
-            process,
-            cluster: cluster.map(|id| id.0),
-            last_order,
-            revision,
-            last_deletion,
+            name: hello.name.to_string(),
+            generation: hello.generation.0,
+            process: hello.process,
+            cluster: hello.cluster.map(|id| id.0),
+            last_order: hello.last_order,
+            revision: hello.revision.0,
+            last_deletion: hello.last_deletion,
+            predecessor: hello.predecessor.map(predecessor),
         }
     }
 }
@@ -63,16 +64,17 @@ impl TryFrom<proto::Hello> for Hello {
     type Error = Violation;
 
     fn try_from(hello: proto::Hello) -> Result<Self, Violation> {
-        let proto::Hello { generation, process, cluster, last_order, last_deletion, .. } = hello;
-        let (generation, cluster) = (Generation(generation), cluster.map(ClusterId));
+        let predecessor =
+            |it: proto::Predecessor| Predecessor { generation: Generation(it.generation), last_order: it.last_order };
         Ok(Self {
             name: name(&hello.name)?,
-            generation,
-            process,
-            cluster,
-            last_order,
+            generation: Generation(hello.generation),
+            process: hello.process,
+            cluster: hello.cluster.map(ClusterId),
+            last_order: hello.last_order,
             revision: Revision(hello.revision),
-            last_deletion,
+            last_deletion: hello.last_deletion,
+            predecessor: hello.predecessor.map(predecessor),
         })
     }
 }

@@ -16,8 +16,8 @@ pub(super) const QUIET_US: u64 = 2_000;
 /// Enough to use up a budget several times over, since a window may end on the way.
 const MOST_ACQUIRES: usize = 2_000;
 
-/// A never-waiting acquire can be unlucky, as when its credit expires with the window.
-const MOST_TRIES: usize = 5;
+/// A never-waiting acquire can be unlucky, as when its credit expires with the window, or must wait its turn.
+const MOST_TRIES: usize = 40;
 
 impl World<'_> {
     pub fn end(&mut self) -> Verdict {

@@ -99,7 +99,7 @@ impl World<'_> {
         let machine = folder.recover(self.player_now(player), settings);
         let must_renew = std::mem::take(&mut self.players[player].lost_power) && !self.plan.sync_mode;
         if must_renew {
-            self.checker.check_remains(player, machine.snapshot())?;
+            self.check(|checker| checker.check_remains(player, machine.snapshot()))?;
         }
         self.players[player].machine = Some(machine);
         if must_renew {

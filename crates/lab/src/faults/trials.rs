@@ -136,6 +136,11 @@ impl World<'_> {
         (0..6).try_for_each(|_| self.acquire(spender, tracker, definition.threshold / 7 + 1))?;
         self.calm_down()?;
 
+        if self.random.random_bool(0.2) {
+            // The player comes back as a new generation, which has seen no order itself.
+            self.machine(spender).disk_mut().sync();
+            self.cut_power(spender);
+        }
         self.restore_coordinator(backup)?;
         self.operate(|world| world.set(tracker, definition))?;
         for player in self.await_greetings()? {

@@ -3,6 +3,7 @@
 use tallyline_protocol::coordinator::{Ending, Presence, Ticket};
 use tallyline_protocol::definition::{Change, Definition, Mark};
 use tallyline_protocol::message::{Generation, Rejection};
+use tallyline_protocol::number::Count;
 use tallyline_protocol::player::Outcome;
 use tallyline_protocol::strategies::StrategyName::{self, Adaptive, Cmy, Straightforward, UniformSlack};
 use tallyline_protocol::window::Window;
@@ -259,4 +260,50 @@ fn late_reports_fire_their_alarm_though_an_unused_window_has_passed() {
     }
     let alarms: Vec<_> = bench.alarms.iter().map(|it| (it.window, it.event_id.as_deref())).collect();
     assert_eq!(alarms, [(Some(0), Some("last"))]);
+}
+
+#[test]
+fn a_call_is_answered_though_each_answer_takes_longer_than_a_window() {
+    for is_read in [true, false] {
+        let mut bench = Bench::new(Definition { window: Window::Every(100), ..definition(Adaptive, 100) }, 1);
+        bench.acquire(0, 1);
+        let change = Change { threshold: Some(Count(200)), ..Change::default() };
+        match is_read {
+            true => assert!(bench.coordinator.read_exactly(bench.now, Ticket(1), &name("default"))),
+            false => bench.coordinator.set(bench.now, Ticket(1), &name("default"), change).unwrap(),
+        }
+        bench.flush();
+        while bench.step_down(0) {}
+        bench.pass(150);
+        while bench.step_up(0) {}
+        assert_eq!((bench.calls_answered, &bench.unreached[..]), (1, &[][..]));
+    }
+}
+
+#[test]
+fn a_name_that_keeps_its_window_while_its_template_changes_keeps_its_count() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    let [daily, hourly] = [Window::Day, Window::Hour].map(|window| Definition { window, ..definition(Cmy, 10) });
+    assert!(bench.coordinator.delete(bench.now, Ticket(1), &name("default")));
+    bench.coordinator.configure(bench.now, &[(name("d*"), daily.clone())]).unwrap();
+    bench.flush();
+    bench.settle();
+    assert_eq!(bench.acquire(0, 10), Some(Outcome::Admitted));
+    bench.coordinator.configure(bench.now, &[(name("d*"), hourly), (name("default"), daily)]).unwrap();
+    bench.flush();
+    bench.settle();
+    assert_eq!(bench.acquire(0, 1), Some(Outcome::Exhausted));
+}
+
+#[test]
+fn credit_outlasts_its_way_though_the_clock_has_stepped_back_just_before_a_window_ends() {
+    let mut bench = Bench::new(each_second(100), 1);
+    bench.pass(100_999);
+    bench.settle();
+    bench.now.wall_ms = 0;
+    bench.begin_acquire(0, 1, true);
+    bench.step_up(0);
+    bench.now.steady_us += 5000;
+    bench.step_down(0);
+    assert_eq!(bench.stations[0].answer, Some(Outcome::Admitted));
 }

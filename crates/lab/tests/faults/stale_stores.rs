@@ -1,10 +1,12 @@
 //! A store or a folder that has gone back in time looks valid. Only the other side can tell.
 
 use tallyline_lab::memory::Lanes;
-use tallyline_protocol::coordinator::Ending;
+use tallyline_protocol::coordinator::{Ending, Ticket};
+use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::{Generation, Rejection};
 use tallyline_protocol::player::{Outcome, Recovery, Settings};
 use tallyline_protocol::strategies::StrategyName::{Cmy, Straightforward};
+use tallyline_protocol::window::Window;
 
 use crate::bench::{Bench, definition, name};
 
@@ -71,4 +73,39 @@ fn a_player_folder_that_went_back_in_time_is_written_off() {
     assert_eq!(bench.acquire(0, rest + 1), Some(Outcome::Exhausted));
     assert_eq!(bench.acquire(0, rest), Some(Outcome::Admitted));
     assert!(matches!(&bench.alarms[..], [alarm] if !alarm.exact), "{:?}", bench.alarms);
+}
+
+#[test]
+fn a_count_whose_window_was_taken_back_is_salvaged() {
+    let mut bench = Bench::new(Definition { window: Window::Day, ..definition(Cmy, 100) }, 2);
+    bench.cut(1);
+    bench.now.wall_ms = 300_000_000;
+    bench.acquire(0, 1);
+    bench.now.wall_ms = 1000;
+    bench.coordinator.accept_clock(bench.now, Ticket(1));
+    bench.flush();
+    bench.settle();
+    let backup = bench.store.clone();
+    bench.acquire(0, 89);
+
+    // The player has lost power too, so it is its earlier generation that is ahead.
+    bench.restart(backup);
+    bench.stations[0].player.renew(bench.now, Generation(2));
+    (0..2).for_each(|player| bench.reconnect(player));
+    assert!(!bench.coordinator.cluster_status().granting);
+    bench.coordinator.retire(bench.now, &name("p0")).unwrap();
+    assert_eq!([bench.acquire(1, 11), bench.acquire(1, 10)], [Some(Outcome::Exhausted), Some(Outcome::Admitted)]);
+}
+
+#[test]
+fn a_player_that_is_ahead_and_lost_for_good_is_retired_twice() {
+    let mut bench = Bench::new(definition(Cmy, 100), 2);
+    let backup = bench.store.clone();
+    bench.acquire(0, 10);
+    bench.restart(backup);
+    bench.reconnect(0);
+    for is_granting in [false, true] {
+        bench.coordinator.retire(bench.now, &name("p0")).unwrap();
+        assert_eq!(bench.coordinator.cluster_status().granting, is_granting);
+    }
 }

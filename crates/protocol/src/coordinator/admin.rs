@@ -1,5 +1,6 @@
 //! What operators can do: define, change and delete trackers, read them exactly, and retire players.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -64,6 +65,9 @@ impl Coordinator {
     pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
         self.context.set_time(now);
         self.check(definitions.iter().map(|(name, definition)| (name, definition)))?;
+        // The narrowest names go first, so that each takes its trackers over from a template as that was.
+        let mut definitions: Vec<_> = definitions.iter().collect();
+        definitions.sort_by_key(|(name, _)| name.is_template().then_some(Reverse(name.len())));
         for (name, definition) in definitions {
             if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
                 let configured = Some(Box::new(definition.clone()));

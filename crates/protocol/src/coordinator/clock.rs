@@ -19,7 +19,7 @@ pub(super) const LONGEST_STEP_DAYS: u64 = 180;
 /// A clock that is being steered can fall behind by this much.
 const USUAL_LAG_MS: u64 = 60_000;
 
-/// Credit must last long enough to be used, though the time may stand still just before a window's end.
+/// Credit must last long enough to be used, though the time may stand still, or wait for the clock, just before a window's end.
 const LEAST_LIFE_WHILE_STILL_MS: u64 = 1000;
 
 impl Context {
@@ -51,8 +51,8 @@ impl Context {
 
     /// How long credit for `span` lasts from now.
     pub fn time_left_ms(&self, span: Span) -> u64 {
-        let least_ms = if self.has_clock_jumped() { LEAST_LIFE_WHILE_STILL_MS } else { 0 };
-        span.end_ms.saturating_sub(self.cluster.wall_ms).max(least_ms)
+        let by_clock_ms = if self.has_clock_jumped() { u64::MAX } else { span.end_ms.saturating_sub(self.now.wall_ms) };
+        span.end_ms.saturating_sub(self.cluster.wall_ms).max(by_clock_ms.min(LEAST_LIFE_WHILE_STILL_MS))
     }
 }
 

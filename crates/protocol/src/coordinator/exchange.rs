@@ -21,6 +21,17 @@ pub(super) enum Owed {
     Reading,
 }
 
+/// Whether a player takes unreachable credit to be in its way, so that it asks only for small amounts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Block {
+    #[default]
+    None,
+    /// If that credit may soon be back, the player's request is kept, with no turn.
+    InForce,
+    /// The player must get an order to hear of this, whatever it says meanwhile.
+    Lifted,
+}
+
 /// Where the conversation with one player stands.
 #[derive(Debug, Default)]
 pub(super) struct Exchange {
@@ -33,9 +44,7 @@ pub(super) struct Exchange {
     pub asked_us: u64,
     /// The round waits for that answer.
     pub is_awaited: bool,
-    /// The player was told that unreachable credit is in its way, and must be told when that changes.
-    /// If that credit may soon be back, its request is kept, with no turn.
-    pub blocked: bool,
+    pub block: Block,
     /// Its last order was credit for one event, which it reports as soon as it counts it.
     pub holds_single: bool,
     /// The event that it last named, kept only while an alarm is near.
@@ -43,6 +52,16 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
+    /// What is left of it in the next count: an answer may still be owed, though no round waits for it.
+    pub fn carried_over(&self) -> Self {
+        let Self { owed, asked_in, asked_us, .. } = *self;
+        Self { owed: owed.map(|_| Owed::Reading), asked_in, asked_us, ..Self::default() }
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.block == Block::InForce
+    }
+
     pub fn request(&self) -> Option<Request> {
         self.request.as_deref().copied()
     }
@@ -85,13 +104,21 @@ impl Tracker {
         self.book.set_presence(seat, presence);
         self.stop_awaiting(seat);
         self.exchanges[seat].request = None;
-        self.exchanges[seat].blocked = false;
+        self.exchanges[seat].block = Block::None;
         self.disturbed = true;
         for seat in self.exchanges.seats().filter(|_| presence != Presence::Lapsed) {
-            if std::mem::take(&mut self.exchanges[seat].blocked) {
-                let request = self.exchanges[seat].request().unwrap_or(Request::OWED_AN_ORDER);
-                self.enqueue(seat, Request { waiting: true, ..request });
+            if self.exchanges[seat].is_blocked() {
+                self.exchanges[seat].block = Block::Lifted;
+                self.announce_lifted_block(seat);
             }
+        }
+    }
+
+    /// Makes sure that the seat gets an order, if its block is lifted.
+    pub(super) fn announce_lifted_block(&mut self, seat: Seat) {
+        if self.exchanges[seat].block == Block::Lifted {
+            let request = self.exchanges[seat].request().unwrap_or(Request::OWED_AN_ORDER);
+            self.enqueue(seat, Request { waiting: true, ..request });
         }
     }
 
@@ -106,7 +133,7 @@ impl Tracker {
 
     /// Whether a request waits for lapsed credit.
     pub(super) fn has_parked_request(&self) -> bool {
-        self.book.has_lapsed_credit() && self.exchanges.values().any(|exchange| exchange.blocked)
+        self.book.has_lapsed_credit() && self.exchanges.values().any(Exchange::is_blocked)
     }
 
     pub(super) fn end_turn(&mut self) {
@@ -166,7 +193,8 @@ impl Tracker {
         }
         let exchange = &mut self.exchanges[seat];
         if kind != OrderKind::Read {
-            exchange.blocked = matches!(kind, OrderKind::Refuse { reach: Some(_) });
+            let is_block = matches!(kind, OrderKind::Refuse { reach: Some(_) });
+            exchange.block = if is_block { Block::InForce } else { Block::None };
             exchange.holds_single = kind == OrderKind::Single;
             let is_question = matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. });
             exchange.request.take_if(|_| !is_question || !exchange.has_turn);

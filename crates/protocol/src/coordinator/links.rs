@@ -6,7 +6,9 @@ use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
-use crate::message::{Down, Envelope, Hello, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation};
+use crate::message::{
+    Down, Envelope, Generation, Hello, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
+};
 use crate::name::resolve;
 use crate::{MAX_COUNT, Now};
 
@@ -72,8 +74,7 @@ impl Coordinator {
             return Err(Rejection::OtherCluster);
         }
         let known = self.context.roster.find(&hello.name, hello.generation);
-        let current = self.context.roster.current(&hello.name);
-        for &id in &current {
+        for id in self.context.roster.current(&hello.name) {
             let member = &self.context.roster[id];
             let is_same_process = known == Some(id) && member.process == Some(hello.process);
             match &member.link {
@@ -87,10 +88,8 @@ impl Coordinator {
                 None => {}
             }
         }
-        let id = known.unwrap_or_else(|| self.enrol(hello));
-        if hello.last_order > self.context.roster[id].record.last_order {
-            self.note_ahead(id, hello.last_order);
-        }
+        let id = known.unwrap_or_else(|| self.enrol(hello, hello.generation));
+        self.note_if_ahead(hello);
         let record = &self.context.roster[id].record;
         if record.retired {
             return Err(Rejection::Retired);
@@ -103,16 +102,16 @@ impl Coordinator {
             self.set_presence(id, Presence::Retired);
             return Err(Rejection::Retired);
         }
-        for other in current.into_iter().filter(|&other| other != id) {
+        for other in self.context.roster.current(&hello.name).into_iter().filter(|&other| other != id) {
             self.set_presence(other, Presence::Retired);
         }
         Ok(id)
     }
 
-    fn enrol(&mut self, hello: &Hello) -> MemberId {
+    pub(super) fn enrol(&mut self, hello: &Hello, generation: Generation) -> MemberId {
         let record = PlayerRecord {
             name: hello.name.clone(),
-            generation: hello.generation,
+            generation,
             last_order: 0,
             acknowledged_order: 0,
             left: true,

@@ -4,7 +4,7 @@ use super::Context;
 use super::courtesy::Courtesy;
 use super::seat::{BySeat, Seat};
 use super::tracker::{Phase, Tracker};
-use crate::message::OrderKind;
+use crate::message::{OrderKind, Revision};
 use crate::strategies::{Proposal, Recall, Request, Strategy, View};
 
 /// After this many collections of the strategy's choosing, a request is served by calling all credit back.
@@ -115,7 +115,10 @@ impl Tracker {
             return self.serve_short(seat, request, context);
         } else if shortfall <= 0 && !self.book.is_spent() && self.has_parked_request() {
             // The pool is saved for that request, so the others get only what they are about to use.
-            self.grant(seat, request, request.demand, context);
+            // A player of the first revision counts the amounts that it was refused in that.
+            let is_inflated =
+                self.exchanges[seat].is_blocked() && context.roster[account.member].record.revision == Revision::FIRST;
+            self.grant(seat, request, if is_inflated { 0 } else { request.demand }, context);
         } else if self.phase == Phase::Open && !self.book.is_spent() {
             match self.consult(context, |strategy, view| strategy.request(view, seat, request)) {
                 Proposal::Credit(credit) => self.grant(seat, request, credit, context),
@@ -125,7 +128,7 @@ impl Tracker {
                 }
                 Proposal::Single => self.grant(seat, request, 0, context),
                 // A collection would have a blocked player ask for its large amount again, and never for this one.
-                Proposal::Collect(_) if self.exchanges[seat].blocked || self.must_yield(seat, request) => {
+                Proposal::Collect(_) if self.exchanges[seat].is_blocked() || self.must_yield(seat, request) => {
                     self.grant(seat, request, 0, context)
                 }
                 Proposal::Collect(recalls) => return self.collect(recalls, context),
@@ -206,7 +209,8 @@ impl Tracker {
 
         // Waiting amounts come first, each whole or not at all, so that every round makes progress.
         // After a slack of 0 the player asks again. So would a blocked one, in vain, so it gets none.
-        let mut unserved: BySeat<_> = self.exchanges.values().map(|it| it.blocked && it.request.is_none()).collect();
+        let mut unserved: BySeat<_> =
+            self.exchanges.values().map(|it| it.is_blocked() && it.request.is_none()).collect();
         for &(seat, _) in slacks.iter().filter(|&&(_, slack)| slack > 0) {
             unserved[seat] |= self.exchanges[seat].request().is_some_and(|request| request.waiting);
         }

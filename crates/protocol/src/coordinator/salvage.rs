@@ -11,17 +11,29 @@ use super::context::Context;
 use super::roster::{MemberId, Presence};
 use super::stored::SalvagedCount;
 use super::tracker::{Tracker, Urgency};
-use crate::Name;
-use crate::message::{Report, ReportKind};
+use crate::message::{Hello, Report, ReportKind};
+use crate::{MAX_COUNT, Name};
 
 impl Coordinator {
-    /// The member's greeting shows that it has seen the orders up to `last_order`, and the store has not.
-    pub(super) fn note_ahead(&mut self, id: MemberId, last_order: u64) {
-        let record = self.context.roster.edit(id);
-        record.ahead = true;
-        record.last_order = last_order;
-        record.salvage.accepted = record.retired;
-        self.context.roster.ahead.insert(id);
+    /// Checks whether the greeting's generation, or the one before it, has seen orders that the store has not.
+    pub(super) fn note_if_ahead(&mut self, hello: &Hello) {
+        let before = hello.predecessor.map(|it| (it.generation, it.last_order));
+        for (generation, last_order) in before.into_iter().chain([(hello.generation, hello.last_order)]) {
+            let known = self.context.roster.find(&hello.name, generation);
+            if last_order <= known.map_or(0, |id| self.context.roster[id].record.last_order) {
+                continue;
+            }
+            let id = known.unwrap_or_else(|| self.enrol(hello, generation));
+            let record = self.context.roster.edit(id);
+            record.ahead = true;
+            record.last_order = last_order;
+            record.salvage.accepted = record.retired;
+            record.salvage.reported = false;
+            self.context.roster.ahead.insert(id);
+            // The player would take a deletion with a number that it has seen for one that it knows of.
+            let cluster = &mut self.context.cluster;
+            cluster.last_deletion = cluster.last_deletion.max(hello.last_deletion.unwrap_or(0).min(MAX_COUNT));
+        }
     }
 
     pub(super) fn ahead_of_store(&self, player: &Name) -> Vec<MemberId> {

@@ -50,6 +50,18 @@ impl Sweep {
         !self.calls.is_empty()
     }
 
+    /// Whether some call has yet to hear from the seat, or has given up on it.
+    pub fn lacks(&self, seat: Seat) -> bool {
+        self.calls.iter().any(|(_, seats)| seats.get(seat).is_some_and(|&hearing| hearing != Hearing::Heard))
+    }
+
+    /// Carries the calls over to a new count. `old_seats` has the seat that each player had in the last.
+    pub fn reseat(&mut self, old_seats: &BySeat<Seat>) {
+        for (_, seats) in &mut self.calls {
+            *seats = old_seats.values().map(|&old| seats.get(old).copied().unwrap_or(Hearing::Heard)).collect();
+        }
+    }
+
     /// Ends every call, and returns their tickets.
     pub fn take_calls(&mut self) -> Vec<Ticket> {
         std::mem::take(&mut self.calls).into_iter().map(|(ticket, _)| ticket).collect()

@@ -239,6 +239,7 @@ impl Tracker {
         } else if self.exchanges[seat].has_turn {
             self.exchanges[seat].request = None;
         }
+        self.announce_lifted_block(seat);
         Ok(())
     }
 
@@ -313,7 +314,7 @@ impl Tracker {
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
     fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
         // Any other change fires nothing, so an event that crosses meanwhile must still be named.
-        self.change_is_open |= !self.book.has_targets_of(&declared.definition);
+        let moves_alarms = self.change_is_open || !self.book.has_targets_of(&declared.definition);
         self.definition = declared.definition.clone();
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
             let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
@@ -322,8 +323,8 @@ impl Tracker {
             for member in members {
                 self.seat(member, context);
             }
-            self.sweep.take_calls().into_iter().for_each(|ticket| self.add_call(ticket));
         }
+        self.change_is_open = moves_alarms;
         self.book.retarget(&self.definition);
         self.strategy = None;
         self.sweep.is_due = true;
@@ -339,28 +340,32 @@ impl Tracker {
     fn start_count(&mut self, context: &mut Context) {
         let mut past = std::mem::replace(&mut self.book, context.new_book(&self.definition));
         let exchanges = std::mem::take(&mut self.exchanges);
-        let calls = self.sweep.take_calls();
         self.turns.clear();
         self.excess.clear();
         (self.counters_owed, self.confirmations_owed, self.locating, self.attempts) = (0, 0, None, 0);
         (self.strategy, self.phase, self.courtesy) = (None, Phase::Idle, None);
-        self.sweep.is_due |= self.change_is_open;
+        self.change_is_open = false;
+        let mut old_seats = BySeat::default();
         for (old_seat, exchange) in exchanges.iter() {
             let member = past.accounts()[old_seat].member;
             let presence = context.roster[member].presence;
             if past.accounts()[old_seat].presence != presence {
                 past.set_presence(old_seat, presence);
             }
-            let waits = exchange.blocked || exchange.request().is_some_and(|request| request.waiting);
-            // Whoever a call had yet to reach must be reached in the new count.
-            if presence == Presence::Live && (waits || self.sweep.is_due || !calls.is_empty()) {
-                let seat = self.seat(member, context);
-                if waits {
-                    self.enqueue(seat, exchange.request().unwrap_or(Request::OWED_AN_ORDER));
-                }
+            let waits = exchange.is_blocked() || exchange.request().is_some_and(|request| request.waiting);
+            let is_owed_an_order = presence == Presence::Live && (waits || self.sweep.is_due);
+            if !is_owed_an_order && !self.sweep.lacks(old_seat) {
+                continue;
+            }
+            let seat = self.seat(member, context);
+            old_seats.push(old_seat);
+            // The answer that a call waits for will still do. A window may be shorter than it takes to come.
+            self.exchanges[seat] = exchange.carried_over();
+            if waits {
+                self.enqueue(seat, exchange.request().unwrap_or(Request::OWED_AN_ORDER));
             }
         }
-        calls.into_iter().for_each(|ticket| self.add_call(ticket));
+        self.sweep.reseat(&old_seats);
         // A window that no player heard of has nothing to show, and late reports may still come for the one before.
         if past.accounts().len() > 0 {
             self.previous = Some(Box::new(past));

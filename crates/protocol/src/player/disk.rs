@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
-use crate::message::{ClusterId, Counted, Epoch, Generation};
+use crate::message::{ClusterId, Counted, Epoch, Generation, Predecessor};
 
 /// The place of one tracker's counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -132,6 +132,8 @@ pub enum Entry {
     ForgetTemplateIds(TemplateIds),
     /// Replaces the number of the last deletion.
     LastDeletion(Option<u64>),
+    /// Replaces the earlier generation that the coordinator has yet to hear the end of.
+    Predecessor(Option<Predecessor>),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

@@ -5,7 +5,8 @@ use super::meter::{LastWord, Meter};
 use super::{Outcome, Player, Stage};
 use crate::Now;
 use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Report, ReportKind, Revision, Sequence, Up, Violation,
+    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Revision, Sequence,
+    Up, Violation,
 };
 
 impl<D: Disk> Player<D> {
@@ -22,6 +23,7 @@ impl<D: Disk> Player<D> {
             last_order: self.last_order,
             revision: Revision::CURRENT,
             last_deletion: self.last_deletion,
+            predecessor: self.predecessor,
         }
     }
 
@@ -57,8 +59,20 @@ impl<D: Disk> Player<D> {
             self.meters[slot].last_word = LastWord::Unsaid;
             self.restart_meter(slot, Epoch::NONE, None);
         }
+        if self.last_order > 0 {
+            self.set_predecessor(Some(Predecessor {
+                generation: self.identity.generation,
+                last_order: self.last_order,
+            }));
+        }
         (self.identity.generation, self.last_order) = (generation, 0);
         self.entries.push(Entry::Identity(self.identity.clone()));
+    }
+
+    fn set_predecessor(&mut self, predecessor: Option<Predecessor>) {
+        if std::mem::replace(&mut self.predecessor, predecessor) != predecessor {
+            self.entries.push(Entry::Predecessor(predecessor));
+        }
     }
 
     /// Gives all credit back and takes no more. Returns whether there is a link to say so on, which the coordinator
@@ -135,6 +149,7 @@ impl<D: Disk> Player<D> {
             }
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
+                self.set_predecessor(None);
                 self.send_closed();
                 for slot in self.meters.select(|meter| !meter.is_idle()) {
                     self.begin(now, slot);
@@ -198,8 +213,12 @@ impl<D: Disk> Player<D> {
             return Err(Violation("an order goes back on an earlier one"));
         }
         let (is_new, carries_records) = (order.epoch > meter.epoch, meter.unbound() > 0);
+        let forget_ms = order.expiry.map(|expiry| expiry.forget_ms);
         if is_new {
-            self.restart_meter(slot, order.epoch, order.expiry.map(|expiry| expiry.forget_ms));
+            self.restart_meter(slot, order.epoch, forget_ms);
+        } else if std::mem::replace(&mut self.meters[slot].forget_ms, forget_ms) != forget_ms {
+            // The coordinator's time has been taken back, and the count has a new end.
+            self.entries.extend(self.meters[slot].entries(slot));
         }
         self.clear_timer(slot);
         let reach_before = self.meters[slot].terms.reach;

@@ -256,6 +256,7 @@ impl Meter {
         self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: adaptive, tells_left, is_single, expiry };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
+        self.turned_away = false;
         if matches!(order.kind, OrderKind::Refuse { .. }) {
             self.impatient_amount = 0;
         }

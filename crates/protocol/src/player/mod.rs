@@ -30,7 +30,7 @@ use self::ids::Ids;
 use self::meters::Meters;
 use self::pace::RoundTrip;
 use self::waiting::WaitingRoom;
-use crate::message::{Envelope, Revision, Sequence, Up};
+use crate::message::{Envelope, Predecessor, Revision, Sequence, Up};
 use crate::{Name, Now};
 
 /// How a player behaves. None of it is stored.
@@ -99,6 +99,7 @@ pub struct Player<D> {
     disk: D,
     identity: Identity,
     last_order: u64,
+    predecessor: Option<Predecessor>,
     last_serial: u64,
     /// The names of trackers and templates, once the coordinator has listed them.
     catalog: Option<BTreeSet<Name>>,

@@ -7,7 +7,7 @@ use super::ids::Ids;
 use super::meter::Meter;
 use super::meters::Meters;
 use super::{Player, Settings, Stage};
-use crate::message::{Counted, Epoch};
+use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
 
 #[derive(Debug)]
@@ -27,6 +27,7 @@ pub struct Recovery {
     identity: Option<Identity>,
     catalog: Option<BTreeSet<Name>>,
     last_deletion: Option<u64>,
+    predecessor: Option<Predecessor>,
     meters: BTreeMap<Slot, StoredMeter>,
     ids: Ids,
     closed: VecDeque<Closed>,
@@ -38,7 +39,7 @@ impl Recovery {
         let (identity, catalog, meters, closed) = Default::default();
         let mut ids = Ids::default();
         (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
-        Self { settings, identity, catalog, last_deletion: None, meters, ids, closed }
+        Self { settings, identity, catalog, last_deletion: None, predecessor: None, meters, ids, closed }
     }
 
     /// Takes the journal's next entry.
@@ -68,6 +69,7 @@ impl Recovery {
                 self.closed.push_back(Closed { forget_ms: Some(forget_ms), ..closed })
             }
             Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
+            Entry::Predecessor(predecessor) => self.predecessor = predecessor,
             Entry::LastDeletion(number) => self.last_deletion = number,
             Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
         }
@@ -105,6 +107,7 @@ impl Recovery {
             disk,
             identity,
             last_order,
+            predecessor: self.predecessor,
             last_serial: self.meters.values().map(|meter| meter.counts.serial).fold(last_serial, u64::max),
             catalog: self.catalog,
             last_deletion: self.last_deletion,
@@ -169,11 +172,15 @@ impl<D: Disk> Player<D> {
     /// The shortest journal that brings this player back, given its slots. Call it just after a flush.
     pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
         let catalog = self.catalog.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
-        [Entry::Identity(self.identity.clone()), Entry::LastDeletion(self.last_deletion)]
-            .into_iter()
-            .chain(catalog)
-            .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
-            .chain(self.ids.entries())
-            .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))
+        [
+            Entry::Identity(self.identity.clone()),
+            Entry::Predecessor(self.predecessor),
+            Entry::LastDeletion(self.last_deletion),
+        ]
+        .into_iter()
+        .chain(catalog)
+        .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
+        .chain(self.ids.entries())
+        .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))
     }
 }

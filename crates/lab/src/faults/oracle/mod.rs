@@ -39,6 +39,8 @@ struct Player {
     since_us: u64,
     /// It has been ready since it last lost anything, so it has a list of trackers.
     has_list: bool,
+    /// When its latest link made it ready.
+    ready_us: Option<u64>,
 }
 
 /// An operator's call that has no answer yet.
@@ -51,6 +53,7 @@ enum Errand {
         tracker: usize,
         version: usize,
         events: usize,
+        begun_us: u64,
         connected: Vec<Name>,
     },
 }
@@ -125,6 +128,7 @@ impl Oracle {
 
     /// The player is not ready, and dials. Once it is ready, it knows all that has happened so far.
     pub fn note_dial(&mut self, player: usize) {
+        self.players[player].ready_us = None;
         for history in &mut self.trackers {
             history.parts[player].dialled_at = history.latest();
         }
@@ -132,6 +136,7 @@ impl Oracle {
 
     pub fn note_ready(&mut self, player: usize) {
         self.players[player].has_list = true;
+        self.players[player].ready_us.get_or_insert(self.now.us);
         for part in self.trackers.iter_mut().map(|history| &mut history.parts[player]) {
             part.known = part.known.max(part.dialled_at);
         }
@@ -169,18 +174,28 @@ impl Oracle {
     /// `connected` has the players that the coordinator shows as connected.
     pub fn begin_read(&mut self, ticket: Ticket, tracker: usize, connected: Vec<Name>) {
         let (version, events) = (self.trackers[tracker].latest(), self.trackers[tracker].events.len());
-        self.errands.insert(ticket, Errand::Read { tracker, version, events, connected });
+        self.errands.insert(ticket, Errand::Read { tracker, version, events, begun_us: self.now.us, connected });
         self.add_work(tracker, 1);
     }
 
     /// Takes the answer to an operator's call. `reached` has the connected players that it does not list as unreached.
-    pub fn check_done(&mut self, ticket: Ticket, status: Option<&Status>, mut reached: Vec<Name>) -> Verdict {
-        let players: Vec<_> = (0..self.names.len()).filter(|&player| reached.contains(&self.names[player])).collect();
+    pub fn check_done(&mut self, ticket: Ticket, status: Option<&Status>, reached: Vec<Name>) -> Verdict {
+        let players: Vec<_> = (0..self.names.len())
+            .filter(|&player| self.players[player].has_list && reached.contains(&self.names[player]))
+            .collect();
         let (changed, ends_a_life) = match self.errands.remove(&ticket).expect("each call is answered once") {
             Errand::Set(changed) => (changed, false),
             Errand::Delete(changed) => (changed, true),
-            Errand::Read { tracker, version, events, connected } => {
-                reached.retain(|name| connected.contains(name));
+            Errand::Read { tracker, version, events, begun_us, connected } => {
+                // The coordinator may have shown an earlier process of the same name.
+                let is_steady = |name| {
+                    self.names
+                        .iter()
+                        .zip(&self.players)
+                        .any(|(own, it)| own == name && it.ready_us.is_some_and(|at_us| at_us <= begun_us))
+                };
+                let reached: Vec<_> =
+                    reached.iter().filter(|&name| connected.contains(name) && is_steady(name)).cloned().collect();
                 let status = status.filter(|_| version == self.trackers[tracker].latest());
                 return status.map_or(Ok(()), |status| self.check_read(tracker, status, events, &reached));
             }

@@ -98,7 +98,9 @@ impl Oracle {
     pub fn room(&self, tracker: usize, status: Option<&Status>) -> u64 {
         let history = &self.trackers[tracker];
         let Some(definition) = history.definition().filter(|_| !self.is_restored) else { return 0 };
-        let count = history.count(definition.window.span_at(&definition.timezone, self.highest_ms).map(|it| it.end_ms));
+        let span =
+            status.map_or(definition.window.span_at(&definition.timezone, self.highest_ms), |it| it.current.span);
+        let count = history.count(span.map(|span| span.end_ms));
         let is_troubled = |name| self.names.iter().zip(&self.players).any(|(own, it)| own == name && !it.is_healthy);
         let holders = status.iter().flat_map(|status| &status.holders);
         let away: u64 = holders.filter(|holder| is_troubled(&holder.player)).map(|holder| holder.credit).sum();

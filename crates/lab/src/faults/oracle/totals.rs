@@ -89,7 +89,7 @@ impl Oracle {
         let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
         let events = history.certain(history.count_of(tally), history.events.len());
         let least: u64 = events.filter(|event| !event.may_be_lost).map(|event| event.amount).sum();
-        let excess = least.saturating_sub(status.definition.threshold);
+        let excess = least.saturating_sub(status.definition.threshold.saturating_sub(history.written_off));
         hold!(
             Honest,
             excess == 0 || tally.at_least + excess / 2 >= least,
