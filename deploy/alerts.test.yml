@@ -8,6 +8,7 @@ tests:
       - {series: 'up{job="tallyline-coordinator"}', values: 1x30}
       - {series: 'up{job="tallyline-player"}', values: 1x30}
       - {series: tallyline_granting, values: 1x30}
+      - {series: tallyline_warnings, values: 0x30}
       - {series: tallyline_config_valid, values: 1x30}
       - {series: tallyline_in_step, values: 1x30}
       - {series: tallyline_unreachable_credit, values: 0x30}
@@ -119,3 +120,17 @@ tests:
           - exp_labels: {severity: critical, instance: web-2}
             exp_annotations:
               summary: The player at web-2 cannot decide 25% of acquires.
+
+  - name: a warning that lasts raises an alert
+    interval: 1m
+    input_series:
+      - {series: tallyline_granting, values: 1x10}
+      - {series: tallyline_warnings, values: 0 1x10}
+    alert_rule_test:
+      - {alertname: TallylineWarning, eval_time: 3m}
+      - alertname: TallylineWarning
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Some trackers cannot work as they are defined. Run tallyline status.

@@ -19,6 +19,13 @@ groups:
         annotations:
           summary: The coordinator grants no credit. It waits for --players, or its data folder is stale.
 
+      - alert: TallylineWarning
+        expr: tallyline_warnings > 0 and tallyline_granting == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Some trackers cannot work as they are defined. Run tallyline status.
+
       - alert: TallylineCreditUnreachable
         expr: tallyline_unreachable_credit > 0
         for: 5m

@@ -11,7 +11,7 @@ out=$(realpath --canonicalize-missing "${1:-$target_dir/dist}")
 cd "$root"
 
 # Named one by one, so that a token made while trying the examples cannot be shipped.
-contents=(README.md docs proto deploy/{alerts.yml,alerts.test.yml,check-install.sh,tallyline.toml}
+contents=(README.md CONTRIBUTING.md docs proto deploy/{alerts.yml,alerts.test.yml,check-install.sh,tallyline.toml}
     deploy/tallyline-{coordinator,player}.service)
 for path in "${contents[@]}"; do
     [[ -e $path ]] || { echo "release.sh: $path is missing" >&2 && exit 1; }

@@ -38,7 +38,7 @@ def test_is_valid(api):
 
 
 def test_describes_the_routes_in_the_source(api, kind):
-    sources = [source for crate in [kind, "wire"] for source in (ROOT / "crates" / crate / "src").rglob("*.rs")]
+    sources = [source for crate in [kind, "server"] for source in (ROOT / "crates" / crate / "src").rglob("*.rs")]
     # A test's own server, such as a webhook's, is not the daemon.
     texts = [source.read_text().partition("#[cfg(test)]\nmod tests {")[0] for source in sources]
     routes = {route for text in texts for route in re.findall(r'\.route\(\s*"([^"]+)"', text)}
@@ -98,6 +98,7 @@ def test_the_coordinator_answers_as_described(start_cluster):
         api.check(400, "GET", route, query="?limit=0")
         api.check(400, "GET", route, query="?limit=1001")
 
+    api.check(200, "POST", "/v1/clock/accept")
     api.check(409, "POST", RETIRE, name="web-1")
     player.kill()
     wait_for(lambda: api.check(200, "GET", "/v1/cluster").json["players"][0]["state"], "unreachable")
