@@ -7,8 +7,10 @@ use tallyline_wire::host;
 use super::opening::meta;
 use super::{Problem, VERSION, put};
 
+type Step = fn(&Connection) -> Result<(), Problem>;
+
 /// Each step takes a database from one version to the next, starting at 1. A new field with a default needs no step.
-const STEPS: [fn(&Connection) -> Result<(), Problem>; VERSION as usize - 1] = [to_version_2];
+const STEPS: [Step; VERSION as usize - 1] = [to_version_2];
 
 pub(super) fn migrate(connection: &Connection, version: i64) -> Result<(), Problem> {
     if version < VERSION {

@@ -1,5 +1,6 @@
 //! Races that are too narrow to leave to the seeds.
 
+use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{Ending, Presence, Ticket};
 use tallyline_protocol::definition::{Change, Definition, Mark};
 use tallyline_protocol::message::{Generation, Rejection};
@@ -306,4 +307,21 @@ fn credit_outlasts_its_way_though_the_clock_has_stepped_back_just_before_a_windo
     bench.now.steady_us += 5000;
     bench.step_down(0);
     assert_eq!(bench.stations[0].answer, Some(Outcome::Admitted));
+}
+
+#[test]
+fn a_deleted_tracker_stays_deleted_though_its_record_was_yet_to_be_removed() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    let template = [(name("d*"), definition(Cmy, 10))];
+    bench.coordinator.delete(bench.now, Ticket(1), &name("default"));
+    bench.coordinator.configure(bench.now, &template).unwrap();
+    bench.reconnect(0);
+    assert_eq!(bench.acquire(0, 10), Some(Outcome::Admitted));
+    let records = bench.store.trackers.clone();
+    bench.coordinator.delete(bench.now, Ticket(2), &name("d*"));
+    bench.coordinator.configure(bench.now, &template).unwrap();
+    bench.flush();
+    bench.restart(Stored { trackers: records, ..bench.store.clone() });
+    bench.reconnect(0);
+    assert_eq!(bench.acquire(0, 10), Some(Outcome::Admitted));
 }

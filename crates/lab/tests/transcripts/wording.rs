@@ -98,7 +98,7 @@ pub fn alarm(alarm: &Alarm) -> String {
 }
 
 fn total(tally: &Tally) -> String {
-    let range = (tally.at_most > tally.at_least).then(|| format!(" to {}", tally.at_most)).unwrap_or_default();
+    let range = if tally.at_most > tally.at_least { format!(" to {}", tally.at_most) } else { String::new() };
     joined([
         Some(format!("total {}{range}", tally.at_least)),
         (tally.written_off > 0).then(|| format!("{} written off", tally.written_off)),

@@ -162,7 +162,7 @@ impl Coordinator {
             tracker.clear_timer(&mut self.context);
             self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(Swept::gone));
         }
-        self.context.dirty_trackers.insert(name.clone());
+        self.removals.push(name.clone());
     }
 
     /// Asks every player for its count of the tracker. Returns whether there is such a tracker or template.

@@ -62,6 +62,8 @@ impl Coordinator {
     /// Going back opens no count, and reopens none: each tracker's current one goes on until the next true boundary.
     pub fn accept_clock(&mut self, now: Now, ticket: Ticket) {
         self.context.set_time(now);
+        // The record of a tracker that the wrong time has dropped must not come back to life.
+        self.store_removals(usize::MAX);
         let (from_ms, context) = (self.context.cluster.wall_ms, &mut self.context);
         let is_rewind = now.wall_ms < from_ms;
         let mut trackers: Vec<_> =

@@ -38,7 +38,7 @@ use self::clock::DAY_MS;
 use self::context::Context;
 use self::rollout::Rollout;
 use self::roster::Roster;
-use self::stored::{DefinitionRecord, Inconsistent, Stored, Writes};
+use self::stored::{DefinitionRecord, Inconsistent, Stored, TrackerRecord, Writes};
 use self::tombstones::Tombstones;
 use self::tracker::{Tracker, Urgency};
 use crate::ledger::Entry;
@@ -67,7 +67,7 @@ pub struct Settings {
     pub max_trackers: usize,
     /// How many of the trackers whose changes can wait go with each commit: few enough that no grant is held up.
     pub postponed_per_commit: usize,
-    /// How many trackers take a change with each commit, for the same reason.
+    /// How many trackers take a change, or leave the store, with each commit, for the same reason.
     pub changes_per_commit: usize,
 }
 
@@ -167,6 +167,8 @@ pub struct Coordinator {
     tombstones: Tombstones,
     calls: BTreeMap<Ticket, Call>,
     rollouts: VecDeque<Rollout>,
+    /// The trackers that are gone, and whose records later commits remove.
+    removals: Vec<Name>,
     barriers: usize,
     last_tick_us: u64,
     dirty_definitions: BTreeSet<Name>,
@@ -176,41 +178,48 @@ impl Coordinator {
     /// Starts from what was stored. Every player is taken to hold its credit until it says otherwise.
     pub fn restore(now: Now, settings: Settings, stored: Stored) -> Result<Self, Inconsistent> {
         let Stored { cluster, players, definitions, trackers: records, tombstones } = stored;
-        let (mut roster, player_count) = (Roster::default(), players.len());
+        let mut roster = Roster::default();
         for (id, record) in players {
             if roster.add(record, now.steady_us + settings.patience_ms * 1000) != id {
                 return Err(Inconsistent(format!("a player before number {} is missing", id.0)));
             }
         }
-        let mut context = Context::new(now, settings, cluster, roster);
+        let context = Context::new(now, settings, cluster, roster);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
             return Err(Inconsistent(format!("the count of tracker {name:?} is missing")));
         }
-        let trackers = records.into_iter().map(|(name, record)| {
-            let books = record.previous.iter().chain([&record.current]);
-            let players_known = books.flat_map(|book| &book.accounts).all(|it| (it.player.0 as usize) < player_count);
-            let declared = resolve(&name, |name| definitions.get(name)).filter(|_| players_known);
-            let missing = || Inconsistent(format!("the definition or a player of tracker {name:?} is missing"));
-            Ok((
-                name.clone(),
-                Box::new(Tracker::restore(name.clone(), declared.ok_or_else(missing)?, record, &mut context)),
-            ))
-        });
-        let trackers = trackers.collect::<Result<_, _>>()?;
-        let (calls, rollouts, barriers, dirty_definitions) = Default::default();
-        let tombstones = Tombstones::restore(tombstones);
-        Ok(Self {
+        let (trackers, calls, rollouts, removals, barriers, dirty_definitions) = Default::default();
+        let (tombstones, last_tick_us) = (Tombstones::restore(tombstones), now.steady_us);
+        let mut this = Self {
             context,
             definitions,
             trackers,
             tombstones,
             calls,
             rollouts,
+            removals,
             barriers,
-            last_tick_us: now.steady_us,
+            last_tick_us,
             dirty_definitions,
-        })
+        };
+        let trackers = records.into_iter().filter_map(|(name, record)| this.load(name, record).transpose());
+        this.trackers = trackers.collect::<Result<_, _>>()?;
+        Ok(this)
+    }
+
+    /// Returns nothing for a tracker that was deleted before its record could be.
+    fn load(&mut self, name: Name, record: TrackerRecord) -> Result<Option<(Name, Box<Tracker>)>, Inconsistent> {
+        if record.born < self.context.cluster.last_deletion && record.born < self.birth(&name) {
+            self.removals.push(name);
+            return Ok(None);
+        }
+        let books = record.previous.iter().chain([&record.current]);
+        let players_known = books.flat_map(|book| &book.accounts).all(|it| self.context.roster.contains(it.player));
+        let declared = resolve(&name, |name| self.definitions.get(name)).filter(|_| players_known);
+        let missing = || Inconsistent(format!("the definition or a player of tracker {name:?} is missing"));
+        let tracker = Tracker::restore(name.clone(), declared.ok_or_else(missing)?, record, &mut self.context);
+        Ok(Some((name, Box::new(tracker))))
     }
 
     /// Lets time pass, with no other effect. Call it before reading a status.
@@ -235,7 +244,7 @@ impl Coordinator {
     /// When [`Coordinator::wake`] and a flush are next due, by the steady clock.
     pub fn next_wake_us(&self) -> Option<u64> {
         let Context { timers, now, uptime_us, .. } = &self.context;
-        let due_us = if self.rollouts.is_empty() { timers.first()?.0 } else { 0 };
+        let due_us = if self.rollouts.is_empty() && self.removals.is_empty() { timers.first()?.0 } else { 0 };
         Some(now.steady_us + due_us.saturating_sub(*uptime_us))
     }
 
@@ -283,9 +292,14 @@ impl Coordinator {
         }
     }
 
+    fn store_removals(&mut self, count: usize) {
+        self.context.dirty_trackers.extend(self.removals.drain(self.removals.len().saturating_sub(count)..));
+    }
+
     /// Has the next flush store everything. Call it before stopping.
     pub fn store_everything(&mut self) {
         self.store_postponed(usize::MAX);
+        self.store_removals(usize::MAX);
     }
 
     /// Has `store` make the changes durable, and only then gives up the effects that rest on them.
@@ -293,6 +307,7 @@ impl Coordinator {
     /// `store` is not called when there is nothing to store. If it fails, drop the coordinator.
     pub fn flush<E>(&mut self, store: impl FnOnce(Writes<'_>) -> Result<(), E>) -> Result<Vec<Effect>, E> {
         self.roll_out();
+        self.store_removals(self.context.settings.changes_per_commit);
         self.finish_calls();
         self.finish_barriers();
         let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();

@@ -147,6 +147,10 @@ impl Roster {
         id
     }
 
+    pub fn contains(&self, id: MemberId) -> bool {
+        (id.0 as usize) < self.members.len()
+    }
+
     pub fn find(&self, name: &Name, generation: Generation) -> Option<MemberId> {
         self.by_generation.get(&(name.clone(), generation)).copied()
     }

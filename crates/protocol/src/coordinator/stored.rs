@@ -147,6 +147,9 @@ pub struct TrackerRecord {
     pub(crate) changing: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) calendar: u32,
+    /// The last deletion before its life began. A record can outlast its tracker by a few commits.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) born: u64,
     pub(crate) round: u64,
     pub(crate) ledger: Ledger,
 }

@@ -47,6 +47,7 @@ pub(crate) struct Tracker {
     pub(super) definition: Arc<Definition>,
     /// That of the definition which it last took.
     calendar: u32,
+    born: u64,
     pub(super) book: Book,
     pub(super) previous: Option<Box<Book>>,
     pub(super) ledger: Ledger,
@@ -79,7 +80,8 @@ pub(crate) struct Tracker {
 impl Tracker {
     pub(super) fn new(name: Name, declared: &DefinitionRecord, context: &mut Context) -> Self {
         let book = context.new_book(&declared.definition);
-        Self { calendar: declared.calendar, ..Self::with_book(name, declared.definition.clone(), book) }
+        let born = context.cluster.last_deletion;
+        Self { calendar: declared.calendar, born, ..Self::with_book(name, declared.definition.clone(), book) }
     }
 
     fn with_book(name: Name, definition: Arc<Definition>, book: Book) -> Self {
@@ -88,6 +90,7 @@ impl Tracker {
             name,
             definition,
             calendar: 0,
+            born: 0,
             exchanges: book.accounts().seats().map(|_| Exchange::default()).collect(),
             round_remainder: book.remainder(),
             book,
@@ -116,13 +119,14 @@ impl Tracker {
         record: TrackerRecord,
         context: &mut Context,
     ) -> Self {
-        let TrackerRecord { current, previous, changing, calendar, round, ledger } = record;
+        let TrackerRecord { current, previous, changing, calendar, born, round, ledger } = record;
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
         let mut tracker = Self::with_book(name, declared.definition.clone(), restore(current));
         tracker.sweep.is_due = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
-        tracker = Self { previous, change_is_open: changing, calendar, round, round_remainder, ledger, ..tracker };
+        tracker =
+            Self { previous, change_is_open: changing, calendar, born, round, round_remainder, ledger, ..tracker };
         if calendar != declared.calendar || !tracker.book.has_targets_of(&declared.definition) {
             tracker.act(Urgency::Later, context, |tracker, context| tracker.adopt(declared, context));
         }
@@ -135,6 +139,7 @@ impl Tracker {
             previous: self.previous.as_ref().map(|book| book.record()),
             changing: self.change_is_open,
             calendar: self.calendar,
+            born: self.born,
             round: self.round,
             ledger: self.ledger.clone(),
         }
