@@ -134,3 +134,17 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Some trackers cannot work as they are defined. Run tallyline status.
+
+  - name: acquires that are admitted with no credit raise an alert at once
+    interval: 1m
+    input_series:
+      - {series: 'tallyline_acquires_total{instance="web-1",outcome="admitted"}', values: 0+60x10}
+      - {series: 'tallyline_acquires_total{instance="web-1",outcome="degraded"}', values: 0x4 7x5}
+    alert_rule_test:
+      - {alertname: TallylineAdmittingWithoutCredit, eval_time: 4m}
+      - alertname: TallylineAdmittingWithoutCredit
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: web-1}
+            exp_annotations:
+              summary: The player at web-1 admits with no credit, so quotas may be passed.

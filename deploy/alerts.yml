@@ -82,3 +82,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The player at {{ $labels.instance }} cannot decide {{ $value | humanizePercentage }} of acquires.
+
+      - alert: TallylineAdmittingWithoutCredit
+        expr: sum without (outcome) (increase(tallyline_acquires_total{outcome="degraded"}[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The player at {{ $labels.instance }} admits with no credit, so quotas may be passed.

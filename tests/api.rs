@@ -66,7 +66,7 @@ fn bad_input_over_http_is_named_and_counts_nothing() {
     coordinator.get("/v1/alarms?after=-1").assert_error(400, "after");
     coordinator.get("/v1/trackers?limit=0").assert_error(400, "limit");
 
-    assert_eq!(player.send("POST", "/v1/acquire", "").ok(), json!({ "admitted": true }));
+    assert_eq!(player.send("POST", "/v1/acquire", "").ok(), json!({ "admitted": true, "limit": 100, "remaining": 99 }));
     assert_eq!(player.post("/v1/acquire", json!({ "amount": "2" })).status, 200);
     assert_eq!(cluster.total("default"), [3; 2]);
 }

@@ -63,13 +63,13 @@ fn both_ways_give_the_same_answers() {
     let cluster = Cluster::start("--threshold 100", 1);
     cluster.set("long", json!({ "threshold": 100, "window": "3650d" }));
     let cases = [
-        ("/v1/acquire", "", 200),
+        ("/v1/acquire", r#"{"id": "a"}"#, 200),
         ("/v1/acquire", r#"{"tracker": "long", "id": "é"}"#, 200),
         ("/v1/acquire", r#"{"tracker": "long", "id": "é", "amount": 2}"#, 409),
         ("/v1/acquire", r#"{"tracker": "long", "amount": 101}"#, 429),
         ("/v1/acquire", r#"{"tracker": "none"}"#, 404),
         ("/v1/acquire", r#"{"amount": -1}"#, 400),
-        ("/v1/record", r#"{"amount": 2}"#, 200),
+        ("/v1/record", r#"{"amount": 2, "id": "b"}"#, 200),
         ("/v1/record", "{", 400),
     ];
     let mut plain = Connection::open(&cluster.players[0]);
@@ -80,11 +80,16 @@ fn both_ways_give_the_same_answers() {
             assert!(answer.status.contains(&status.to_string()), "{answer:?}");
             assert!(answer.headers.remove("date").unwrap().ends_with(" GMT"));
             let retry_after = answer.headers.remove("retry-after").map(|seconds| seconds.parse::<u64>().unwrap());
+            // The seconds that are left may differ.
+            answer
+                .headers
+                .entry("ratelimit".into())
+                .and_modify(|text| text.truncate(text.find(";t=").unwrap_or(text.len())));
             assert_eq!(retry_after.is_some(), status == 429);
         }
         assert_eq!(answers[0], answers[1]);
     }
-    assert_eq!((cluster.total("default"), cluster.total("long")), ([6; 2], [1; 2]));
+    assert_eq!((cluster.total("default"), cluster.total("long")), ([3; 2], [1; 2]));
 }
 
 #[test]

@@ -98,7 +98,7 @@ fn what_a_lane_counted_survives_kill_9() {
         .output()
         .unwrap();
     assert_eq!(victim.status.signal(), Some(Signal::KILL.as_raw()), "{victim:?}");
-    assert_eq!(cluster.tracker("default")["at_least"], 0);
+    assert!(cluster.plain_total("default")[0] < 4000);
     cluster.add_player(None, "");
     assert_eq!(cluster.total("default"), [4000; 2]);
 }

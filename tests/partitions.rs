@@ -73,10 +73,12 @@ fn retiring_a_lost_player_counts_its_credit_as_spent() {
     assert_eq!(cluster.alarms(&["total", "exact"]), json!([[1000, false]]));
     assert_eq!(cluster.total("default"), [1000 - held, 1000]);
 
-    // It was not lost after all. What it knows tightens the total, and its credit stays spent.
+    // It was not lost after all. Its unused credit can be used, and the alarm does not fire again.
     cluster.players[0].restart();
-    assert_eq!(cluster.players[0].acquire(json!({})), 429);
-    assert_eq!(cluster.total("default"), [1001 - held, 1000]);
+    cluster.players[0].wait_until_ready();
+    assert_eq!(cluster.total("default"), [1001 - held; 2]);
+    assert_eq!(cluster.players[1].repeat(json!({}), 1000) as u64, held - 1);
+    assert_eq!(cluster.alarms(&["total", "exact"]), json!([[1000, false]]));
 }
 
 #[test]

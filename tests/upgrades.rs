@@ -69,9 +69,23 @@ fn a_deletion_lists_a_stopped_player_that_is_too_old_to_learn_of_it() {
     switch(&mut cluster.coordinator, BINARY);
     switch(&mut cluster.players[0], BINARY);
     wait_until("both players", || ["p1", "p2"].iter().all(|it| cluster.member(it)["state"] == "connected"));
-    assert_eq!([&cluster.member("p1")["revision"], &cluster.member("p2")["revision"]], [1, 0]);
+    assert_eq!([&cluster.member("p1")["revision"], &cluster.member("p2")["revision"]], [2, 0]);
     cluster.players.iter_mut().for_each(Daemon::stop);
     assert_eq!(cluster.coordinator.http.send("DELETE", "/v1/trackers/default", "").ok()["unreached"], json!(["p2"]));
+}
+
+#[test]
+#[ignore = "needs the released binary"]
+fn an_older_player_is_listed_for_what_it_cannot_do_and_leaves_its_rows_open() {
+    let mut cluster = Cluster::start_from(&released(), "", 1);
+    switch(&mut cluster.coordinator, BINARY);
+    wait_until("the player", || cluster.member("p1")["state"] == "connected");
+    let change = json!({ "threshold": 1000, "window": "1s", "history": "1h", "when_unavailable": "admit" });
+    assert_eq!(cluster.set("t", change)["unreached"], json!(["p1"]));
+    assert_eq!(cluster.players[0].acquire(json!({ "tracker": "t" })), 200);
+    wait_until("a row", || !cluster.usage("").is_empty());
+    let row = &cluster.usage("")[0];
+    assert!(row["final"] == false && row["at_most"].as_u64() >= Some(1), "{row}");
 }
 
 /// The steps of "Upgrade and go back" in the manual.

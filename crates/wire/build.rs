@@ -12,19 +12,23 @@ const JSON: &[&str] = &[
     "Answer",
     "Cluster",
     "DeleteTrackerResponse",
+    "DeleteUsageResponse",
     "Holder",
     "ListAlarmsResponse",
     "ListTrackersResponse",
+    "ListUsageResponse",
     "Member",
     "Messages",
     "PastWindow",
     "RetirePlayerResponse",
     "Round",
+    "Standing",
     "Tracker",
+    "Usage",
 ];
 
 /// The messages that the HTTP routes read from a query string.
-const QUERIES: &[&str] = &["ListAlarmsRequest", "ListTrackersRequest"];
+const QUERIES: &[&str] = &["DeleteUsageRequest", "ListAlarmsRequest", "ListTrackersRequest", "ListUsageRequest"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let root = "../../proto";
@@ -37,11 +41,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .build_transport(false)
         .btree_map(".")
         .field_attribute(".tallyline.v1.Tracker.marks", r#"#[serde(serialize_with = "crate::api::marks_as_written")]"#)
-        .field_attribute(".tallyline.v1.Answer.outcome", "#[serde(skip)]")
-        .field_attribute(
-            ".tallyline.v1.Answer.window_end_ms",
-            r#"#[serde(rename = "window_end", serialize_with = "crate::events::as_time")]"#,
-        );
+        .field_attribute(".tallyline.v1.Answer.outcome", "#[serde(skip)]");
+    for message in ["Answer", "Standing"] {
+        let attribute = r#"#[serde(rename = "window_end", serialize_with = "crate::events::as_time")]"#;
+        builder = builder.field_attribute(format!(".tallyline.v1.{message}.window_end_ms"), attribute);
+    }
     let answer = descriptors.file.iter().flat_map(|file| &file.message_type).find(|it| it.name() == "Answer");
     for field in answer.iter().flat_map(|it| &it.field).filter(|field| field.proto3_optional()) {
         let path = format!(".tallyline.v1.Answer.{}", field.name());

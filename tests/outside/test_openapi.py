@@ -94,7 +94,8 @@ def test_the_coordinator_answers_as_described(start_cluster):
     wait_for(lambda: api.check(200, "GET", TRACKER, name="brief").json["previous"] is not None)
     wait_for(lambda: len(api.check(200, "GET", "/v1/alarms", query="?after=0&limit=1000").json["alarms"]) >= 3)
     assert api.check(200, "GET", "/v1/trackers", query="?after=a&search=s&limit=1").json["next"] == "closed"
-    for route in ["/v1/trackers", "/v1/alarms"]:
+    api.check(200, "GET", "/v1/trackers", query="?exact=true")
+    for route in ["/v1/trackers", "/v1/alarms", "/v1/usage"]:
         api.check(400, "GET", route, query="?limit=0")
         api.check(400, "GET", route, query="?limit=1001")
 
@@ -104,6 +105,9 @@ def test_the_coordinator_answers_as_described(start_cluster):
     wait_for(lambda: api.check(200, "GET", "/v1/cluster").json["players"][0]["state"], "unreachable")
     api.check(200, "POST", RETIRE, name="web-1")
     api.check(200, "DELETE", TRACKER)
+    assert api.check(200, "GET", "/v1/usage", query="?tracker=stock&from=2020-01-01T00:00:00Z").json["usage"]
+    assert api.check(200, "DELETE", "/v1/usage", query="?tracker=stock").json == {"deleted": 1}
+    api.check(400, "DELETE", "/v1/usage")
     for method, route in [("GET", TRACKER), ("DELETE", TRACKER), ("POST", RETIRE)]:
         api.check(404, method, route)
         api.check(400, method, route, name="n" * 257)
@@ -114,6 +118,7 @@ def test_the_player_answers_as_described(cluster):
     cluster.set("api:*", threshold=1000, window="3660d")
     cluster.set("closed", threshold=0)
     cluster.set("untouched", threshold=10)
+    cluster.set("lenient", threshold=10, when_unavailable="admit")
     api = Description(cluster.add_player("web-1"))
     check_common_routes(api)
     api.check(200, "POST", "/v1/barrier")
@@ -130,6 +135,9 @@ def test_the_player_answers_as_described(cluster):
     assert "Retry-After" in api.check(429, "POST", "/v1/acquire", {"tracker": "api:acme", "amount": 1001}).headers
     assert "Retry-After" not in api.check(429, "POST", "/v1/acquire", {"tracker": "closed"}).headers
 
+    for status, name in [(200, "api:acme"), (200, "closed"), (404, "unknown"), (400, "api:*")]:
+        api.check(status, "GET", TRACKER, name=name)
+
     api.check(200, "POST", "/v1/batch", example(api, "POST", "/v1/batch"))
     events = [{"tracker": "closed"}, {"tracker": "unknown"}, {"amount": 3, "id": "twice"}]
     answers = api.check(200, "POST", "/v1/batch", {"tracker": "api:acme", "events": events}).json["answers"]
@@ -142,5 +150,7 @@ def test_the_player_answers_as_described(cluster):
     wait_for(lambda: api.daemon.call("GET", "/readyz").status, 503)
     api.check(503, "GET", "/readyz")
     api.check(503, "POST", "/v1/barrier")
+    api.check(503, "GET", TRACKER, name="untouched")
+    assert api.check(200, "POST", "/v1/acquire", {"tracker": "lenient"}).json["degraded"]
     api.check(503, "POST", "/v1/acquire", {"tracker": "untouched", "timeout_ms": 0})
     assert api.unseen(200, 400, 404, 409, 429) == set()

@@ -160,8 +160,28 @@ impl Cluster {
     /// `at_least` and `at_most`, after asking the players.
     #[track_caller]
     pub fn total(&self, name: &str) -> [u64; 2] {
-        let tracker = self.tracker(&format!("{name}?exact=true"));
+        self.plain_total(&format!("{name}?exact=true"))
+    }
+
+    /// `at_least` and `at_most`, without asking the players.
+    #[track_caller]
+    pub fn plain_total(&self, name: &str) -> [u64; 2] {
+        let tracker = self.tracker(name);
         ["at_least", "at_most"].map(|field| tracker[field].as_u64().unwrap())
+    }
+
+    /// One page of the history.
+    #[track_caller]
+    pub fn usage(&self, query: &str) -> Vec<Value> {
+        self.coordinator.http.get(&format!("/v1/usage?{query}")).ok()["usage"].as_array().unwrap().clone()
+    }
+
+    /// Runs a command against the coordinator, and returns its output.
+    #[track_caller]
+    pub fn command(&self, line: &str) -> String {
+        let ran = run(&format!("{line} --coordinator {}", self.coordinator.url));
+        assert_eq!(ran.code, 0, "{ran:?}");
+        ran.stdout
     }
 
     /// The cluster's entry for one player.

@@ -1,16 +1,17 @@
 //! The coordinator's API, beneath both gRPC and HTTP.
 
+use futures_util::future::join_all;
 use tallyline_protocol::coordinator::RetireError;
 use tallyline_protocol::definition::{Change, DefinitionError};
 use tallyline_protocol::window::format_time;
 use tallyline_protocol::{Name, quoted};
 use tallyline_wire::api::{name, within};
 use tallyline_wire::proto;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::engine::{Done, Handle};
 
-const LONGEST_PAGE: u64 = 1000;
+pub(crate) const LONGEST_PAGE: u64 = 1000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Api {
@@ -60,10 +61,16 @@ impl Api {
         let limit = within("limit", request.limit.unwrap_or(100), 1, LONGEST_PAGE)? as usize;
         let found =
             self.engine.call(move |machine, _| machine.list(&request.after, &request.search, limit + 1)).await?;
-        let brief =
-            |status| proto::Tracker { players: Vec::new(), by_round: Vec::new(), ..proto::Tracker::from(status) };
         let next = (found.len() > limit).then(|| found[limit - 1].name.to_string());
-        Ok(proto::ListTrackersResponse { trackers: found.iter().take(limit).map(brief).collect(), next })
+        let mut trackers: Vec<_> = found.iter().take(limit).map(proto::Tracker::from).collect();
+        if request.exact {
+            let reads = join_all(trackers.iter().map(|tracker| self.get(&tracker.name, true))).await;
+            let is_deleted =
+                |read: &Result<_, Status>| read.as_ref().is_err_and(|error| error.code() == Code::NotFound);
+            trackers = reads.into_iter().filter(|read| !is_deleted(read)).collect::<Result<_, _>>()?;
+        }
+        let brief = |tracker| proto::Tracker { players: Vec::new(), by_round: Vec::new(), ..tracker };
+        Ok(proto::ListTrackersResponse { trackers: trackers.into_iter().map(brief).collect(), next })
     }
 
     pub async fn delete(&self, text: &str) -> Result<proto::DeleteTrackerResponse, Status> {

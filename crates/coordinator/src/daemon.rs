@@ -78,7 +78,16 @@ impl Daemon {
         let tuning = options.tuning.resolve(Default::default())?;
         tuning.check_strategy(strategy)?;
         let players = options.players.unwrap_or(0);
-        let settings = Settings { strategy, tuning, players, patience_ms, max_trackers, ..Settings::default() };
+        let settings = Settings {
+            strategy,
+            tuning,
+            players,
+            patience_ms,
+            max_trackers,
+            retire_after_ms: options.retire_after.0,
+            limits_doubt: !options.no_auto_bound,
+            ..Settings::default()
+        };
         let source = Source { path: options.config.clone(), threshold };
         let config = source.read()?;
         let port = bind(&options).await?;

@@ -193,6 +193,7 @@ impl Engine {
                     Input::Tick => {
                         self.machine.tick(now);
                         self.log_warnings();
+                        self.store.expire_usage(self.machine.cluster().wall_ms)?;
                     }
                     Input::Stop => {
                         self.machine.store_everything();
@@ -242,6 +243,7 @@ impl Engine {
                     batches.entry(link).or_default().push(encoded);
                 }
                 Effect::End { link, player, ending } => endings.push((link, player, ending)),
+                Effect::Retired(player) => tracing::warn!(?player, "retired a player that stayed away"),
                 Effect::Alarm(alarm) => self.announce(&alarm),
                 Effect::Done { ticket, status, unreached } => {
                     _ = self.tickets.remove(&ticket).map(|caller| caller.send(Done { status, unreached }));
@@ -281,7 +283,9 @@ impl Engine {
         _ = self.links.remove(&link).map(|link| link.sender.try_send(Outgoing::End(ending)));
         match ending {
             Ending::Goodbye | Ending::Replaced => tracing::info!(?player, "{ending}"),
-            Ending::Rejected(Rejection::Retired) => tracing::warn!(?player, "{ending}, and its credit counts as spent"),
+            Ending::Rejected(Rejection::Retired) => {
+                tracing::warn!(?player, "{ending}, and any credit that it held counts as spent")
+            }
             Ending::Rejected(rejection) => {
                 if self.refusals.len() >= QUEUED_INPUTS {
                     self.refusals.clear();

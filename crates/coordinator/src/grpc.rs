@@ -30,6 +30,14 @@ impl coordinator_server::Coordinator for Api {
         self.delete(&request.get_ref().name).await.map(Response::new)
     }
 
+    async fn list_usage(&self, request: Request<proto::ListUsageRequest>) -> Answer<proto::ListUsageResponse> {
+        self.usage(request.into_inner()).await.map(Response::new)
+    }
+
+    async fn delete_usage(&self, request: Request<proto::DeleteUsageRequest>) -> Answer<proto::DeleteUsageResponse> {
+        self.erase_usage(&request.get_ref().tracker).await.map(Response::new)
+    }
+
     async fn list_alarms(&self, request: Request<proto::ListAlarmsRequest>) -> Answer<proto::ListAlarmsResponse> {
         self.alarms(request.into_inner()).await.map(Response::new)
     }

@@ -25,6 +25,7 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
         .route("/", get(async || page::page()))
         .route("/v1/trackers", get(list))
         .route("/v1/trackers/{name}", get(read).put(set).delete(delete))
+        .route("/v1/usage", get(usage).delete(erase_usage))
         .route("/v1/alarms", get(alarms))
         .route("/v1/cluster", get(cluster))
         .route("/v1/players/{name}/retire", post(retire))
@@ -74,6 +75,17 @@ async fn list(
     query: Parameters<proto::ListTrackersRequest>,
 ) -> Answer<proto::ListTrackersResponse> {
     Ok(Json(api.list(query?.0).await?))
+}
+
+async fn usage(State(api): State<Api>, query: Parameters<proto::ListUsageRequest>) -> Answer<proto::ListUsageResponse> {
+    Ok(Json(api.usage(query?.0).await?))
+}
+
+async fn erase_usage(
+    State(api): State<Api>,
+    query: Parameters<proto::DeleteUsageRequest>,
+) -> Answer<proto::DeleteUsageResponse> {
+    Ok(Json(api.erase_usage(&query?.tracker).await?))
 }
 
 async fn alarms(

@@ -14,6 +14,7 @@ mod metrics;
 mod options;
 mod page;
 mod store;
+mod usage;
 mod webhooks;
 
 pub use config::{Config, ConfigError};

@@ -1,7 +1,9 @@
 use std::path::PathBuf;
 
+use clap::builder::BoolishValueParser;
 use clap::value_parser;
 use tallyline_protocol::coordinator::Settings;
+use tallyline_protocol::duration::Period;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::strategies::{Shares, StrategyName, Tuning, TuningError};
 use tallyline_server::{PortOptions, positive};
@@ -35,6 +37,13 @@ pub struct Options {
     #[arg(long, env = "TALLYLINE_PATIENCE_MS", value_name = "MS", default_value_t = Settings::default().patience_ms)]
     #[arg(value_parser = value_parser!(u64).range(60..=3_600_000))]
     pub(crate) patience_ms: u64,
+    /// Write off the credit of a player that has been away for this long, or never
+    #[arg(long, env = "TALLYLINE_RETIRE_AFTER", value_name = "DURATION")]
+    #[arg(default_value_t = Period(Settings::default().retire_after_ms))]
+    pub(crate) retire_after: Period,
+    /// Bound credit only by `max_credit`, and send no message to keep `remaining` fresh, as the simulator does
+    #[arg(long, env = "TALLYLINE_NO_AUTO_BOUND", value_parser = BoolishValueParser::new())]
+    pub(crate) no_auto_bound: bool,
     /// How many trackers there may be
     #[arg(long, env = "TALLYLINE_MAX_TRACKERS", value_name = "N", default_value_t = Settings::default().max_trackers)]
     #[arg(value_parser = positive)]

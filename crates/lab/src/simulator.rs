@@ -1,6 +1,6 @@
 //! The paper's model, on the production state machines: one event at a time, and messages that take no time.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::convert::Infallible;
 
 use tallyline_protocol::coordinator::stored::Stored;
@@ -16,8 +16,8 @@ use tallyline_protocol::{Name, Now};
 use crate::memory::{Lanes, new_player};
 use crate::trace::{Event, Trace};
 
-/// No time passes in the model.
-const NOW: Now = Now { steady_us: 0, wall_ms: 0 };
+/// Events that have no times of their own come at 100 a second.
+const EVENT_GAP_US: u64 = 10_000;
 
 /// What to simulate.
 #[derive(Clone, Debug)]
@@ -30,6 +30,9 @@ pub struct Setup {
     pub tuning: Tuning,
     /// Whether events are acquired, where by default they are recorded.
     pub acquire: bool,
+    /// Whether credit is as the daemons have it by default: bounded, given back when idle, and with `remaining` kept
+    /// fresh. Only then does time pass.
+    pub limits_doubt: bool,
 }
 
 impl Setup {
@@ -42,7 +45,13 @@ impl Setup {
     ) -> Self {
         let shares: Shares = players.iter().cloned().zip(weights).collect();
         let definition = Definition { threshold, strategy: Some(strategy), ..Definition::default() };
-        Self { players, definition, tuning: Tuning { shares, ..Tuning::default() }, acquire: false }
+        Self {
+            players,
+            definition,
+            tuning: Tuning { shares, ..Tuning::default() },
+            acquire: false,
+            limits_doubt: false,
+        }
     }
 
     /// For a whole trace: its total is the threshold, and its frequencies are the shares.
@@ -93,6 +102,10 @@ pub struct Simulator<O> {
     coordinator: Coordinator,
     players: Vec<(Player<Lanes>, Slot)>,
     acquire: bool,
+    limits_doubt: bool,
+    now: Now,
+    /// When each player may have something to do.
+    timers: BTreeSet<(u64, u32)>,
     in_flight: VecDeque<(u32, Envelope<Up>)>,
     waited: Option<Outcome>,
     observer: O,
@@ -103,18 +116,22 @@ impl<O: Observer> Simulator<O> {
     /// Connects every player, which starts the first round.
     pub fn new(setup: &Setup, observer: O) -> Result<Self, DefinitionError> {
         let (tuning, tracker) = (setup.tuning.clone(), Name::default_tracker());
-        let settings = coordinator::Settings { tuning, players: setup.players.len(), ..Default::default() };
-        let mut coordinator = Coordinator::restore(NOW, settings, Stored::new(ClusterId(1))).expect("it is empty");
-        coordinator.configure(NOW, &[(tracker.clone(), setup.definition.clone())])?;
+        let (Setup { acquire, limits_doubt, .. }, now) = (setup.clone(), Now::default());
+        let settings =
+            coordinator::Settings { tuning, players: setup.players.len(), limits_doubt, ..Default::default() };
+        let mut coordinator = Coordinator::restore(now, settings, Stored::new(ClusterId(1))).expect("it is empty");
+        coordinator.configure(now, &[(tracker.clone(), setup.definition.clone())])?;
 
-        let (players, in_flight, waited, run) = Default::default();
-        let mut this = Self { coordinator, players, acquire: setup.acquire, in_flight, waited, observer, run };
+        let (players, timers, in_flight, waited, run) = Default::default();
+        let mut this =
+            Self { coordinator, players, acquire, limits_doubt, now, timers, in_flight, waited, observer, run };
         for (index, name) in (0..).zip(&setup.players) {
-            let settings = player::Settings { ask_ahead: false, ..Default::default() };
+            let mut settings = player::Settings { ask_ahead: false, ..Default::default() };
+            settings.idle_credit_us.take_if(|_| !limits_doubt);
             let mut player = new_player(name.clone(), Generation(1), settings, Lanes::default());
-            let slot = player.open(NOW, &tracker).expect("a new player takes any name");
+            let slot = player.open(now, &tracker).expect("a new player takes any name");
             player.add_handle(slot);
-            this.coordinator.connect(NOW, LinkId(index), &player.connect(NOW, 0));
+            this.coordinator.connect(now, LinkId(index), &player.connect(now, 0));
             this.players.push((player, slot));
             this.flush_coordinator(None);
             this.deliver();
@@ -134,21 +151,47 @@ impl<O: Observer> Simulator<O> {
         let (player, slot) = &mut self.players[event.player as usize];
         let wait = Some(Wait { ticket: Ticket(0), deadline_us: u64::MAX });
         let answer = match self.acquire {
-            true => player.acquire(NOW, *slot, event.amount, None, wait),
-            false => Some(player.record(NOW, *slot, event.amount, None)),
+            true => player.acquire(self.now, *slot, event.amount, None, wait),
+            false => Some(player.record(self.now, *slot, event.amount, None)),
         };
         self.flush_player(event.player);
         self.deliver();
         answer.map(|answer| answer.outcome).or(self.waited.take()).expect("with no faults, every acquire is answered")
     }
 
-    /// Plays events until the threshold's alarm has fired.
-    pub fn play_until_alarm(&mut self, events: impl IntoIterator<Item = Event>) {
-        for event in events {
+    /// Plays events until the threshold's alarm has fired. `times_us` has the time of each, or is empty.
+    pub fn play_until_alarm(&mut self, events: impl IntoIterator<Item = Event>, times_us: &[u64]) {
+        for (number, event) in events.into_iter().enumerate() {
             if self.has_reached() {
                 break;
             }
+            if self.limits_doubt {
+                self.pass_time(1 + times_us.get(number).copied().unwrap_or(number as u64 * EVENT_GAP_US));
+            }
             self.play(event);
+        }
+    }
+
+    /// Has the machines do all that falls due by `until_us`.
+    fn pass_time(&mut self, until_us: u64) {
+        loop {
+            let player = self.timers.first().map(|&(due_us, index)| (due_us, Some(index)));
+            let coordinator = self.coordinator.next_wake_us().map(|due_us| (due_us, None));
+            let next = player.into_iter().chain(coordinator).min().filter(|&(due_us, _)| due_us <= until_us);
+            self.now.steady_us = next.map_or(until_us, |(due_us, _)| due_us).max(self.now.steady_us);
+            match next {
+                Some((due_us, Some(index))) => {
+                    self.timers.remove(&(due_us, index));
+                    self.players[index as usize].0.tick(self.now);
+                    self.flush_player(index);
+                }
+                Some((_, None)) => {
+                    self.coordinator.wake(self.now);
+                    self.flush_coordinator(None);
+                }
+                None => return,
+            }
+            self.deliver();
         }
     }
 
@@ -170,7 +213,7 @@ impl<O: Observer> Simulator<O> {
 
     fn deliver(&mut self) {
         while let Some((index, message)) = self.in_flight.pop_front() {
-            self.coordinator.receive(NOW, LinkId(index.into()), message.clone(), 0);
+            self.coordinator.receive(self.now, LinkId(index.into()), message.clone(), 0);
             self.flush_coordinator(Some((index, &message)));
         }
     }
@@ -188,11 +231,16 @@ impl<O: Observer> Simulator<O> {
                     if let Some(entry) = &entry {
                         self.observe(entry, index, Passing::Down(&message));
                     }
-                    self.players[index as usize].0.receive(NOW, message).expect("the coordinator keeps the protocol");
+                    self.players[index as usize]
+                        .0
+                        .receive(self.now, message)
+                        .expect("the coordinator keeps the protocol");
                     self.flush_player(index);
                 }
                 Effect::Alarm(alarm) => self.run.alarms.push((self.run.events, alarm)),
-                Effect::End { .. } | Effect::Done { .. } => unreachable!("{effect:?} with no fault and no call"),
+                Effect::End { .. } | Effect::Done { .. } | Effect::Retired(_) => {
+                    unreachable!("{effect:?} with no fault and no call")
+                }
             }
         }
     }
@@ -204,6 +252,7 @@ impl<O: Observer> Simulator<O> {
 
     fn flush_player(&mut self, index: u32) {
         let Ok(effects) = self.players[index as usize].0.flush();
+        self.timers.extend(self.players[index as usize].0.next_tick_us().map(|due_us| (due_us, index)));
         self.waited = self.waited.or(effects.answers.first().map(|(_, answer)| answer.outcome));
         self.in_flight.extend(effects.messages.into_iter().map(|message| (index, message)));
     }
@@ -212,6 +261,6 @@ impl<O: Observer> Simulator<O> {
 /// Plays `events` until the threshold's alarm, or their end.
 pub fn simulate(setup: &Setup, events: impl IntoIterator<Item = Event>) -> Result<Run, DefinitionError> {
     let mut simulator = Simulator::new(setup, unobserved)?;
-    simulator.play_until_alarm(events);
+    simulator.play_until_alarm(events, &[]);
     Ok(simulator.run)
 }

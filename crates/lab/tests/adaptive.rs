@@ -123,3 +123,25 @@ fn a_tracker_that_one_player_uses_far_below_its_threshold_costs_two_messages() {
         assert_eq!(run.ledger.messages, Totals { paper: 2, wire: 2 });
     }
 }
+
+#[test]
+fn with_the_automatic_bound_a_million_events_take_fewer_messages_than_cmy_with_none() {
+    for distribution in Distribution::ALL {
+        let run = simulate(&Setup { limits_doubt: true, ..setup(Adaptive, 16, 1 << 20) }, distribution.events(16, 1));
+        let (event, messages) = run.map(|run| (run.alarms[0].0, run.ledger.messages.wire)).unwrap();
+        assert!(event == 1 << 20 && messages < 850, "{distribution:?}: {messages}");
+    }
+}
+
+#[test]
+fn a_player_holds_a_hundredth_of_the_threshold_or_ten_seconds_of_its_traffic() {
+    for (per_second, most) in [(100, 10_000), (3000, 30_100)] {
+        let setup = Setup { limits_doubt: true, ..setup(Adaptive, 1, 1_000_000) };
+        let mut credits = Vec::new();
+        let observer = |entry: &Entry, _, _: Passing<'_>| credits.push(entry.credit);
+        let times_us: Vec<_> = (0..100_000).map(|event| event * 1_000_000 / per_second).collect();
+        Simulator::new(&setup, observer).unwrap().play_until_alarm(times_us.iter().map(|_| unit(0)), &times_us);
+        let largest = credits.into_iter().max().unwrap();
+        assert!((most * 9 / 10..=most).contains(&largest), "{per_second} a second: {largest}");
+    }
+}

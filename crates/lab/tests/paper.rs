@@ -62,7 +62,7 @@ fn the_running_example_costs_46_messages_in_3_rounds() {
             .extend(entry.paper.then(|| format!("{} {}{credit}", entry.kind.as_str(), entry.player)));
     };
     let mut simulator = Simulator::new(&Setup::new(players(4), [], Cmy, 50), observer).unwrap();
-    simulator.play_until_alarm(order.into_iter().map(|number| at(number - 1)));
+    simulator.play_until_alarm(order.into_iter().map(|number| at(number - 1)), &[]);
     let run = simulator.run().clone();
 
     let transcript = [

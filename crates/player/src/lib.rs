@@ -36,4 +36,4 @@ mod tracker;
 pub use error::{Error, ErrorKind};
 pub use options::Options;
 pub use player::Player;
-pub use tracker::{Outcome, Tracker};
+pub use tracker::{Answer, Outcome, Standing, Tracker};

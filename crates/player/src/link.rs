@@ -55,22 +55,19 @@ impl Ended {
     }
 }
 
-/// Runs until the player leaves or stops.
+/// Runs until the player leaves or stops. Returns whether the coordinator has stored its goodbye.
 ///
 /// A refusal stops a player that has never been in step. One that has goes on within its credit and keeps dialling,
 /// since the fault may be the coordinator's.
-pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
+pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) -> bool {
     let (process, started, url) = (host::random_u64(), Instant::now(), dialer.url());
     let (mut backoff, mut has_joined, mut last_complaint) = (FIRST_BACKOFF, false, String::new());
-    while !core.is_leaving() {
+    while core.may_dial() {
         let Err(ended) = keep_link(&core, &dialer, process).await;
-        let was_in_step = core.apply(|state, now| {
-            let was_in_step = state.machine.is_synced();
-            state.machine.disconnect(now);
-            state.outbox.clear();
-            was_in_step
-        });
-        let Some(was_in_step) = was_in_step.ok().filter(|_| !core.is_leaving()) else { break };
+        let Ok((was_in_step, has_left)) = core.disconnect() else { break };
+        if has_left || !core.may_dial() {
+            return has_left;
+        }
         if was_in_step {
             (backoff, has_joined, last_complaint) = (FIRST_BACKOFF, true, String::new());
         }
@@ -79,9 +76,10 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
         if is_refusal && !has_joined {
             let advice = if let Ended::Failed(_) = ended { "; check --link-token-file and --link-cert" } else { "" };
             let message = format!("the coordinator at {url} refuses: {ended}{advice}");
-            return core.stop(Error::new(ErrorKind::Rejected, message));
+            core.stop(Error::new(ErrorKind::Rejected, message));
+            break;
         } else if matches!(ended, Ended::Rejected(Rejection::Retired)) {
-            tracing::warn!("this player was written off, and joins again as a new generation");
+            tracing::warn!("this player was written off or forgotten, and joins again as a new generation");
             _ = core.apply(|state, now| state.machine.renew(now, Generation(host::random_u64())));
         } else if ended.to_string() != last_complaint {
             last_complaint = ended.to_string();
@@ -95,11 +93,11 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) {
         tokio::time::sleep(backoff.mul_f64(0.5 + f64::from(host::random::<1>()[0]) / 512.0)).await;
         backoff = (backoff * 2).min(LONGEST_BACKOFF);
     }
+    false
 }
 
 async fn keep_link(core: &Core, dialer: &Dialer, process: u64) -> Result<Infallible, Ended> {
-    let hello = core.apply(|state, now| (!state.is_leaving).then(|| state.machine.connect(now, process)))?;
-    let hello = hello.ok_or(Ended::Closed)?;
+    let hello = core.apply(|state, now| state.machine.connect(now, process))?;
     core.quiet.send_replace(0);
     core.sync().await?;
 

@@ -4,9 +4,6 @@ use std::time::Duration;
 use tallyline_protocol::player::Settings;
 use tallyline_wire::client::Credentials;
 
-/// Longer than the coordinator takes to give up on a silent player, so that one such player fails no acquire.
-pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// How to open a [`Player`](crate::Player).
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -14,7 +11,8 @@ pub struct Options {
     pub(crate) coordinator: String,
     pub(crate) data_dir: PathBuf,
     pub(crate) credentials: Credentials,
-    pub(crate) timeout: Duration,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) drain: Duration,
     pub(crate) fsync: bool,
     pub(crate) settings: Settings,
 }
@@ -29,7 +27,8 @@ impl Options {
             coordinator: coordinator.into(),
             data_dir: data_dir.into(),
             credentials: Credentials::default(),
-            timeout: DEFAULT_TIMEOUT,
+            timeout: None,
+            drain: Duration::ZERO,
             fsync: false,
             settings: Settings::default(),
         }
@@ -53,9 +52,24 @@ impl Options {
         self
     }
 
-    /// How long an acquire waits for credit. The default is five seconds.
+    /// How long an acquire waits for credit. By default that is five seconds, or not at all once the coordinator has
+    /// been out of reach for five seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// How long credit may lie unused before it goes back, or `None` to keep it. The default is ten minutes.
+    ///
+    /// The wait doubles, up to a week, each time that the tracker is used again afterwards.
+    pub fn idle_credit(mut self, wait: Option<Duration>) -> Self {
+        self.settings.idle_credit_us = wait.map(crate::core::micros);
+        self
+    }
+
+    /// How long [`Player::close`](crate::Player::close) tries to reach a coordinator that is down. The default is 0.
+    pub fn drain(mut self, drain: Duration) -> Self {
+        self.drain = drain;
         self
     }
 

@@ -1,15 +1,18 @@
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tallyline_protocol::Name;
 use tallyline_wire::client::Dialer;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::core::{Core, Health};
+use crate::core::{Core, Departure, Health};
 use crate::{Error, ErrorKind, Options, Tracker, folder, link};
 
 /// How long a closing player waits for a sign that the coordinator is storing its last counts.
 const GOODBYE: Duration = Duration::from_secs(2);
+
+/// How often it looks for one.
+const GOODBYE_CHECK: Duration = Duration::from_millis(100);
 
 /// One member of a cluster. Open one for each process, and take a [`Tracker`] from it for each count.
 ///
@@ -18,7 +21,9 @@ const GOODBYE: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub struct Player {
     pub(crate) core: Arc<Core>,
-    link: JoinHandle<()>,
+    drain: Duration,
+    /// `None` once it has ended.
+    link: Option<JoinHandle<bool>>,
     timers: JoinHandle<()>,
     /// It ends by itself when the player stops.
     syncs: JoinHandle<()>,
@@ -32,14 +37,15 @@ impl Player {
     pub async fn open(options: Options) -> Result<Self, Error> {
         let name = Name::new(&options.name).map_err(|error| Error::invalid(format!("the player's name {error}")))?;
         let dialer = Dialer::new(&options.coordinator, &options.credentials).map_err(Error::invalid)?;
+        let drain = options.drain;
         let core = spawn_blocking(move || {
             let (machine, lock) = folder::open(&options.data_dir, &name, options.settings, options.fsync)?;
             Ok::<_, Error>(Arc::new(Core::new(machine, lock, &options)))
         });
         let core = core.await.expect("opening does not panic")?;
-        let link = tokio::spawn(link::run(core.clone(), dialer));
+        let link = Some(tokio::spawn(link::run(core.clone(), dialer)));
         let (timers, syncs) = (tokio::spawn(expire_credit(core.clone())), tokio::spawn(core.clone().sync_when_asked()));
-        Ok(Self { core, link, timers, syncs })
+        Ok(Self { core, drain, link, timers, syncs })
     }
 
     /// Waits until the player is in step with its coordinator, for as long as that takes.
@@ -60,40 +66,60 @@ impl Player {
 
     /// Gives all credit back, reports the last counts, and syncs the folder. Waiting acquires become unavailable.
     ///
-    /// If the coordinator cannot be reached, the counts stay in the folder and are reported on the next start.
+    /// If the coordinator cannot be reached within [`Options::drain`], the counts stay in the folder. The next start
+    /// reports them, and gives the credit back.
     pub async fn close(mut self) -> Result<(), Error> {
-        if self.core.leave()? {
-            self.await_goodbye().await;
+        if let Some(Departure { credit, is_linked }) = self.core.leave(self.drain)? {
+            let credit = if self.await_goodbye(is_linked).await { None } else { Some(credit) };
+            let unreported = self.core.apply(|state, _| state.machine.unreported())?;
+            if credit.is_some() || unreported > 0 {
+                tracing::warn!(
+                    credit,
+                    unreported,
+                    "the coordinator has not heard all, and the next start will tell it"
+                );
+            }
         }
         let core = self.core.clone();
         spawn_blocking(move || core.stop_cleanly()).await.expect("stopping does not panic")?;
         // The tasks hold the folder's lock, so the caller can open it again only once they are gone.
-        for task in [&mut self.timers, &mut self.link].into_iter().filter(|task| !task.is_finished()) {
-            task.abort();
-            _ = task.await;
+        self.timers.abort();
+        _ = (&mut self.timers).await;
+        if let Some(link) = self.link.take() {
+            link.abort();
+            _ = link.await;
         }
         _ = (&mut self.syncs).await;
         Ok(())
     }
 
-    /// Waits until the coordinator ends the link, for as long as it makes progress.
-    async fn await_goodbye(&mut self) {
-        let mut reports = self.core.unacknowledged();
-        while tokio::time::timeout(GOODBYE, &mut self.link).await.is_err() {
+    /// Waits until the coordinator has stored the goodbye, and returns whether it has. That is for the drain, and
+    /// beyond it for as long as a link makes progress.
+    async fn await_goodbye(&mut self, is_linked: bool) -> bool {
+        let (mut reports, mut progress_ends) = (0, Instant::now() + GOODBYE * is_linked.into());
+        while let Some(link) = &mut self.link {
             let left = self.core.unacknowledged();
-            if left >= std::mem::replace(&mut reports, left) {
-                return tracing::warn!(reports, "the coordinator is silent, so the next start gives the credit back");
+            if left > 0 && left != std::mem::replace(&mut reports, left) {
+                progress_ends = Instant::now() + GOODBYE;
+            }
+            if !self.core.may_dial() && Instant::now() >= progress_ends && !link.is_finished() {
+                return self.core.apply(|state, _| state.machine.has_left()).unwrap_or(false);
+            }
+            if let Ok(has_left) = tokio::time::timeout(GOODBYE_CHECK, link).await {
+                self.link = None;
+                return has_left.unwrap_or(false);
             }
         }
+        false
     }
 }
 
 impl Drop for Player {
     fn drop(&mut self) {
         self.timers.abort();
-        self.link.abort();
+        self.link.iter().for_each(JoinHandle::abort);
         // With no timers running, handles must not go on using credit.
-        _ = self.core.leave();
+        _ = self.core.leave(Duration::ZERO);
         self.core.stop(Error::new(ErrorKind::Closed, "the player is closed"));
     }
 }

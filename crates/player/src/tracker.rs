@@ -1,11 +1,11 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{self, Answer, Operation};
+use tallyline_protocol::player::{self, Operation};
 use tallyline_protocol::{MAX_COUNT, Name, quoted};
 
 use crate::core::{Core, Event, Target};
@@ -24,6 +24,43 @@ pub enum Outcome {
     Exhausted,
     /// The amount may fit, but no credit came in time. Nothing is counted, then or later.
     Unavailable,
+}
+
+/// An acquire's outcome, with what the player knows of the tracker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+#[non_exhaustive]
+pub struct Answer {
+    /// What became of the acquire.
+    pub outcome: Outcome,
+    /// It was admitted with no credit, because the tracker's `when_unavailable` is `admit`.
+    pub degraded: bool,
+    /// Where the tracker stands afterwards, once the player has heard.
+    pub standing: Option<Standing>,
+}
+
+/// Where a tracker stands, as far as one player knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Standing {
+    /// The threshold.
+    pub limit: u64,
+    /// The threshold, less what is known to be counted or written off. The truth may be lower.
+    pub remaining: u64,
+    /// When the window ends by the coordinator's clock, if the tracker has windows.
+    pub window_end: Option<SystemTime>,
+}
+
+impl Standing {
+    fn new(player::Standing { limit, remaining, window_end_ms }: player::Standing) -> Self {
+        let window_end = window_end_ms.and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));
+        Self { limit, remaining, window_end }
+    }
+
+    /// Whether nothing is left.
+    pub fn is_exhausted(&self) -> bool {
+        self.remaining == 0
+    }
 }
 
 /// A handle on one count. Clones are cheap, and threads may share one.
@@ -84,6 +121,21 @@ impl Tracker {
         self.wait(amount, Some(id)).await
     }
 
+    /// Like [`Tracker::acquire`] or [`Tracker::acquire_with_id`], and says how much is left. It always takes a lock.
+    pub async fn acquire_detailed(&self, amount: u64, id: Option<&str>) -> Result<Answer, Error> {
+        let core = &self.handle.core;
+        let answer = core.count(self.event(Operation::Acquire, amount, id)?, core.timeout).await?;
+        let degraded = answer.outcome == player::Outcome::Degraded;
+        Ok(Answer { outcome: self.outcome(answer)?, degraded, standing: answer.standing().map(Standing::new) })
+    }
+
+    /// Where the tracker stands. This counts nothing and takes no credit.
+    ///
+    /// A player that holds no credit asks the coordinator, and returns `None` if it can neither ask nor remember.
+    pub async fn standing(&self) -> Result<Option<Standing>, Error> {
+        Ok(self.handle.core.standing(&self.handle.name).await?.map(Standing::new))
+    }
+
     /// Counts `amount` if the credit at hand covers it, and never waits for more.
     ///
     /// [`Outcome::Unavailable`] also asks for credit, so that a later call can succeed.
@@ -113,13 +165,12 @@ impl Tracker {
     }
 
     async fn wait(&self, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
-        let core = &self.handle.core;
-        self.outcome(core.count(self.event(Operation::Acquire, amount, id)?, core.timeout).await?)
+        Ok(self.acquire_detailed(amount, id).await?.outcome)
     }
 
-    fn outcome(&self, answer: Answer) -> Result<Outcome, Error> {
+    fn outcome(&self, answer: player::Answer) -> Result<Outcome, Error> {
         match answer.outcome {
-            player::Outcome::Admitted => Ok(Outcome::Admitted),
+            player::Outcome::Admitted | player::Outcome::Degraded => Ok(Outcome::Admitted),
             player::Outcome::Exhausted => Ok(Outcome::Exhausted),
             player::Outcome::Unavailable => Ok(Outcome::Unavailable),
             other => Err(refusal(&self.handle.name, other)),

@@ -1,11 +1,15 @@
 //! What an operator says a tracker is.
 
+use std::fmt;
+use std::str::FromStr;
+
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::duration::{DAY_MS, Period};
 pub use crate::mark::Mark;
 use crate::number::Count;
 use crate::strategies::StrategyName;
-use crate::window::Span;
+use crate::window::{Span, Window};
 
 const MAX_MARKS: usize = 32;
 
@@ -24,6 +28,10 @@ macro_rules! with_word_settings {
             window: $crate::window::Window => $crate::window::Window, "WINDOW";
             /// The time zone of a calendar window, such as Europe/Paris; by default, UTC
             timezone: $crate::window::Zone => $crate::window::Zone, "ZONE";
+            /// How long to keep ended counts, or none; by default none under a day, 100d under 28 days, and else 400d
+            history: $crate::duration::Period => Option<$crate::duration::Period>, "DURATION";
+            /// refuse (the default), or admit past the threshold while the credit that is needed cannot be reached
+            when_unavailable: $crate::definition::Fallback => $crate::definition::Fallback, "WHAT";
         }
     };
 }
@@ -91,7 +99,44 @@ macro_rules! definition {
 
 with_word_settings!(definition);
 
+/// What becomes of an acquire whose credit cannot be reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fallback {
+    /// It is unavailable.
+    #[default]
+    Refuse,
+    /// It is admitted, and counted like a record.
+    Admit,
+}
+
+impl FromStr for Fallback {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let found = [Self::Refuse, Self::Admit].into_iter().find(|word| word.to_string() == text);
+        found.ok_or_else(|| format!("{} is neither refuse nor admit", crate::quoted(text)))
+    }
+}
+
+impl fmt::Display for Fallback {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::Admit { "admit" } else { "refuse" })
+    }
+}
+
 impl Definition {
+    /// How long ended counts are kept.
+    pub fn retention(&self) -> Period {
+        let days = match self.window {
+            Window::Minute | Window::Hour | Window::Every(..DAY_MS) => None,
+            Window::Every(length_ms) if length_ms < 28 * DAY_MS => Some(100),
+            Window::Day | Window::Week => Some(100),
+            Window::Month | Window::Every(_) | Window::None => Some(400),
+        };
+        self.history.unwrap_or(Period(days.map(|days| days * DAY_MS)))
+    }
+
     pub(crate) fn span_at(&self, wall_ms: u64) -> Option<Span> {
         self.window.span_at(&self.timezone, wall_ms)
     }

@@ -38,13 +38,15 @@ pub enum Kind {
     Resync,
     /// Up: the last word on a past window or generation.
     Close,
+    /// Up: idle credit.
+    Return,
 }
 
 impl Kind {
     /// Every kind.
-    pub const ALL: [Self; 12] = {
+    pub const ALL: [Self; 13] = {
         use Kind::*;
-        [Slack, Notify, Collect, Counter, Ask, Tell, Grant, Confirm, Refuse, Locate, Resync, Close]
+        [Slack, Notify, Collect, Counter, Ask, Tell, Grant, Confirm, Refuse, Locate, Resync, Close, Return]
     };
 
     /// The kind's name in ledgers and metrics.
@@ -62,6 +64,7 @@ impl Kind {
             Self::Locate => "locate",
             Self::Resync => "resync",
             Self::Close => "close",
+            Self::Return => "return",
         }
     }
 
@@ -78,6 +81,7 @@ impl From<ReportKind> for Kind {
             ReportKind::Tell => Self::Tell,
             ReportKind::Counter => Self::Counter,
             ReportKind::Confirm => Self::Confirm,
+            ReportKind::Return => Self::Return,
             ReportKind::Resync => Self::Resync,
             ReportKind::Close { .. } => Self::Close,
         }

@@ -10,6 +10,7 @@
 
 pub mod coordinator;
 pub mod definition;
+pub mod duration;
 pub mod ledger;
 mod mark;
 pub mod message;

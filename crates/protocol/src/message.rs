@@ -39,8 +39,10 @@ impl Revision {
     pub const FIRST: Self = Self(0);
     /// Deletions are numbered, so that a player learns of those that it has missed.
     pub const DELETIONS: Self = Self(1);
+    /// Idle credit is returned, ended counts are closed, trackers can be peeked at, and fallbacks are listed.
+    pub const FLEETS: Self = Self(2);
     /// This build's.
-    pub const CURRENT: Self = Self::DELETIONS;
+    pub const CURRENT: Self = Self::FLEETS;
 }
 
 /// A player's first words on a link.
@@ -89,7 +91,7 @@ pub enum Rejection {
     #[error("a player of that name is already connected from a copy of this data folder")]
     Twin,
     /// The generation is written off. The player starts a new one and tries again.
-    #[error("this generation of the player was written off")]
+    #[error("this generation of the player was written off or forgotten")]
     Retired,
     /// The player has seen orders that the coordinator's store has not.
     #[error(
@@ -125,6 +127,8 @@ pub enum Up {
     Pong,
     /// Asks for `Quiet`.
     Barrier,
+    /// Asks where a tracker stands, and for no credit.
+    Peek(Name),
 }
 
 /// From the coordinator to a player.
@@ -166,6 +170,22 @@ pub enum Down {
     Full(Name),
     /// Instructions for one tracker.
     Order(Order),
+    /// Which names admit what they would find unavailable. In the first list, those that are left out do not.
+    Fallbacks {
+        /// Trackers and templates.
+        names: Vec<Name>,
+        /// Whether they do.
+        admit: bool,
+    },
+    /// A count has ended, and is kept in the history. The player answers with `Close`.
+    Ended {
+        /// Whose.
+        tracker: Name,
+        /// Which.
+        epoch: Epoch,
+    },
+    /// Answers `Peek`. There are no figures if the tracker is not defined.
+    Peeked(Name, Option<Figures>),
     /// Asks for a `Pong`.
     Ping {
         /// The coordinator's wall clock, by which players end windows and drop past ones.
@@ -173,6 +193,19 @@ pub enum Down {
     },
     /// No order or report is in flight.
     Quiet,
+}
+
+/// Where a tracker stands, for one player.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Figures {
+    /// The current count, or none if nothing has used it.
+    pub epoch: Epoch,
+    /// N.
+    pub threshold: u64,
+    /// As in [`Order::cap`].
+    pub cap: u64,
+    /// When the window ends, by the coordinator's wall clock.
+    pub end_ms: Option<u64>,
 }
 
 /// One counted event, placed in its player's cumulative count.
@@ -214,6 +247,10 @@ pub struct Report {
     pub is_impatient: bool,
     /// The credit that would serve everything that waits, and what is expected within a few round trips.
     pub demand: u64,
+    /// The part of `demand` that is only expected.
+    pub lead: u64,
+    /// What the player counts in ten seconds, or 0 until it has seen a rate.
+    pub traffic: u64,
     /// The latest event, or the one that a `Locate` asked for.
     pub event: Option<Counted>,
 }
@@ -221,8 +258,10 @@ pub struct Report {
 impl Report {
     /// Whether the player now stays silent on this tracker until it gets an order.
     pub(crate) fn awaits_order(&self) -> bool {
-        !matches!(self.kind, ReportKind::Resync | ReportKind::Close { .. } | ReportKind::Confirm | ReportKind::Tell)
-            && (self.want > 0 || self.total > self.used)
+        !matches!(
+            self.kind,
+            ReportKind::Resync | ReportKind::Close { .. } | ReportKind::Confirm | ReportKind::Tell | ReportKind::Return
+        ) && (self.want > 0 || self.total > self.used)
     }
 }
 
@@ -239,6 +278,8 @@ pub enum ReportKind {
     Counter,
     /// The answer to a single grant or to `Locate`.
     Confirm,
+    /// Credit that has lain idle goes back. It needs no answer.
+    Return,
     /// Part of a resynchronisation or a goodbye.
     Resync,
     /// The last word on a past window, or on a count that an earlier generation kept.
@@ -268,6 +309,12 @@ pub struct Order {
     pub spent: bool,
     /// The tracker is not held to the paper's rounds, so the player may ask ahead, and may `Tell`.
     pub adaptive: bool,
+    /// N. The first revision does not say.
+    pub threshold: Option<u64>,
+    /// The count goes into the history, so the player must not drop it without a last word.
+    pub is_kept: bool,
+    /// The credit that is out of the player's reach is not expected back soon.
+    pub is_out_of_reach: bool,
     /// When the count ends, if it has a window.
     pub expiry: Option<Expiry>,
 }
@@ -309,6 +356,14 @@ pub struct Expiry {
     pub end_ms: u64,
     /// When the coordinator stops caring for the window's count, by its wall clock.
     pub forget_ms: u64,
+}
+
+impl Expiry {
+    /// The length of the window, which `forget_ms` lies nine eighths of past its end.
+    pub fn length_ms(&self) -> u64 {
+        let afterlife_ms = self.forget_ms.saturating_sub(self.end_ms);
+        afterlife_ms - afterlife_ms / 9
+    }
 }
 
 /// A peer said something that the protocol does not allow. It ends that link and no other.

@@ -5,16 +5,13 @@ use std::str::FromStr;
 
 use jiff::civil::{Date, date};
 use jiff::tz::TimeZone;
-use jiff::{SignedDuration, Timestamp, ToSpan};
+use jiff::{Timestamp, ToSpan};
 use serde::{Deserialize, Serialize};
 
+use crate::duration::{MINUTE_MS, parse_ms, write_ms};
 use crate::quoted;
 
-const MINUTE_MS: u64 = 60_000;
-const DAY_MS: u64 = 24 * 60 * MINUTE_MS;
 const SHORTEST_MS: u64 = 100;
-const LONGEST_MS: u64 = 3660 * DAY_MS;
-const UNITS: [(&str, u64); 5] = [("d", DAY_MS), ("h", 60 * MINUTE_MS), ("m", MINUTE_MS), ("s", 1000), ("ms", 1)];
 
 /// How a tracker's time is cut up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,6 +66,9 @@ pub enum WindowError {
     /// It is not a time zone.
     #[error("{0} is not a time zone: use an IANA name such as Europe/Paris")]
     Zone(String),
+    /// It is not a time.
+    #[error("{0} is not a time: write one such as 2027-01-31T00:00:00Z")]
+    Time(String),
 }
 
 impl Window {
@@ -120,11 +120,7 @@ impl FromStr for Window {
 
     fn from_str(text: &str) -> Result<Self, WindowError> {
         let named = [Self::None, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month];
-        let duration = || {
-            let days = text.strip_suffix('d').and_then(|days| days.parse::<u64>().ok()?.checked_mul(DAY_MS));
-            let length = days.or_else(|| text.parse::<SignedDuration>().ok()?.as_millis().try_into().ok())?;
-            (SHORTEST_MS..=LONGEST_MS).contains(&length).then_some(Self::Every(length))
-        };
+        let duration = || parse_ms(text).ok().filter(|&length| length >= SHORTEST_MS).map(Self::Every);
         let window = named.into_iter().find(|window| window.to_string().eq_ignore_ascii_case(text)).or_else(duration);
         window.ok_or_else(|| WindowError::Window(quoted(text)))
     }
@@ -139,10 +135,7 @@ impl fmt::Display for Window {
             Self::Day => "day",
             Self::Week => "week",
             Self::Month => "month",
-            Self::Every(length) => {
-                let (unit, size) = UNITS.into_iter().find(|(_, size)| length % size == 0).expect("1 divides it");
-                return write!(formatter, "{}{unit}", length / size);
-            }
+            Self::Every(length) => return write_ms(formatter, length),
         })
     }
 }
@@ -198,6 +191,12 @@ serde_as_text!(Window, Zone);
 /// Writes an instant as RFC 3339, in UTC.
 pub fn format_time(wall_ms: u64) -> String {
     Timestamp::from_millisecond(wall_ms as i64).unwrap_or(Timestamp::MAX).to_string()
+}
+
+/// Reads an RFC 3339 time. One before 1970 is 0.
+pub fn parse_time(text: &str) -> Result<u64, WindowError> {
+    let time: Timestamp = text.parse().map_err(|_| WindowError::Time(quoted(text)))?;
+    Ok(time.as_millisecond().max(0) as u64)
 }
 
 #[cfg(test)]

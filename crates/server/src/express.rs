@@ -149,7 +149,7 @@ struct Writer {
 }
 
 impl Writer {
-    fn encode(&mut self, JsonAnswer { status, retry_after_s, text }: &JsonAnswer) -> &[u8] {
+    fn encode(&mut self, JsonAnswer { status, headers, text }: &JsonAnswer) -> &[u8] {
         let now = SystemTime::now().max(SystemTime::UNIX_EPOCH);
         let second = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
         if self.date.0 != second || self.date.1.is_empty() {
@@ -162,8 +162,8 @@ impl Writer {
         {
             buffer.extend_from_slice(part.as_bytes());
         }
-        if let Some(seconds) = retry_after_s {
-            write!(buffer, "\r\nretry-after: {seconds}").expect("it is memory");
+        for part in headers.iter().flat_map(|(name, value)| ["\r\n", name, ": ", value]) {
+            buffer.extend_from_slice(part.as_bytes());
         }
         write!(buffer, "\r\ncontent-length: {}\r\n\r\n", text.len()).expect("it is memory");
         buffer.extend_from_slice(text.as_bytes());

@@ -8,7 +8,7 @@ use axum::body::Body;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{FromRequest, Request};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::get;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body as _;
@@ -67,8 +67,8 @@ impl IntoResponse for Failure {
 pub struct JsonAnswer {
     /// The status.
     pub status: StatusCode,
-    /// The `Retry-After` header.
-    pub retry_after_s: Option<u64>,
+    /// Headers beside the usual ones. A name is in lower case, and a value is printable ASCII.
+    pub headers: Vec<(&'static str, String)>,
     /// The body.
     pub text: Cow<'static, str>,
 }
@@ -77,12 +77,12 @@ impl JsonAnswer {
     /// `value` with `status`.
     pub fn new(status: StatusCode, value: &impl Serialize) -> Self {
         let text = serde_json::to_string(value).expect("answers have only string keys").into();
-        Self { status, retry_after_s: None, text }
+        Self { status, headers: Vec::new(), text }
     }
 
     /// A 200 whose JSON is already written.
     pub fn fixed(text: &'static str) -> Self {
-        Self { status: StatusCode::OK, retry_after_s: None, text: text.into() }
+        Self { status: StatusCode::OK, headers: Vec::new(), text: text.into() }
     }
 }
 
@@ -95,8 +95,7 @@ impl From<Failure> for JsonAnswer {
 impl IntoResponse for JsonAnswer {
     fn into_response(self) -> Response {
         let content_type = [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))];
-        let retry_after = self.retry_after_s.map(|seconds| [(header::RETRY_AFTER, seconds)]);
-        (self.status, content_type, retry_after, Body::from(self.text)).into_response()
+        (self.status, content_type, AppendHeaders(self.headers), Body::from(self.text)).into_response()
     }
 }
 

@@ -1,7 +1,9 @@
 //! The messages of the two public APIs, to and from the protocol's types.
 
 use serde::Serializer;
-use tallyline_protocol::coordinator::{Alarm, AlarmKind, ClusterStatus, Presence, Status as TrackerStatus, Tally};
+use tallyline_protocol::coordinator::{
+    Alarm, AlarmKind, ClusterStatus, Presence, Status as TrackerStatus, Tally, Usage,
+};
 use tallyline_protocol::definition::Mark;
 use tallyline_protocol::ledger::{Ledger, Round, Totals};
 use tallyline_protocol::window::format_time;
@@ -100,6 +102,21 @@ impl From<&TrackerStatus> for proto::Tracker {
             players: players.collect(),
             warnings: status.warnings.iter().map(ToString::to_string).collect(),
             ..Self::from(&status.ledger).with_settings(&status.definition)
+        }
+    }
+}
+
+impl From<&Usage> for proto::Usage {
+    fn from(row: &Usage) -> Self {
+        Self {
+            tracker: row.tracker.to_string(),
+            epoch: row.epoch.0,
+            window_start: row.span.map(|span| format_time(span.start_ms)),
+            window_end: format_time(row.ended_ms),
+            threshold: row.threshold,
+            at_least: row.at_least(),
+            at_most: row.at_most(),
+            r#final: row.is_final(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The messages of a player's API, to and from the protocol's types.
 
 use serde::Serializer;
-use tallyline_protocol::player::{Answer, Operation, Outcome};
+use tallyline_protocol::player::{Answer, Operation, Outcome, Standing};
 use tallyline_protocol::window::format_time;
 
 use crate::proto;
@@ -24,14 +24,22 @@ impl proto::Outcome {
 impl From<Answer> for proto::Answer {
     fn from(answer: Answer) -> Self {
         let outcome = match answer.outcome {
-            Outcome::Admitted => proto::Outcome::Admitted,
+            Outcome::Admitted | Outcome::Degraded => proto::Outcome::Admitted,
             Outcome::Exhausted => proto::Outcome::Exhausted,
             Outcome::Unavailable => proto::Outcome::Unavailable,
             Outcome::UnknownTracker => proto::Outcome::UnknownTracker,
             Outcome::TooManyTrackers => proto::Outcome::TooManyTrackers,
             Outcome::Conflict { .. } => proto::Outcome::Conflict,
         };
-        Self { outcome: outcome.into(), window_end_ms: answer.window_end_ms }
+        let Answer { window_end_ms, limit, remaining, .. } = answer;
+        let degraded = (answer.outcome == Outcome::Degraded).then_some(true);
+        Self { outcome: outcome.into(), window_end_ms, limit, remaining, degraded }
+    }
+}
+
+impl From<Standing> for proto::Standing {
+    fn from(Standing { limit, remaining, window_end_ms }: Standing) -> Self {
+        Self { limit, remaining, exhausted: remaining == 0, window_end_ms }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Hello, Order, OrderKind, Predecessor, Rejection,
-    Report, ReportKind, Revision, Up, Violation,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Predecessor,
+    Rejection, Report, ReportKind, Revision, Up, Violation,
 };
 
 use crate::proto::{self, Signal, down, order, report, up};
@@ -107,6 +107,7 @@ impl From<&Envelope<Up>> for proto::Up {
             Up::Resynced => up::Body::Resynced(Signal {}),
             Up::Goodbye => up::Body::Goodbye(Signal {}),
             Up::Pong => up::Body::Pong(Signal {}),
+            Up::Peek(tracker) => up::Body::Peek(tracker.to_string()),
             Up::Barrier => up::Body::Barrier(Signal {}),
         };
         Self { seq: message.seq, ack: message.ack, clock_us: message.clock_us, body: Some(body) }
@@ -122,6 +123,7 @@ impl TryFrom<proto::Up> for Envelope<Up> {
             up::Body::Resynced(_) => Up::Resynced,
             up::Body::Goodbye(_) => Up::Goodbye,
             up::Body::Pong(_) => Up::Pong,
+            up::Body::Peek(text) => Up::Peek(name(&text)?),
             up::Body::Barrier(_) => Up::Barrier,
         };
         Ok(Self { seq, ack, clock_us, body })
@@ -136,6 +138,7 @@ impl From<&Report> for proto::Report {
             ReportKind::Tell => report::Kind::Tell,
             ReportKind::Counter => report::Kind::Counter,
             ReportKind::Confirm => report::Kind::Confirm,
+            ReportKind::Return => report::Kind::Return,
             ReportKind::Resync => report::Kind::Resync,
             ReportKind::Close { .. } => report::Kind::Close,
         };
@@ -143,7 +146,7 @@ impl From<&Report> for proto::Report {
             ReportKind::Close { generation, forget_ms } => (generation.0, forget_ms),
             _ => (0, None),
         };
-        let Report { used, total, limit, want, demand, is_impatient: impatient, .. } = *report;
+        let Report { used, total, limit, want, demand, lead, traffic, is_impatient: impatient, .. } = *report;
         let event = report.event.as_ref().map(|event| proto::Counted {
             end: event.end,
             amount: event.amount,
@@ -159,6 +162,8 @@ impl From<&Report> for proto::Report {
             limit,
             want,
             demand,
+            lead,
+            traffic,
             event,
             generation,
             impatient,
@@ -178,17 +183,32 @@ impl TryFrom<proto::Report> for Report {
             report::Kind::Tell => ReportKind::Tell,
             report::Kind::Counter => ReportKind::Counter,
             report::Kind::Confirm => ReportKind::Confirm,
+            report::Kind::Return => ReportKind::Return,
             report::Kind::Resync => ReportKind::Resync,
             report::Kind::Close => {
                 ReportKind::Close { generation: Generation(report.generation), forget_ms: report.forget_ms }
             }
         };
-        let proto::Report { tracker, epoch, used, total, limit, want, demand, event, impatient, .. } = report;
+        let proto::Report { tracker, epoch, used, total, limit, want, demand, lead, traffic, event, impatient, .. } =
+            report;
         let event = event.map(|proto::Counted { end, amount, id }| {
             Ok(Counted { end, amount, id: id.as_deref().map(name).transpose()? })
         });
         let (tracker, epoch, event) = (name(&tracker)?, Epoch(epoch), event.transpose()?);
-        Ok(Self { tracker, kind, epoch, used, total, limit, want, is_impatient: impatient, demand, event })
+        Ok(Self {
+            tracker,
+            kind,
+            epoch,
+            used,
+            total,
+            limit,
+            want,
+            is_impatient: impatient,
+            demand,
+            lead,
+            traffic,
+            event,
+        })
     }
 }
 
@@ -206,6 +226,19 @@ impl From<&Envelope<Down>> for proto::Down {
             Down::Deleted { name, .. } => down::Body::Deleted(name.to_string()),
             Down::Full(name) => down::Body::Full(name.to_string()),
             Down::Ping { wall_ms } => down::Body::Ping(*wall_ms),
+            &Down::Fallbacks { ref names, admit } => {
+                down::Body::Fallbacks(proto::Fallbacks { names: Some(page(names)), admit })
+            }
+            Down::Ended { tracker, epoch } => {
+                down::Body::Ended(proto::Ended { tracker: tracker.to_string(), epoch: epoch.0 })
+            }
+            Down::Peeked(tracker, figures) => down::Body::Peeked(proto::Peeked {
+                tracker: tracker.to_string(),
+                threshold: figures.map(|it| it.threshold),
+                epoch: figures.map_or(0, |it| it.epoch.0),
+                cap: figures.map_or(0, |it| it.cap),
+                end_ms: figures.and_then(|it| it.end_ms),
+            }),
             Down::Quiet => down::Body::Quiet(Signal {}),
         };
         let last_deletion = match message.body {
@@ -232,6 +265,14 @@ impl TryFrom<proto::Down> for Envelope<Down> {
             down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },
             down::Body::Full(text) => Down::Full(name(&text)?),
             down::Body::Ping(wall_ms) => Down::Ping { wall_ms },
+            down::Body::Fallbacks(it) => {
+                Down::Fallbacks { names: names(&it.names.unwrap_or_default())?, admit: it.admit }
+            }
+            down::Body::Ended(it) => Down::Ended { tracker: name(&it.tracker)?, epoch: Epoch(it.epoch) },
+            down::Body::Peeked(proto::Peeked { tracker, threshold, epoch, cap, end_ms }) => Down::Peeked(
+                name(&tracker)?,
+                threshold.map(|threshold| Figures { epoch: Epoch(epoch), threshold, cap, end_ms }),
+            ),
             down::Body::Quiet(_) => Down::Quiet,
         };
         // No player has a use for the coordinator's steady clock, so it is not sent.
@@ -262,6 +303,9 @@ impl From<&Order> for proto::Order {
             adaptive,
             expiry,
             kind: Some(kind),
+            threshold: order.threshold,
+            kept: order.is_kept,
+            out_of_reach: order.is_out_of_reach,
         }
     }
 }
@@ -270,7 +314,8 @@ impl TryFrom<proto::Order> for Order {
     type Error = Violation;
 
     fn try_from(order: proto::Order) -> Result<Self, Violation> {
-        let proto::Order { tracker, epoch, limit, cap, spent, adaptive, expiry, kind } = order;
+        let proto::Order { tracker, epoch, limit, cap, spent, adaptive, expiry, kind, threshold, kept, out_of_reach } =
+            order;
         let kind = match kind.ok_or(MISSING)? {
             order::Kind::Slack(_) => OrderKind::Slack,
             order::Kind::Grant(_) => OrderKind::Grant,
@@ -282,6 +327,18 @@ impl TryFrom<proto::Order> for Order {
             order::Kind::Blocked(reach) => OrderKind::Refuse { reach: Some(reach) },
         };
         let expiry = expiry.map(|proto::Expiry { at_us, end_ms, forget_ms }| Expiry { at_us, end_ms, forget_ms });
-        Ok(Self { tracker: name(&tracker)?, kind, epoch: Epoch(epoch), limit, cap, spent, adaptive, expiry })
+        Ok(Self {
+            tracker: name(&tracker)?,
+            kind,
+            epoch: Epoch(epoch),
+            limit,
+            cap,
+            spent,
+            adaptive,
+            threshold,
+            is_kept: kept,
+            is_out_of_reach: out_of_reach,
+            expiry,
+        })
     }
 }

@@ -76,7 +76,7 @@ macro_rules! conversions {
 
         impl Tracker {
             pub(crate) fn with_settings(self, definition: &Definition) -> Self {
-                let given = Change::from(definition.clone());
+                let given = Change { history: Some(definition.retention()), ..definition.clone().into() };
                 Self {
                     threshold: definition.threshold,
                     $($name: Shown::show(given.$name.map(|word| word.to_string())),)+

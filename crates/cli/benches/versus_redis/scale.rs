@@ -80,7 +80,7 @@ async fn touch(player: &Daemon, trackers: std::ops::Range<usize>) -> Result<()> 
 async fn messages(rig: &Rig) -> Result<u64> {
     let (mut sum, mut next) = (0, Some(String::new()));
     while let Some(after) = next {
-        let request = ListTrackersRequest { after, search: String::new(), limit: Some(1000) };
+        let request = ListTrackersRequest { after, search: String::new(), limit: Some(1000), exact: false };
         let page = rig.admin().list_trackers(request).await?.into_inner();
         sum += page.trackers.iter().map(|tracker| tracker.messages.unwrap_or_default().wire).sum::<u64>();
         next = page.next;

@@ -45,9 +45,9 @@ impl Event {
 pub struct Acquire {
     #[command(flatten)]
     event: Event,
-    /// How long to wait for credit
-    #[arg(long, value_name = "MS", default_value = "5000", value_parser = parse_count)]
-    timeout_ms: u64,
+    /// How long to wait for credit [default: 5000, or 0 once the player has been without its coordinator for 5 s]
+    #[arg(long, value_name = "MS", value_parser = parse_count)]
+    timeout_ms: Option<u64>,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -58,8 +58,8 @@ impl Acquire {
     pub async fn run(self) -> Result<ExitCode> {
         let remote = self.player.remote()?;
         let RecordRequest { tracker, amount, id } = self.event.request();
-        let request = AcquireRequest { tracker, amount, id, timeout_ms: Some(self.timeout_ms) };
-        let limit = Duration::from_millis(self.timeout_ms) + GRACE;
+        let request = AcquireRequest { tracker, amount, id, timeout_ms: self.timeout_ms };
+        let limit = Duration::from_millis(self.timeout_ms.unwrap_or(5000)) + GRACE;
         let answer = remote.call_within(limit, PlayerClient::new(remote.dial()).acquire(request)).await?.into_inner();
         let (outcome, status) = match answer.outcome() {
             Outcome::Admitted => ("admitted", 0),
@@ -74,6 +74,7 @@ impl Acquire {
         // The status is the answer, and must get out even if nobody reads the text.
         _ = self.output.print(&result, |_| match window_end.as_ref().filter(|_| status == 3) {
             Some(end) => format!("exhausted until {end}"),
+            None if answer.degraded() => "admitted with no credit".to_owned(),
             None => outcome.to_owned(),
         });
         Ok(ExitCode::from(status))

@@ -9,6 +9,7 @@ mod status;
 mod tools;
 mod tracker;
 mod traffic;
+mod usage;
 mod watch;
 
 use std::process::ExitCode;
@@ -43,8 +44,11 @@ pub enum Command {
     #[command(subcommand, after_help = examples!("tallyline tracker set 'api:*' --threshold 1e6 --window month"))]
     Tracker(tracker::Tracker),
     /// Show the players and the trackers, or one tracker in full
-    #[command(after_help = examples!("tallyline status", "tallyline status api:alice --exact"))]
+    #[command(after_help = examples!("tallyline status", "tallyline status api:alice"))]
     Status(status::Status),
+    /// Show what each tracker counted in the windows that have ended
+    #[command(after_help = examples!("tallyline usage --from 2026-11-01T00:00:00Z --to 2026-12-01T00:00:00Z --csv"))]
+    Usage(usage::Usage),
     /// Print the log of alarms, and then each alarm as it fires
     #[command(after_help = examples!("tallyline watch --after 41 --json"))]
     Watch(watch::Watch),
@@ -90,6 +94,7 @@ impl Command {
             Self::Record(command) => client(command.run()),
             Self::Tracker(command) => client(command.run()),
             Self::Status(command) => client(command.run()),
+            Self::Usage(command) => client(command.run()),
             Self::Watch(command) => client(command.run()),
             Self::Retire(command) => client(command.run()),
             Self::AcceptClock(command) => client(command.run()),

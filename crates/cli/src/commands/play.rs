@@ -9,9 +9,10 @@ use serde::Serialize;
 use tallyline_coordinator::TuningOptions;
 use tallyline_coordinator::ledger::Recorder;
 use tallyline_lab::live::{self, Cluster};
-use tallyline_lab::simulator::{Passing, Setup, Simulator};
+use tallyline_lab::simulator::{Passing, Setup, Simulator, simulate};
 use tallyline_lab::synthetic::{self, Distribution};
 use tallyline_lab::trace::{self, Event, ReadOptions, Trace};
+use tallyline_protocol::definition::Definition;
 use tallyline_protocol::ledger::{Entry, ROUNDS_KEPT};
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::strategies::StrategyName;
@@ -47,6 +48,10 @@ pub struct Simulate {
     /// Acquire each event, which is refused if it does not fit, where by default it is recorded
     #[arg(long)]
     acquire: bool,
+    /// Bound each player's credit by an amount, or with `auto` as the daemons do by default, with idle credit going
+    /// back; `simulate` then goes by the trace's times, or else by 100 events a second [default: no bound]
+    #[arg(long, value_name = "AMOUNT|auto", value_parser = parse_bound, allow_negative_numbers = true)]
+    max_credit: Option<Bound>,
     /// Write an entry for each message to this file, as JSON Lines
     #[arg(long, value_name = "FILE")]
     ledger: Option<PathBuf>,
@@ -56,6 +61,19 @@ pub struct Simulate {
     tuning: TuningOptions,
     #[command(flatten, next_help_heading = "Reading traces")]
     reading: ReadOptions,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Bound {
+    Automatic,
+    Fixed(u64),
+}
+
+fn parse_bound(text: &str) -> Result<Bound, String> {
+    match text {
+        "auto" => Ok(Bound::Automatic),
+        _ => parse_count(text).map(Bound::Fixed).map_err(|error| format!("{error}; or write auto")),
+    }
 }
 
 /// The events to play.
@@ -74,6 +92,10 @@ impl Source {
     ) -> (Self, Setup) {
         let setup = Setup::new(synthetic::players(players), distribution.shares(players), strategy, threshold);
         (Self::Drawn { distribution, seed }, setup)
+    }
+
+    fn times_us(&self) -> &[u64] {
+        if let Self::Trace(trace) = self { trace.times_us() } else { &[] }
     }
 
     /// The events, and how many there are.
@@ -96,6 +118,22 @@ pub struct Alarm {
     pub total: u64,
 }
 
+/// What the same events cost in other ways.
+#[derive(Debug, Serialize)]
+struct Beside {
+    /// With no bound.
+    cmy: proto::Messages,
+    two_an_event: u64,
+}
+
+impl Beside {
+    fn measure(source: &Source, setup: &Setup) -> Result<Self> {
+        let definition = Definition { strategy: Some(StrategyName::Cmy), max_credit: None, ..setup.definition.clone() };
+        let run = simulate(&Setup { definition, limits_doubt: false, ..setup.clone() }, source.events(setup).0)?;
+        Ok(Self { cmy: run.ledger.messages.into(), two_an_event: 2 * run.events })
+    }
+}
+
 /// The result of a run.
 #[derive(Debug, Serialize)]
 pub struct Summary {
@@ -107,6 +145,8 @@ pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     admitted: Option<u64>,
     pub messages: proto::Messages,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    beside: Option<Beside>,
     by_kind: std::collections::BTreeMap<String, u64>,
     pub by_round: Vec<proto::Round>,
 }
@@ -123,6 +163,7 @@ impl Summary {
             alarm,
             admitted,
             messages: messages.unwrap_or_default(),
+            beside: None,
             by_kind,
             by_round,
         }
@@ -146,6 +187,8 @@ impl Summary {
             ("alarm", Some(alarm)),
             ("admitted", self.admitted.map(count)),
             ("messages", Some(output::messages(self.messages, &self.by_kind))),
+            ("cmy with no bound", self.beside.as_ref().map(|it| output::messages(it.cmy, &Default::default()))),
+            ("two an event", self.beside.as_ref().map(|it| count(it.two_an_event))),
             ("rounds", Some(format!("{}{shown}", count(self.rounds)))),
         ]);
         format!("{facts}\n{}", output::rounds(&self.by_round))
@@ -163,7 +206,8 @@ impl Simulate {
         let (source, mut setup) = match self.synthetic {
             Some(kind) => Source::draw(kind, self.seed, self.players as usize, self.strategy, SYNTHETIC_THRESHOLD),
             None => {
-                let trace = trace::read(&self.traces, &self.reading)?;
+                let keep_times = self.max_credit == Some(Bound::Automatic);
+                let trace = trace::read(&self.traces, &ReadOptions { keep_times, ..self.reading.clone() })?;
                 let setup = Setup::for_trace(&trace, self.strategy);
                 (Source::Trace(trace), setup)
             }
@@ -178,6 +222,11 @@ impl Simulate {
         setup.definition.threshold = self.threshold.unwrap_or(setup.definition.threshold);
         setup.tuning = self.tuning.resolve(setup.tuning.shares)?;
         setup.acquire = self.acquire;
+        match self.max_credit {
+            Some(Bound::Automatic) => setup.limits_doubt = true,
+            Some(Bound::Fixed(most)) => setup.definition.max_credit = Some(most),
+            None => {}
+        }
         Ok((source, setup))
     }
 
@@ -195,7 +244,7 @@ impl Simulate {
         let (events, length) = source.events(&setup);
         let bar = progress_bar(length);
         let show = |(number, _): &(u64, Event)| _ = (number % 4096 == 0).then(|| bar.set_position(*number));
-        simulator.play_until_alarm((0..).zip(events).inspect(show).map(|(_, event)| event));
+        simulator.play_until_alarm((0..).zip(events).inspect(show).map(|(_, event)| event), source.times_us());
         drop(bar);
         if let Some(error) = ledger.as_ref().and_then(|ledger| ledger.failure()) {
             bail!("the ledger is not whole: {error}");
@@ -207,7 +256,8 @@ impl Simulate {
             total: alarm.total,
         });
         let tracker = simulator.coordinator().status("default").expect("the simulator declares it");
-        self.output.print(&Summary::new(&setup, (&tracker).into(), alarm, None), Summary::text)
+        let beside = self.max_credit.map(|_| Beside::measure(&source, &setup)).transpose()?;
+        self.output.print(&Summary { beside, ..Summary::new(&setup, (&tracker).into(), alarm, None) }, Summary::text)
     }
 }
 

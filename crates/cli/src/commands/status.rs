@@ -14,9 +14,12 @@ use crate::remote::CoordinatorOptions;
 pub struct Status {
     /// Show this tracker in full
     tracker: Option<Name>,
-    /// Ask the players for their counts first, which costs two messages each
-    #[arg(long, requires = "tracker")]
+    /// Ask the players for their counts first, which is the default and costs two messages each
+    #[arg(long)]
     exact: bool,
+    /// Ask no player, and show each total as a range
+    #[arg(long, conflicts_with = "exact")]
+    quick: bool,
     /// List only the trackers whose names hold this text
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true, conflicts_with = "tracker")]
     search: String,
@@ -42,12 +45,13 @@ struct Overview {
 impl Status {
     pub async fn run(self) -> Result<ExitCode> {
         let (remote, mut coordinator) = self.coordinator.connect()?;
+        let exact = self.exact || !self.quick;
         if let Some(name) = self.tracker {
-            let request = GetTrackerRequest { name: name.to_string(), exact: self.exact };
+            let request = GetTrackerRequest { name: name.to_string(), exact };
             return self.output.print(&remote.call(coordinator.get_tracker(request)).await?, detail);
         }
         let cluster = remote.call(coordinator.get_cluster(GetClusterRequest {})).await?;
-        let request = ListTrackersRequest { after: self.after, search: self.search, limit: Some(self.limit) };
+        let request = ListTrackersRequest { after: self.after, search: self.search, limit: Some(self.limit), exact };
         self.output.print(&Overview { cluster, page: remote.call(coordinator.list_trackers(request)).await? }, overview)
     }
 }
@@ -61,12 +65,13 @@ fn overview(Overview { cluster, page }: &Overview) -> String {
         let is_template = tracker.name.ends_with('*');
         [
             tracker.name.clone(),
-            if is_template { "template".to_owned() } else { range(tracker.at_least, tracker.at_most) },
+            if is_template { "template".to_owned() } else { total(tracker) },
             count(tracker.threshold),
             if tracker.reached { "yes" } else { "no" }.to_owned(),
             tracker.window.clone().unwrap_or_else(|| "-".to_owned()),
             tracker.strategy.clone(),
             count(tracker.messages.unwrap_or_default().wire),
+            note(tracker),
         ]
     });
     let awaits_players = !cluster.granting && !cluster.players.iter().any(|player| player.ahead);
@@ -75,9 +80,24 @@ fn overview(Overview { cluster, page }: &Overview) -> String {
         "{halt}{}{}\n{}{}",
         warnings(&cluster.warnings),
         table(["PLAYER", "STATE", ">CREDIT"], players),
-        table(["TRACKER", ">TOTAL", ">THRESHOLD", "REACHED", "WINDOW", "STRATEGY", ">MESSAGES"], trackers),
+        table(["TRACKER", ">TOTAL", ">THRESHOLD", "REACHED", "WINDOW", "STRATEGY", ">MESSAGES", ""], trackers),
         page.next.as_ref().map_or(String::new(), |next| format!("\nThere are more: add --after {next:?}")),
     )
+}
+
+/// Credit that is written off is shown apart, so that a range always has a player to be waited for.
+fn total(tracker: &proto::Tracker) -> String {
+    range(tracker.at_least, tracker.at_most.saturating_sub(tracker.written_off).max(tracker.at_least))
+}
+
+fn last_window(past: &proto::PastWindow) -> String {
+    format!("{}{}", if past.at_most > past.at_least { "at least " } else { "" }, count(past.at_least))
+}
+
+fn note(tracker: &proto::Tracker) -> String {
+    let unreached = listed(&tracker.unreached).map(|names| format!("no answer from {names}"));
+    let written_off = (tracker.written_off > 0).then(|| format!("{} written off", count(tracker.written_off)));
+    Vec::from_iter(unreached.into_iter().chain(written_off)).join("; ")
 }
 
 /// A paragraph for each.
@@ -99,9 +119,9 @@ pub fn summary(tracker: &proto::Tracker) -> String {
     let count_facts = [
         (if is_tracker { "tracker" } else { "template" }, Some(tracker.name.clone())),
         ("threshold", Some(format!("{}{reached}", count(tracker.threshold)))),
-        ("total", is_tracker.then(|| range(tracker.at_least, tracker.at_most))),
+        ("total", is_tracker.then(|| total(tracker))),
         ("window", window.map(|(window, end)| format!("{window} ({}), until {end}", tracker.timezone))),
-        ("last window", tracker.previous.as_ref().map(|past| range(past.at_least, past.at_most))),
+        ("last window", tracker.previous.as_ref().map(last_window)),
         ("marks", listed(&tracker.marks)),
         ("max credit", tracker.max_credit.map(count)),
         ("unreachable credit", nonzero(tracker.unreachable_credit)),

@@ -59,10 +59,10 @@ pub struct Set {
     /// Remove all marks
     #[arg(long, conflicts_with = "marks")]
     no_marks: bool,
-    /// A bound on each player's unreported credit
+    /// A bound on each player's unreported credit, in place of the automatic one
     #[arg(long, value_name = "N", value_parser = parse_count)]
     max_credit: Option<u64>,
-    /// Remove that bound
+    /// Go back to the automatic bound
     #[arg(long, conflicts_with = "max_credit")]
     no_max_credit: bool,
     #[command(flatten)]

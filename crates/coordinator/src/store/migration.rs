@@ -5,7 +5,7 @@ use tallyline_protocol::coordinator::stored::ClusterRecord;
 use tallyline_wire::host;
 
 use super::opening::meta;
-use super::{Problem, VERSION, put};
+use super::{Problem, VERSION, put, usage};
 
 type Step = fn(&Connection) -> Result<(), Problem>;
 
@@ -23,8 +23,11 @@ pub(super) fn migrate(connection: &Connection, version: i64) -> Result<(), Probl
 }
 
 fn to_version_2(connection: &Connection) -> Result<(), Problem> {
-    connection
-        .execute_batch("CREATE TABLE tombstones (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)")?;
+    connection.execute_batch(
+        "CREATE TABLE tombstones (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
+         CREATE TABLE forgotten  (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);",
+    )?;
+    connection.execute_batch(usage::SCHEMA)?;
     // An idle coordinator of version 1 did not store the time, so what it left is no ground for doubting the clock.
     let mut cluster: ClusterRecord = meta(connection, "cluster")?;
     cluster.wall_ms = cluster.wall_ms.max(host::now().wall_ms);

@@ -7,6 +7,7 @@ mod migration;
 mod opening;
 #[cfg(test)]
 mod tests;
+mod usage;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -19,6 +20,8 @@ use serde::de::DeserializeOwned;
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Alarm;
 use tallyline_protocol::coordinator::stored::Writes;
+
+pub(crate) use self::usage::{Place, UsageFilter};
 
 /// The version of the folder's format.
 const VERSION: i64 = 2;
@@ -113,9 +116,11 @@ impl Store {
         let expired = writes.cluster().last_alarm.saturating_sub(self.max_alarms).min(undelivered);
         self.transact(|connection| {
             put(connection, "meta", "cluster", Some(writes.cluster()))?;
-            writes
-                .players()
-                .try_for_each(|(id, record)| put(connection, "players", &id.0.to_string(), Some(record)))?;
+            writes.players().try_for_each(|(id, record)| put(connection, "players", &id.0.to_string(), record))?;
+            for (fingerprint, last_order) in writes.forgotten() {
+                put(connection, "forgotten", &fingerprint.to_string(), Some(last_order))?;
+            }
+            writes.usage().try_for_each(|row| usage::put(connection, row))?;
             writes.definitions().try_for_each(|(name, record)| put(connection, "definitions", name, record))?;
             writes.trackers().try_for_each(|(name, record)| put(connection, "trackers", name, record))?;
             writes.tombstones().try_for_each(|(name, number)| put(connection, "tombstones", name, number))?;

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::stored::{ClusterRecord, Stored, TrackerRecord};
 use tallyline_protocol::coordinator::{Coordinator, MemberId, Settings};
-use tallyline_protocol::message::ClusterId;
+use tallyline_protocol::message::{ClusterId, Epoch};
 use tallyline_wire::host;
 
 use super::migration::migrate;
@@ -21,12 +21,12 @@ use super::{Problem, Store, StoreError, VERSION, decode, put};
 const DATABASE: &str = "coordinator.db";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"Tlly");
 
+/// That of version 1. A new database gets the rest as an old one does.
 const SCHEMA: &str = "
     CREATE TABLE meta        (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE players     (key INTEGER PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE definitions (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE trackers    (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
-    CREATE TABLE tombstones  (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE alarms      (key INTEGER PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
     CREATE TABLE webhooks    (key TEXT    PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
 ";
@@ -57,12 +57,15 @@ fn open(path: &Path, settings: Settings, max_alarms: u64) -> Result<(Store, Coor
     }
     migrate(&connection, version)?;
     let players = table::<u32, _>(&connection, "players")?.into_iter().map(|(id, record)| (MemberId(id), record));
+    let open_rows = table(&connection, "usage WHERE NOT is_final")?.into_iter();
     let stored = Stored {
         cluster: meta(&connection, "cluster")?,
         players: players.collect(),
         definitions: table(&connection, "definitions")?,
         trackers: trackers(&connection, path)?,
         tombstones: table(&connection, "tombstones")?,
+        forgotten: table(&connection, "forgotten")?,
+        usage: open_rows.map(|(epoch, row)| (Epoch(epoch), row)).collect(),
     };
     let machine = Coordinator::restore(host::now(), settings, stored);
     let machine = machine.map_err(|problem| Problem::Damaged(problem.to_string()))?;
@@ -92,12 +95,13 @@ fn create(path: &Path) -> Result<(), Problem> {
     let draft = path.join("coordinator.db.new");
     File::create(&draft)?;
     let connection = Connection::open(&draft)?;
-    connection.execute_batch("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")?;
+    connection.execute_batch("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;")?;
     connection.execute_batch(SCHEMA)?;
     connection.pragma_update(None, "application_id", APPLICATION_ID)?;
-    connection.pragma_update(None, "user_version", VERSION)?;
+    connection.pragma_update(None, "user_version", 1)?;
     put(&connection, "meta", "cluster", Some(ClusterRecord::new(ClusterId(host::random_u64()))))?;
     put(&connection, "meta", "commits", Some(0))?;
+    migrate(&connection, 1)?;
     connection.close().map_err(|(_, error)| error)?;
     File::open(&draft)?.sync_all()?;
     std::fs::rename(draft, path.join(DATABASE))?;

@@ -64,7 +64,7 @@ impl World<'_> {
         self.within(if is_lull { self.plan.length_us / 2 } else { gap_us }, Step::Event);
         let (player, request) = self.retry().unwrap_or_else(|| self.fresh_event());
         let shell = &self.players[player];
-        if shell.machine.is_none() || shell.frozen_until_us > self.now_us {
+        if shell.machine.is_none() || shell.is_draining || shell.frozen_until_us > self.now_us {
             return Ok(());
         }
         let never_waits = self.random.random_bool(self.plan.impatience_chance);
@@ -169,6 +169,7 @@ impl World<'_> {
             Outcome::Admitted if self.checker.has_counted(player, request) => "retry recognised",
             Outcome::Admitted if request.operation == Operation::Record => "recorded",
             Outcome::Admitted => "admitted",
+            Outcome::Degraded => "admitted with no credit",
             Outcome::Exhausted => "exhausted",
             Outcome::Unavailable => "unavailable",
             Outcome::UnknownTracker | Outcome::TooManyTrackers => "no such tracker",

@@ -32,6 +32,9 @@ impl CoordinatorShell {
             tuning: plan.tuning.clone(),
             patience_ms: PATIENCE_US / 1000,
             linger_ms: LINGER_US / 1000,
+            limits_doubt: plan.limits_doubt,
+            retire_after_ms: plan.retire_after_ms,
+            stopped_per_purge: 2,
             changes_per_commit: 1,
             postponed_per_commit: usize::from(!plan.lazy_store),
             ..Settings::default()
@@ -90,6 +93,7 @@ impl World<'_> {
         let now = self.coordinator_now();
         let Some(machine) = &mut self.coordinator.machine else { return Ok(()) };
         machine.tick(now);
+        self.note_write_offs();
         self.flush_coordinator()?;
         self.read_statuses()
     }
@@ -172,12 +176,15 @@ impl World<'_> {
         let CoordinatorShell { machine: Some(machine), store, is_doomed, .. } = &mut self.coordinator else {
             return Ok(());
         };
-        let (mut alarms, mut dies) = (Vec::new(), false);
+        let (mut alarms, mut rows, mut dies) = (Vec::new(), Vec::new(), false);
         let Ok(effects) = machine.flush(|writes| {
             store.apply(&writes);
             (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
+            rows.extend(writes.usage().cloned());
             Ok::<_, Infallible>(())
         });
+        rows.iter().filter(|row| row.is_final()).for_each(|_| self.summary.note("final row of history"));
+        self.oracle.check_rows(&rows)?;
         let carried_out = if dies { self.random.random_range(0..=effects.len()) } else { effects.len() };
         for (place, effect) in effects.into_iter().enumerate() {
             if let Effect::Alarm(alarm) = &effect {
@@ -240,6 +247,11 @@ impl World<'_> {
                 let reached = self.connected_players().into_iter().filter(|name| !unreached.contains(name));
                 self.oracle.check_done(ticket, status.as_deref(), reached.collect())?;
                 return self.check(|checker| checker.check_done(ticket, status.as_deref(), &unreached));
+            }
+            Effect::Retired(name) => {
+                self.note("player retired for its absence");
+                self.checker.write_off(self.plan.players.iter().position(|own| *own == name).expect("it is planned"));
+                return Ok(());
             }
             Effect::Received { .. } | Effect::Alarm(_) => return Ok(()),
         };

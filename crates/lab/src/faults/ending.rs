@@ -37,6 +37,7 @@ impl World<'_> {
                 self.note("exactly N admitted, with one exact alarm");
             }
         }
+        self.oracle.check_rows_are_final()?;
         if self.checker.has_many_windows() {
             self.note("run over several windows");
         }

@@ -39,13 +39,13 @@ impl World<'_> {
             }
             Incident::Partition => {
                 self.note("partition");
-                self.players[player].cut_until_us = until_us;
+                self.players[player].cut_until_us = until_us.max(self.players[player].cut_until_us);
             }
             Incident::FreezePlayer if is_running => {
                 self.note("player frozen");
                 // The watch that notices a long absence is frozen too.
                 self.checker.allow_doubt();
-                self.players[player].frozen_until_us = until_us;
+                self.players[player].frozen_until_us = until_us.max(self.players[player].frozen_until_us);
             }
             Incident::SlowPlayer if self.players[player].slow_us.end <= self.now_us => {
                 self.note("player slowed");
@@ -55,9 +55,9 @@ impl World<'_> {
             Incident::FreezeCoordinator => {
                 self.flush_coordinator()?;
                 self.note("coordinator frozen");
-                self.coordinator.frozen_until_us = until_us;
+                self.coordinator.frozen_until_us = until_us.max(self.coordinator.frozen_until_us);
             }
-            Incident::StopPlayer if is_awake => {
+            Incident::StopPlayer if is_awake && !self.players[player].is_draining => {
                 self.note("player stopped");
                 // Nobody waits for a player that has left, even to ask it which event crossed.
                 self.checker.allow_doubt();

@@ -37,6 +37,8 @@ pub(super) struct Connection {
     /// The highest number that the player has been handed.
     pub last_heard: u64,
     pub is_broken: bool,
+    /// The player has said goodbye on it, and heeds nothing more.
+    pub is_over: bool,
 }
 
 impl Connection {
@@ -49,6 +51,7 @@ impl Connection {
             down: VecDeque::new(),
             last_heard: 0,
             is_broken: false,
+            is_over: false,
         }
     }
 }

@@ -5,7 +5,8 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
-use tallyline_protocol::definition::{Definition, Mark};
+use tallyline_protocol::definition::{Definition, Fallback, Mark};
+use tallyline_protocol::duration::Period;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
 use tallyline_protocol::window::Window;
 
@@ -16,6 +17,9 @@ pub(super) const GRACE_US: u64 = PATIENCE_US / 30;
 
 /// How long credit past `max_credit` stays with a player.
 pub(super) const LINGER_US: u64 = 30_000;
+
+/// How far the wait before idle credit goes back can grow.
+pub(super) const LONGEST_IDLE_US: u64 = 200_000;
 
 /// Something that happens at a moment of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +107,12 @@ pub(super) struct Plan {
     pub max_credit: bool,
     /// What the coordinator may store later waits for as long as it can, as it would among very many trackers.
     pub lazy_store: bool,
+    pub limits_doubt: bool,
+    pub idle_credit_us: Option<u64>,
+    pub retire_after_ms: Option<u64>,
+    pub history: bool,
+    /// Some definitions admit what would be unavailable.
+    pub fallbacks: bool,
 }
 
 pub(super) fn name(text: &str) -> Name {
@@ -153,6 +163,11 @@ impl Plan {
             marks: random.random_bool(0.4),
             max_credit: random.random_bool(0.2),
             lazy_store: random.random(),
+            limits_doubt: random.random_bool(0.7),
+            idle_credit_us: pick(random, &[None, None, Some(5_000), Some(60_000)]),
+            retire_after_ms: pick(random, &[None, None, Some(40), Some(200)]),
+            history: random.random(),
+            fallbacks: random.random_bool(0.2),
         }
     }
 
@@ -173,10 +188,16 @@ impl Plan {
         let any_strategy = pick(random, StrategyName::ALL);
         Definition {
             threshold,
-            strategy: Some(if random.random_bool(0.25) { StrategyName::Adaptive } else { any_strategy }),
+            strategy: Some(if random.random_bool(0.4) { StrategyName::Adaptive } else { any_strategy }),
             window: if has_windows { Window::Every(self.trackers[tracker].window_ms) } else { Window::None },
             marks,
             max_credit: self.max_credit.then(|| random.random_range(0..10)),
+            history: Some(Period(self.history.then_some(3_600_000))),
+            when_unavailable: if self.fallbacks && random.random_bool(0.7) {
+                Fallback::Admit
+            } else {
+                Fallback::Refuse
+            },
             ..Definition::default()
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Generation, Rejection, Up};
+use tallyline_protocol::message::{Down, Generation, Rejection, ReportKind, Up};
 use tallyline_protocol::player::{Answer, Player, Settings};
 use tallyline_protocol::{Name, Now};
 
@@ -13,7 +13,7 @@ use super::checker::Heard;
 use super::clients::Request;
 use super::folder::{Folder, Tear};
 use super::network::{Connection, Downward, Upward};
-use super::plan::{PATIENCE_US, Plan};
+use super::plan::{LONGEST_IDLE_US, PATIENCE_US, Plan};
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
 
@@ -30,6 +30,8 @@ pub(super) struct PlayerShell {
     /// Where the process dies in the flush after its next event or order.
     pub doom: Option<Tear>,
     pub lost_power: bool,
+    /// It is stopping, and dials only to say goodbye.
+    pub is_draining: bool,
     process: u64,
     clock_origin_us: u64,
     wall_origin_ms: u64,
@@ -51,6 +53,7 @@ impl PlayerShell {
             slow_us: 0..0,
             doom: None,
             lost_power: false,
+            is_draining: false,
             process: 0,
             clock_origin_us: 0,
             wall_origin_ms: random.random_range(0..10_000_000),
@@ -84,7 +87,7 @@ impl World<'_> {
     pub fn is_in_step(&self, player: usize) -> bool {
         let shell = &self.players[player];
         let is_linked = shell.connection.is_some_and(|connection| !self.connections[connection].is_broken);
-        is_linked && shell.machine.as_ref().is_some_and(Player::is_synced)
+        is_linked && !shell.is_draining && shell.machine.as_ref().is_some_and(Player::is_synced)
     }
 
     pub fn start_player(&mut self, player: usize) -> Verdict {
@@ -92,7 +95,9 @@ impl World<'_> {
         self.log(format_args!("p{player} starts"));
         self.players[player].process = self.next_number();
         self.players[player].clock_origin_us = self.random.random_range(0..10_000_000);
-        let mut settings = Settings { ask_ahead: self.plan.ask_ahead, ..Settings::default() };
+        let Plan { ask_ahead, idle_credit_us, .. } = self.plan;
+        let mut settings =
+            Settings { ask_ahead, idle_credit_us, longest_idle_us: LONGEST_IDLE_US, ..Settings::default() };
         if self.plan.short_queues {
             (settings.max_queued, settings.max_waiting) = (2, 3);
         }
@@ -113,6 +118,7 @@ impl World<'_> {
         let (now, generation) = (self.player_now(player), Generation(self.next_number()));
         self.machine(player).renew(now, generation);
         self.checker.renew(player, generation);
+        self.oracle.note_renewal();
     }
 
     /// Ends the process, and has it started again later.
@@ -121,6 +127,7 @@ impl World<'_> {
         let Some(machine) = shell.machine.take() else { return };
         shell.folder = Some(machine.disk().clone());
         (shell.doom, shell.next_tick_us, shell.frozen_until_us, shell.must_sync) = (None, None, 0, false);
+        shell.is_draining = false;
         if let Some(connection) = shell.connection.take() {
             self.break_connection(connection);
         }
@@ -133,8 +140,20 @@ impl World<'_> {
     pub fn stop_player(&mut self, player: usize) -> Verdict {
         let now = self.player_now(player);
         self.machine(player).leave(now);
+        self.players[player].is_draining = true;
         self.inform_oracle();
         self.flush_player(player, None, None)?;
+        if self.random.random() {
+            self.within(self.plan.outage_us, Step::EndDrain(player));
+            return Ok(());
+        }
+        self.end_drain(player)
+    }
+
+    pub fn end_drain(&mut self, player: usize) -> Verdict {
+        if !self.players[player].is_draining {
+            return Ok(());
+        }
         self.machine(player).disk_mut().sync();
         if let Some(connection) = self.players[player].connection.take() {
             self.send_up(connection, Upward::Closed);
@@ -198,7 +217,7 @@ impl World<'_> {
         if self.is_repeated() {
             self.send_down(connection, Downward::Message(message.clone(), origin));
         }
-        let is_new = message.seq > self.connections[connection].last_heard;
+        let is_new = message.seq > self.connections[connection].last_heard && !self.connections[connection].is_over;
         self.connections[connection].last_heard = message.seq.max(self.connections[connection].last_heard);
         let heard = is_new.then(|| Heard { body: message.body.clone(), origin });
         if !matches!(message.body, Down::Ping { .. }) {
@@ -215,11 +234,19 @@ impl World<'_> {
     }
 
     fn link_ended(&mut self, player: usize, ending: Ending) -> Verdict {
+        if self.machine(player).has_left() {
+            self.note("goodbye stored");
+            return self.end_drain(player);
+        }
         self.drop_link(player)?;
         if ending == Ending::Rejected(Rejection::Retired) {
+            let may_be_forgotten = !self.coordinator.store.forgotten.is_empty();
+            if may_be_forgotten {
+                self.note("forgotten player came back");
+            }
             hold!(
                 SoundLinks,
-                self.checker.is_written_off(player) || self.is_restored,
+                self.checker.is_written_off(player) || self.is_restored || may_be_forgotten,
                 "p{player} is retired for no reason"
             );
             self.note("retired player came back");
@@ -283,9 +310,14 @@ impl World<'_> {
         }
         for message in effects.messages {
             if let Up::Report(report) = &message.body {
+                if report.kind == ReportKind::Return {
+                    self.note("idle credit returned");
+                }
                 self.check(|checker| checker.check_report(player, report))?;
             }
-            self.send_up(self.players[player].connection.expect("only a link has messages"), Upward::Message(message));
+            let connection = self.players[player].connection.expect("only a link has messages");
+            self.connections[connection].is_over |= message.body == Up::Goodbye;
+            self.send_up(connection, Upward::Message(message));
         }
         let next_tick_us = self.machine(player).next_tick_us();
         if std::mem::replace(&mut self.players[player].next_tick_us, next_tick_us) != next_tick_us

@@ -1,11 +1,12 @@
 //! The last phase: one situation at a time on a calm cluster, where the oracle's bounds are tight.
 
 use rand::Rng;
-use tallyline_protocol::definition::Mark;
+use tallyline_protocol::definition::{Definition, Fallback, Mark};
 use tallyline_protocol::player::{Operation, Outcome};
+use tallyline_protocol::strategies::StrategyName;
 
 use super::ending::{QUIET_US, RECOVERY_US};
-use super::plan::{Incident, LINGER_US, PATIENCE_US, pick};
+use super::plan::{Incident, LINGER_US, LONGEST_IDLE_US, PATIENCE_US, pick};
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
 
@@ -13,8 +14,15 @@ const LONG_WAIT_US: u64 = 3 * PATIENCE_US;
 
 impl World<'_> {
     pub fn run_trial(&mut self) -> Verdict {
-        let trials =
-            [Self::serve_around_trouble, Self::never_wait, Self::abandon_a_grant, Self::overspend, Self::restore];
+        let trials = [
+            Self::serve_around_trouble,
+            Self::never_wait,
+            Self::abandon_a_grant,
+            Self::overspend,
+            Self::restore,
+            Self::fall_quiet,
+            Self::admit_in_an_outage,
+        ];
         let (trial, tracker) = (pick(&mut self.random, &trials), self.any_tracker());
         trial(self, tracker)
     }
@@ -117,6 +125,54 @@ impl World<'_> {
         // Queued records may each take a round trip.
         self.run_until(4 * QUIET_US, |_| false)?;
         self.status(tracker).map_or(Ok(()), |status| self.oracle.check_excess_is_shown(&status))
+    }
+
+    /// Deletes the tracker, and makes it again with far more room than a trial uses.
+    fn start_afresh(&mut self, tracker: usize, when_unavailable: Fallback) -> Verdict {
+        self.calm_down()?;
+        let old = self.oracle.definition(tracker).expect("all are declared").clone();
+        self.operate(|world| world.delete(&world.plan.trackers[tracker].source.clone()))?;
+        self.calm_down()?;
+        let (strategy, marks) = (Some(StrategyName::Adaptive), Vec::new());
+        let new = Definition { threshold: 100_000, strategy, marks, max_credit: None, when_unavailable, ..old };
+        self.operate(|world| world.set(tracker, new))?;
+        self.calm_down()
+    }
+
+    /// A large threshold sees a few events, and then none.
+    fn fall_quiet(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: a quiet tracker");
+        self.start_afresh(tracker, Fallback::Refuse)?;
+        for _ in 0..6 {
+            let (player, amount) = (self.any_player(), self.random.random_range(1..=3));
+            self.acquire(player, tracker, amount)?;
+        }
+        let status = self.status(tracker).filter(|_| self.plan.limits_doubt);
+        status.map_or(Ok(()), |status| self.oracle.check_little_is_held(&status, 3))?;
+        self.run_until(LONGEST_IDLE_US * 3 / 2, |_| false)?;
+        let status = self.status(tracker).filter(|_| self.plan.idle_credit_us.is_some());
+        status.map_or(Ok(()), |status| self.oracle.check_quiet_total(&status))?;
+        self.oracle.check_rows_are_final()
+    }
+
+    /// The coordinator is down, and the tracker's owner has chosen to admit. All of it must be counted afterwards.
+    fn admit_in_an_outage(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: admitting in an outage");
+        self.start_afresh(tracker, Fallback::Admit)?;
+        self.kill_coordinator();
+        self.run_until(RECOVERY_US, |world| world.players.iter().any(|shell| shell.connection.is_none()))?;
+        if let Some(player) = self.players.iter().position(|shell| shell.connection.is_none()) {
+            for amount in [1, 500, 7] {
+                self.clients.last_outcome = None;
+                self.call(player, tracker, amount, Some(LONG_WAIT_US))?;
+                let outcome = self.clients.last_outcome;
+                hold!(Progress, outcome.is_some_and(Outcome::is_admitted), "p{player} answers with {outcome:?}");
+            }
+        }
+        self.await_recovery()?;
+        self.calm_down()?;
+        self.operate(|world| world.read(tracker))?;
+        self.calm_down()
     }
 
     /// The store goes back to before a tracker was made, or a window began, or just to before some of its use.

@@ -21,6 +21,9 @@ pub enum Promise {
     /// Promise 5.
     #[error("honest about doubt")]
     Honest,
+    /// Promise 6.
+    #[error("little in doubt")]
+    LittleInDoubt,
     /// Promise 7.
     #[error("faults stay small")]
     StaysSmall,

@@ -36,6 +36,7 @@ pub(super) enum Step {
     TickPlayer(usize),
     WatchLink(usize),
     Dial(usize),
+    EndDrain(usize),
     GiveUp { player: usize, ticket: u64 },
 }
 
@@ -137,9 +138,11 @@ impl<'a> World<'a> {
                 player_of(connection).cut_until_us.max(player_of(connection).frozen_until_us)
             }
             Step::TickCoordinator | Step::WakeCoordinator | Step::FlushCoordinator => self.coordinator.frozen_until_us,
-            Step::TickPlayer(player) | Step::WatchLink(player) | Step::Dial(player) | Step::GiveUp { player, .. } => {
-                self.players[player].frozen_until_us
-            }
+            Step::TickPlayer(player)
+            | Step::WatchLink(player)
+            | Step::Dial(player)
+            | Step::EndDrain(player)
+            | Step::GiveUp { player, .. } => self.players[player].frozen_until_us,
             Step::Event | Step::Incident | Step::StartCoordinator | Step::StartPlayer(_) => 0,
         }
     }
@@ -159,6 +162,7 @@ impl<'a> World<'a> {
             Step::TickPlayer(player) => self.tick_player(player),
             Step::WatchLink(player) => self.watch_link(player),
             Step::Dial(player) => self.dial(player),
+            Step::EndDrain(player) => self.end_drain(player),
             Step::GiveUp { player, ticket } => self.give_up(player, ticket),
         }
     }

@@ -5,11 +5,14 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
+use tallyline_protocol::Name;
+use tallyline_protocol::definition::Change;
+use tallyline_protocol::number::Count;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
 use tallyline_wire::client::{Connection, Credentials, Dialer};
 use tallyline_wire::proto::coordinator_client::CoordinatorClient;
 use tallyline_wire::proto::player_client::PlayerClient;
-use tallyline_wire::proto::{BarrierRequest, GetClusterRequest};
+use tallyline_wire::proto::{BarrierRequest, GetClusterRequest, SetTrackerRequest};
 use tempfile::TempDir;
 
 use super::{LiveError, Process};
@@ -76,16 +79,22 @@ impl Cluster {
             flag("patience-ms", PATIENCE_MS.to_string()),
         ];
         flags.extend(tuning_flags(strategy, &setup.tuning).chain(ledger.map(|path| flag("ledger", path))));
+        flags.extend((!setup.limits_doubt).then(|| "--no-auto-bound".into()));
         let mut processes = vec![spawn("coordinator", 0, flags)?];
         let url = processes[0].url()?.to_owned();
+        let mut coordinator = CoordinatorClient::new(dial(&mut processes[0])?);
+        if setup.definition.max_credit.is_some() {
+            let change = Change { max_credit: Some(setup.definition.max_credit.map(Count)), ..Change::default() };
+            coordinator.set_tracker(SetTrackerRequest::new(&Name::default_tracker(), change)).await?;
+        }
         for (index, name) in setup.players.iter().enumerate() {
             let mut flags = vec![flag("id", &**name), flag("coordinator", &url)];
             flags.extend((!ask_ahead).then(|| "--no-ask-ahead".into()));
+            flags.extend((!setup.limits_doubt).then(|| flag("idle-credit", "never")));
             processes.push(spawn("player", index, flags)?);
             tokio::task::yield_now().await;
         }
 
-        let coordinator = CoordinatorClient::new(dial(&mut processes[0])?);
         let players = processes[1..].iter_mut().map(|process| dial(process).map(PlayerClient::new));
         let players = players.collect::<Result<_, _>>()?;
         let mut cluster = Self { coordinator, players, _processes: processes, _folder: folder };

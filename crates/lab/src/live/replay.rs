@@ -1,7 +1,6 @@
 //! Playing a trace through a cluster.
 
-use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 
 use futures_util::future::try_join_all;
 use tallyline_protocol::Name;
@@ -11,7 +10,7 @@ use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{self, BarrierRequest, BatchRequest, GetTrackerRequest, ListAlarmsRequest, Outcome};
 
 use super::{Cluster, LiveError};
-use crate::simulator::{Passing, Setup, Simulator};
+use crate::simulator::Setup;
 use crate::trace::Event;
 
 /// Small enough that the players' events truly interleave.
@@ -30,52 +29,68 @@ pub struct Replayed {
     pub admitted: Option<u64>,
 }
 
-async fn send(player: &mut PlayerClient<Connection>, events: &mut Vec<proto::Event>) -> Result<(), LiveError> {
-    if !events.is_empty() {
-        let answers = send_batch(player, BatchRequest { events: std::mem::take(events), ..Default::default() }).await?;
-        if answers.iter().any(|answer| !matches!(answer.outcome(), Outcome::Admitted | Outcome::Exhausted)) {
-            return Err(LiveError::Unexpected("an event was neither admitted nor exhausted"));
-        }
+/// Returns whether all were admitted.
+async fn send(player: &mut PlayerClient<Connection>, events: &mut Vec<proto::Event>) -> Result<bool, LiveError> {
+    if events.is_empty() {
+        return Ok(true);
     }
-    Ok(())
+    let answers = send_batch(player, BatchRequest { events: std::mem::take(events), ..Default::default() }).await?;
+    if answers.iter().any(|answer| !matches!(answer.outcome(), Outcome::Admitted | Outcome::Exhausted)) {
+        return Err(LiveError::Unexpected("an event was neither admitted nor exhausted"));
+    }
+    Ok(answers.iter().all(|answer| answer.outcome() == Outcome::Admitted))
+}
+
+async fn send_all(cluster: &mut Cluster, held: &mut [Vec<proto::Event>]) -> Result<(), LiveError> {
+    try_join_all(cluster.players.iter_mut().zip(held).map(|(player, events)| send(player, events))).await.map(drop)
+}
+
+async fn read_tracker(cluster: &mut Cluster) -> Result<proto::Tracker, LiveError> {
+    let name = Name::default_tracker().to_string();
+    Ok(cluster.coordinator.get_tracker(GetTrackerRequest { name, exact: false }).await?.into_inner())
+}
+
+/// How far each player may count, or `None` once the alarm has fired.
+async fn read_limits(cluster: &mut Cluster, setup: &Setup) -> Result<Option<Vec<u64>>, LiveError> {
+    let tracker = read_tracker(cluster).await?;
+    let limits: HashMap<_, _> = tracker.players.iter().map(|it| (&*it.name, it.reported + it.credit)).collect();
+    Ok((!tracker.reached).then(|| setup.players.iter().map(|name| limits.get(&**name).copied().unwrap_or(0)).collect()))
 }
 
 /// Plays events one at a time, and waits after each until no message is in flight.
 ///
-/// A simulator runs alongside, only to say which events can go in batches: those that cause no message, up to the next
-/// message that their player gets. Every figure in the result comes from the cluster.
+/// Events that fit well within their player's credit cause no message, so they go in batches ahead of the next that may.
 pub async fn replay(
     cluster: &mut Cluster,
     setup: &Setup,
     events: impl Iterator<Item = Event>,
     progress: impl Fn(u64),
 ) -> Result<Replayed, LiveError> {
-    let involved = RefCell::new(BTreeSet::new());
-    let mut model = Simulator::new(setup, |_: &_, player, _: Passing<'_>| _ = involved.borrow_mut().insert(player))?;
-    involved.take();
     let mut held = vec![Vec::new(); setup.players.len()];
+    let mut counted = vec![0_u64; setup.players.len()];
+    let mut limits = read_limits(cluster, setup).await?;
     for (number, event) in (1_u64..).zip(events) {
-        if model.has_reached() {
-            break;
-        }
-        model.play(event);
-        let (others, own) = (involved.take(), event.player as usize);
-        let is_quiet = others.is_empty();
-        let id = (!is_quiet).then(|| number.to_string());
-        held[own].push(proto::Event { tracker: None, amount: Some(event.amount), id, record: !setup.acquire });
-        if is_quiet && held[own].len() < MAX_BATCH {
+        let own = event.player as usize;
+        let Some(limit) = limits.as_ref().map(|limits| limits[own]) else { break };
+        let mut message = proto::Event { tracker: None, amount: Some(event.amount), id: None, record: !setup.acquire };
+        if counted[own].saturating_add(event.amount) < limit {
+            counted[own] += event.amount;
+            held[own].push(message);
+            if held[own].len() == MAX_BATCH {
+                send(&mut cluster.players[own], &mut held[own]).await?;
+            }
             continue;
         }
-        let due = cluster.players.iter_mut().zip(&mut held).zip(0..);
-        let due = due.filter(|(_, index)| *index != event.player && others.contains(index));
-        try_join_all(due.map(|((player, events), _)| send(player, events))).await?;
-        send(&mut cluster.players[own], &mut held[own]).await?;
-        if !is_quiet {
-            cluster.players[own].barrier(BarrierRequest {}).await?;
+        send_all(cluster, &mut held).await?;
+        message.id = Some(number.to_string());
+        if send(&mut cluster.players[own], &mut vec![message]).await? {
+            counted[own] = counted[own].saturating_add(event.amount);
         }
+        cluster.players[own].barrier(BarrierRequest {}).await?;
+        limits = read_limits(cluster, setup).await?;
         progress(number);
     }
-    try_join_all(cluster.players.iter_mut().zip(&mut held).map(|(player, events)| send(player, events))).await?;
+    send_all(cluster, &mut held).await?;
     finish(cluster, None).await
 }
 
@@ -116,8 +131,7 @@ async fn finish(cluster: &mut Cluster, admitted: Option<u64>) -> Result<Replayed
     for player in &mut cluster.players {
         player.barrier(BarrierRequest {}).await?;
     }
-    let name = Name::default_tracker().to_string();
-    let tracker = cluster.coordinator.get_tracker(GetTrackerRequest { name, exact: false }).await?.into_inner();
+    let tracker = read_tracker(cluster).await?;
     let mut alarms = cluster.coordinator.list_alarms(ListAlarmsRequest::default()).await?.into_inner().alarms;
     if alarms.len() > 1 {
         return Err(LiveError::Unexpected("the alarm fired more than once"));

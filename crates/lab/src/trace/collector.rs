@@ -116,7 +116,7 @@ impl<'a> Collector<'a> {
     }
 
     pub fn finish(self) -> Result<Trace, ReadError> {
-        let mut order = self.timeline.rows_in_order()?;
+        let (mut order, times_us) = self.timeline.rows_in_order()?;
         if order.is_empty() {
             order.extend(0..self.players.len() as u32);
         }
@@ -132,7 +132,7 @@ impl<'a> Collector<'a> {
         for (name, index) in self.indices {
             players[index as usize] = name;
         }
-        Ok(Trace { players, order, amounts })
+        Ok(Trace { players, order, amounts, times_us })
     }
 }
 

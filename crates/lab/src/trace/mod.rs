@@ -43,6 +43,7 @@ pub struct Trace {
     order: Vec<u32>,
     /// Empty when every amount is 1, which keeps an event at four bytes.
     amounts: Vec<u64>,
+    times_us: Vec<u64>,
 }
 
 impl Trace {
@@ -52,7 +53,7 @@ impl Trace {
     /// If `order` holds an index past `players`.
     pub fn of_units(players: Vec<String>, order: Vec<u32>) -> Self {
         assert!(order.iter().all(|&player| (player as usize) < players.len()));
-        Self { players, order, amounts: Vec::new() }
+        Self { players, order, amounts: Vec::new(), times_us: Vec::new() }
     }
 
     /// The names of the players.
@@ -64,6 +65,12 @@ impl Trace {
     pub fn events(&self) -> impl ExactSizeIterator<Item = Event> + '_ {
         let amount = |index| self.amounts.get(index).copied().unwrap_or(1);
         self.order.iter().enumerate().map(move |(index, &player)| Event { player, amount: amount(index) })
+    }
+
+    /// When each event happened, in microseconds from the first. It is empty if the files have no times, or
+    /// [`ReadOptions::keep_times`] was off.
+    pub fn times_us(&self) -> &[u64] {
+        &self.times_us
     }
 
     /// What each player counts over the whole trace, saturating.

@@ -6,6 +6,9 @@ use jiff::tz::TimeZone;
 /// How to read trace files. What is not given is detected.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct ReadOptions {
+    /// Keep each event's time, which takes eight more bytes an event.
+    #[arg(skip)]
+    pub keep_times: bool,
     /// The format of the files, gzipped or not [default: detected from the content]
     #[arg(long, value_enum, ignore_case = true)]
     pub format: Option<Format>,

@@ -108,8 +108,9 @@ impl<'a> Timeline<'a> {
         self.doubts.push(doubt);
     }
 
-    /// The rows' numbers, earliest first. It is empty if the rows have no times.
-    pub fn rows_in_order(mut self) -> Result<Vec<u32>, ReadError> {
+    /// The rows' numbers, earliest first. It is empty if the rows have no times. If the options ask for it, each row's
+    /// time comes too, in microseconds from the first.
+    pub fn rows_in_order(mut self) -> Result<(Vec<u32>, Vec<u64>), ReadError> {
         if let (None, Some(bare), Some(zoned)) =
             (&self.options.time_zone, &self.seen.without_zone, &self.seen.away_from_utc)
         {
@@ -127,6 +128,8 @@ impl<'a> Timeline<'a> {
         {
             return Err(date.place.error(Problem::AmbiguousDate(date.text)));
         }
+        let timed = if self.options.keep_times { &self.keys[..] } else { &[] };
+        let times_us = timed.iter().map(|&key| nanoseconds(key).abs_diff(nanoseconds(timed[0])) / 1000).collect();
         // The rows move to the front of the keys' own memory, because a copy would raise the peak by a third.
         let count = self.keys.len();
         let mut rows = self.keys.into_flattened();
@@ -135,7 +138,7 @@ impl<'a> Timeline<'a> {
         }
         rows.truncate(count);
         rows.shrink_to_fit();
-        Ok(rows)
+        Ok((rows, times_us))
     }
 
     /// Size tells the unit of a time since the epoch, but a counter keeps one unit however far it grows.

@@ -138,7 +138,7 @@ impl Bench {
                 Effect::Done { unreached, .. } => {
                     (self.unreached, self.calls_answered) = (unreached, self.calls_answered + 1)
                 }
-                Effect::Received { .. } => {}
+                Effect::Received { .. } | Effect::Retired(_) => {}
             }
         }
         for station in &mut self.stations {

@@ -24,7 +24,7 @@ fn an_order_lost_with_its_link_does_not_make_the_folder_look_stale() {
     bench.stations[0].player.leave(bench.now);
     bench.reconnect(0);
     bench.reconnect(0);
-    assert_eq!(bench.endings, []);
+    assert!(bench.endings.iter().map(|(_, ending)| *ending).eq([Ending::Goodbye; 2]), "{:?}", bench.endings);
 }
 
 #[test]

@@ -7,7 +7,8 @@ use proptest::sample::select;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Generation, Order, OrderKind, Report, ReportKind, Revision, Up,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Report, ReportKind,
+    Revision, Up,
 };
 use tallyline_protocol::player::{Outcome, Ticket, Wait};
 use tallyline_protocol::strategies::StrategyName;
@@ -31,9 +32,9 @@ fn place() -> impl Strategy<Value = (Option<u64>, Option<u64>, u64)> {
 }
 
 fn up() -> impl Strategy<Value = Up> {
-    use ReportKind::{Ask, Close, Confirm, Counter, Notify, Resync};
+    use ReportKind::{Ask, Close, Confirm, Counter, Notify, Resync, Return};
     let close = |generation| Close { generation: Generation(generation), forget_ms: None };
-    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, close(1), close(2)]);
+    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, Return, close(1), close(2)]);
     let figures = (number(), number(), number(), number(), number());
     let report = (tracker(), kind, 0..3_u64, figures, option::of((number(), number())), prop::bool::weighted(0.9));
     let report = report.prop_map(|(tracker, kind, epoch, (used, total, limit, want, demand), event, is_plausible)| {
@@ -50,10 +51,12 @@ fn up() -> impl Strategy<Value = Up> {
             want,
             is_impatient: demand < want,
             demand,
+            lead: limit,
+            traffic: want,
             event,
         })
     });
-    prop_oneof![12 => report, 1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier])]
+    prop_oneof![12 => report, 1 => tracker().prop_map(Up::Peek), 1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier])]
 }
 
 fn down() -> impl Strategy<Value = Down> {
@@ -67,7 +70,19 @@ fn down() -> impl Strategy<Value = Down> {
         (number(), number(), number()).prop_map(|(at_us, end_ms, forget_ms)| Expiry { at_us, end_ms, forget_ms });
     let order = (tracker(), kind, number(), number(), number(), any::<(bool, bool)>(), option::of(expiry));
     let order = order.prop_map(|(tracker, kind, epoch, limit, cap, (spent, adaptive), expiry)| {
-        Down::Order(Order { tracker, kind, epoch: Epoch(epoch), limit, cap, spent, adaptive, expiry })
+        Down::Order(Order {
+            tracker,
+            kind,
+            epoch: Epoch(epoch),
+            limit,
+            cap,
+            spent,
+            adaptive,
+            expiry,
+            threshold: Some(cap),
+            is_kept: spent,
+            is_out_of_reach: adaptive,
+        })
     });
     let welcome = (1..3_u64, number(), number()).prop_map(|(id, patience_ms, max_trackers)| Down::Welcome {
         cluster: ClusterId(id),
@@ -75,16 +90,22 @@ fn down() -> impl Strategy<Value = Down> {
         max_trackers,
         revision: Revision::CURRENT,
     });
+    let figures = (number(), number(), number());
+    let figures =
+        figures.prop_map(|(epoch, threshold, cap)| Figures { epoch: Epoch(epoch), threshold, cap, end_ms: None });
     prop_oneof![
-            16 => order,
-            1 => welcome,
-            1 => vec(tracker(), 0..3).prop_map(Down::Defined),
-            1 => (tracker(), option::of(number())).prop_map(|(name, number)| Down::Deleted { name, number }),
-    1 => vec(tracker(), 0..3).prop_map(Down::Reborn),
-            1 => tracker().prop_map(Down::Full),
-            2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
-            1 => select(vec![Down::Listed { last_deletion: None }, Down::Synced, Down::Quiet]),
-        ]
+        16 => order,
+        1 => welcome,
+        1 => vec(tracker(), 0..3).prop_map(Down::Defined),
+        1 => (tracker(), option::of(number())).prop_map(|(name, number)| Down::Deleted { name, number }),
+        1 => vec(tracker(), 0..3).prop_map(Down::Reborn),
+        1 => (vec(tracker(), 0..3), any::<bool>()).prop_map(|(names, admit)| Down::Fallbacks { names, admit }),
+        1 => (tracker(), number()).prop_map(|(tracker, epoch)| Down::Ended { tracker, epoch: Epoch(epoch) }),
+        1 => (tracker(), option::of(figures)).prop_map(|(tracker, figures)| Down::Peeked(tracker, figures)),
+        1 => tracker().prop_map(Down::Full),
+        2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
+        1 => select(vec![Down::Listed { last_deletion: None }, Down::Synced, Down::Quiet]),
+    ]
 }
 
 /// Opens a link that the test then speaks on, and returns the last number that each end has used.

@@ -1,6 +1,7 @@
 //! A store or a folder that has gone back in time looks valid. Only the other side can tell.
 
 use tallyline_lab::memory::Lanes;
+use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{Ending, Ticket};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::{Generation, Rejection};
@@ -108,4 +109,16 @@ fn a_player_that_is_ahead_and_lost_for_good_is_retired_twice() {
         bench.coordinator.retire(bench.now, &name("p0")).unwrap();
         assert_eq!(bench.coordinator.cluster_status().granting, is_granting);
     }
+}
+
+#[test]
+fn a_row_that_outlasts_its_forgotten_player_stops_no_start() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.acquire(0, 1);
+    bench.cut(0);
+    bench.coordinator.delete(bench.now, Ticket(1), &name("default"));
+    bench.flush();
+    assert!(bench.store.usage.values().any(|row| !row.is_final()));
+    bench.restart(Stored { players: Default::default(), ..bench.store.clone() });
+    assert_eq!(bench.coordinator.cluster_status().players, []);
 }

@@ -4,14 +4,18 @@
 //! | --- | --- |
 //! | `players a b` | Starts players, and leaves their greetings out of the transcript |
 //! | `set NAME JSON`, `delete NAME`, `read NAME`, `retire a`, `accept-clock` | An operator's call. `read` is an exact read. |
-//! | `status NAME`, `cluster` | What an operator sees without asking the players |
+//! | `peek a NAME` | Asks the player how much is left |
+//! | `status NAME`, `cluster`, `usage` | What an operator sees without asking the players |
 //! | `acquire a NAME AMOUNT`, `record a NAME AMOUNT` | An event. `id=ID` and `timeout=MS` may follow. |
 //! | `events NAME a b a` | A record of 1 at each of those players in turn |
 //! | `cut a`, `connect a`, `stop a` | Breaks the link, opens a new one, or stops the player cleanly |
+//! | `dial a` | Opens a link for a player that is still stopping, where `connect` would start it again |
 //! | `freeze a`, `thaw a` | Holds back whatever is sent to the player, and lets it through |
 //! | `wait MS`, `step-clock MS` | Lets time pass, or moves the coordinator's wall clock alone |
 //! | `backup`, `restore`, `restart` | Copies the store, starts a coordinator from the copy, or kills it and starts it |
 //! | `await-players K` | Restarts the coordinator with `--players K` |
+//! | `auto-bound`, `retire-after MS` | Restarts it with the automatic bound, which is off at first, or with that flag |
+//! | `idle-credit MS` | Sets that flag for the players that are yet to start |
 //! | `quietly COMMAND` | Leaves the messages out, and gives their number |
 //! | `repeat COUNT COMMAND; COMMAND` | Runs commands again and again, and sums up their answers and messages |
 
@@ -102,7 +106,11 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
                 stage.deliver();
             }
         }
-        ["connect", player] => stage.connect(player),
+        ["connect", player] => {
+            stage.start_if_stopped(player);
+            stage.connect(player);
+        }
+        ["dial", player] => stage.connect(player),
         ["cut", player] => stage.cut(player),
         ["stop", player] => stage.stop(player),
         ["freeze", player] => stage.set_frozen(player, true),
@@ -116,6 +124,17 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
             stage.settings.players = count.parse().unwrap();
             stage.restart();
         }
+        ["auto-bound"] => {
+            stage.settings.limits_doubt = true;
+            stage.restart();
+        }
+        ["retire-after", ms] => {
+            stage.settings.retire_after_ms = ms.parse().ok();
+            stage.restart();
+        }
+        ["idle-credit", ms] => stage.player_settings.idle_credit_us = Some(1000 * ms.parse::<u64>().unwrap()),
+        ["peek", player, tracker] => stage.peek(player, &name(tracker)),
+        ["usage"] => stage.store.usage.clone().values().for_each(|row| stage.say(wording::usage(row))),
         ["restart"] => stage.restart(),
         _ => panic!("{command:?} is not a command"),
     }

@@ -8,7 +8,7 @@ use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{self, Coordinator, Effect, Ending, LinkId};
 use tallyline_protocol::message::{ClusterId, Down, Envelope, Generation, Rejection, Up};
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{self, Outcome, Player, Wait};
+use tallyline_protocol::player::{self, Outcome, Player, Recovery, Wait};
 use tallyline_protocol::{Name, Now};
 
 use crate::wording;
@@ -33,6 +33,7 @@ struct Actor {
     generation: u64,
     link: Option<LinkId>,
     is_frozen: bool,
+    is_stopped: bool,
     /// The acquires that wait, each with its deadline and its description.
     waiting: BTreeMap<player::Ticket, (Slot, u64, String)>,
 }
@@ -46,7 +47,8 @@ enum Passage {
 pub struct Stage {
     pub coordinator: Coordinator,
     pub settings: coordinator::Settings,
-    store: Stored,
+    pub player_settings: player::Settings,
+    pub store: Stored,
     backup: Stored,
     actors: BTreeMap<String, Actor>,
     in_flight: VecDeque<(LinkId, Passage)>,
@@ -58,11 +60,13 @@ pub struct Stage {
 
 impl Stage {
     pub fn new() -> Self {
-        let (store, settings) = (Stored::new(ClusterId(1)), coordinator::Settings::default());
+        let (store, settings) =
+            (Stored::new(ClusterId(1)), coordinator::Settings { limits_doubt: false, ..Default::default() });
         let now = Now { steady_us: 0, wall_ms: START_MS };
         Self {
             coordinator: Coordinator::restore(now, settings.clone(), store.clone()).unwrap(),
             settings,
+            player_settings: player::Settings::default(),
             backup: store.clone(),
             store,
             actors: BTreeMap::new(),
@@ -101,10 +105,11 @@ impl Stage {
 
     fn actor(&mut self, player: &str) -> &mut Actor {
         self.actors.entry(player.to_owned()).or_insert_with(|| Actor {
-            machine: new_player(player.parse().unwrap(), Generation(1), player::Settings::default(), Lanes::default()),
+            machine: new_player(player.parse().unwrap(), Generation(1), self.player_settings, Lanes::default()),
             generation: 1,
             link: None,
             is_frozen: false,
+            is_stopped: false,
             waiting: BTreeMap::new(),
         })
     }
@@ -139,7 +144,25 @@ impl Stage {
         }
     }
 
+    pub fn peek(&mut self, player: &str, tracker: &Name) {
+        let now = self.player_now();
+        let machine = &mut self.actor(player).machine;
+        match machine.standing(now, tracker, true) {
+            None => assert!(machine.peek(now, tracker)),
+            known => self.say(wording::standing(player, known)),
+        }
+    }
+
     // Faults.
+
+    pub fn start_if_stopped(&mut self, player: &str) {
+        let (now, mut recovery) = (self.player_now(), Recovery::new(self.player_settings));
+        let actor = self.actor(player);
+        if std::mem::take(&mut actor.is_stopped) {
+            actor.machine.snapshot().for_each(|entry| recovery.apply(entry));
+            actor.machine = recovery.finish(now, Lanes::default(), actor.machine.connect(now, 1).last_order, 0);
+        }
+    }
 
     pub fn connect(&mut self, player: &str) {
         self.cut(player);
@@ -163,6 +186,7 @@ impl Stage {
     pub fn stop(&mut self, player: &str) {
         let now = self.player_now();
         self.actor(player).machine.leave(now);
+        self.actor(player).is_stopped = true;
     }
 
     pub fn set_frozen(&mut self, player: &str, is_frozen: bool) {
@@ -267,6 +291,7 @@ impl Stage {
                 Effect::End { link, ending, .. } => self.in_flight.push_back((link, Passage::End(ending))),
                 Effect::Alarm(alarm) => self.say(wording::alarm(&alarm)),
                 Effect::Done { status, unreached, .. } => self.say(wording::done(status.as_deref(), &unreached)),
+                Effect::Retired(player) => self.say(format!("{player} is retired for its absence")),
                 Effect::Received { .. } => {}
             }
         }
@@ -279,6 +304,7 @@ impl Stage {
             let dropped =
                 effects.dropped.iter().map(|(tracker, amount)| format!("{player}: {amount} of {tracker} is dropped"));
             self.lines.extend(dropped.map(Line::Other));
+            self.lines.extend(effects.peeks.into_iter().map(|(_, it)| Line::Other(wording::standing(player, it))));
             self.in_flight.extend(effects.messages.into_iter().map(|it| (actor.link.unwrap(), Passage::Up(it))));
         }
     }

@@ -3,9 +3,9 @@
 //! A figure that says nothing new is left out, and so are pings.
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Alarm, ClusterStatus, Ending, Status, Tally};
+use tallyline_protocol::coordinator::{Alarm, ClusterStatus, Ending, Status, Tally, Usage};
 use tallyline_protocol::message::{Down, Hello, Order, OrderKind, Report, ReportKind, Up};
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{Outcome, Standing};
 use tallyline_protocol::window::format_time;
 
 fn lower(value: impl std::fmt::Debug) -> String {
@@ -27,6 +27,7 @@ pub fn hello(hello: &Hello) -> String {
 pub fn up(message: &Up) -> Option<String> {
     match message {
         Up::Pong => None,
+        Up::Peek(tracker) => Some(format!("peek {tracker}")),
         Up::Report(it) => Some(report(it)),
         other => Some(lower(other)),
     }
@@ -57,6 +58,11 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Reborn(list) => format!("reborn {}", names(list)),
         Down::Listed { .. } => "listed".to_owned(),
         Down::Full(name) => format!("no room for {name}"),
+        Down::Fallbacks { names: list, admit } => {
+            format!("{} for {}", if *admit { "admit" } else { "refuse" }, names(list))
+        }
+        Down::Ended { tracker, epoch } => format!("ended {tracker}#{}", epoch.0),
+        Down::Peeked(tracker, figures) => format!("peeked {tracker}: cap {}", figures.map_or(0, |it| it.cap)),
         Down::Order(it) => order(it),
         other => lower(other),
     })
@@ -72,6 +78,7 @@ fn order(order: &Order) -> String {
     joined([
         Some(format!("{kind} {}#{}: limit {}, cap {}", order.tracker, order.epoch.0, order.limit, order.cap)),
         detail,
+        order.is_out_of_reach.then(|| "for a while".to_owned()),
         order.spent.then(|| "spent".to_owned()),
         order.expiry.map(|expiry| format!("until {}", format_time(expiry.end_ms))),
     ])
@@ -86,6 +93,16 @@ pub fn ending(ending: Ending) -> String {
 
 pub fn answer(what: &str, outcome: Outcome) -> String {
     format!("{what} is {}", lower(outcome))
+}
+
+pub fn standing(player: &str, standing: Option<Standing>) -> String {
+    standing.map_or("no such tracker".to_owned(), |it| format!("{player}: {} of {} is left", it.remaining, it.limit))
+}
+
+pub fn usage(row: &Usage) -> String {
+    let total = total(&Tally { at_least: row.at_least(), at_most: row.at_most(), ..Tally::default() });
+    let (tracker, end) = (&row.tracker, format_time(row.ended_ms));
+    format!("{tracker}#{} until {end}: {total}{}", row.epoch.0, if row.is_final() { ", final" } else { "" })
 }
 
 pub fn alarm(alarm: &Alarm) -> String {

@@ -3,14 +3,17 @@
 use std::time::Duration;
 
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{Answer, Operation, Outcome, Ticket, Wait};
+use tallyline_protocol::player::{Answer, Operation, Ticket, Wait};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::host;
 use tokio::sync::oneshot;
 
-use super::{Core, State};
+use super::{Core, State, micros};
 use crate::tracker::{check_amount, check_tracker_name};
 use crate::{Error, ErrorKind};
+
+/// Longer than the coordinator takes to give up on a silent player, so that one such player fails no acquire.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The tracker that an event is for.
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +90,7 @@ impl Drop for Waiting<'_> {
 }
 
 impl State {
-    fn begin(&mut self, now: Now, event: Event<'_>, timeout: Duration) -> Begun {
+    fn begin(&mut self, now: Now, event: Event<'_>, timeout: Option<Duration>) -> Begun {
         let slot = match event.target {
             Target::Slot(slot) => Ok(slot),
             Target::Named(name) => match self.machine.find(name) {
@@ -102,8 +105,9 @@ impl State {
         if event.operation == Operation::Record {
             return Ok(self.machine.record(now, slot, event.amount, event.id));
         }
+        let timeout = timeout.or((!self.machine.is_in_long_outage(now)).then_some(DEFAULT_TIMEOUT)).unwrap_or_default();
         self.last_ticket += 1;
-        let deadline_us = now.steady_us.saturating_add(timeout.as_micros().try_into().unwrap_or(u64::MAX));
+        let deadline_us = now.steady_us.saturating_add(micros(timeout));
         let wait = Wait { ticket: Ticket(self.last_ticket), deadline_us };
         self.machine.acquire(now, slot, event.amount, event.id, (!timeout.is_zero()).then_some(wait)).ok_or_else(|| {
             let (sender, answer) = oneshot::channel();
@@ -118,11 +122,11 @@ impl Core {
     pub fn begin<'a, 'b>(
         &'a self,
         events: impl IntoIterator<Item = Event<'b>>,
-        timeout: Duration,
+        timeout: Option<Duration>,
         mut each: impl FnMut(Result<Answer, Waiting<'a>>),
     ) -> Result<(), Error> {
         let is_open = self.apply(|state, now| {
-            let is_open = !state.is_leaving;
+            let is_open = state.drain_ends.is_none();
             for event in events.into_iter().filter(|_| is_open) {
                 each(state.begin(now, event, timeout).map_err(|parked| Waiting {
                     core: self,
@@ -135,7 +139,11 @@ impl Core {
         if is_open { Ok(()) } else { Err(Error::new(ErrorKind::Closed, "the player is closed")) }
     }
 
-    fn begin_one<'a>(&'a self, event: Event<'_>, timeout: Duration) -> Result<Result<Answer, Waiting<'a>>, Error> {
+    fn begin_one<'a>(
+        &'a self,
+        event: Event<'_>,
+        timeout: Option<Duration>,
+    ) -> Result<Result<Answer, Waiting<'a>>, Error> {
         let mut begun = None;
         self.begin([event], timeout, |one| begun = Some(one))?;
         Ok(begun.expect("one event has one result"))
@@ -147,20 +155,20 @@ impl Core {
     }
 
     /// Decides one event, and waits up to `timeout` for credit.
-    pub async fn count(&self, event: Event<'_>, timeout: Duration) -> Result<Answer, Error> {
+    pub async fn count(&self, event: Event<'_>, timeout: Option<Duration>) -> Result<Answer, Error> {
         let answer = match self.begin_one(event, timeout)? {
             Ok(answer) => answer,
             Err(waiting) => waiting.answer().await?,
         };
-        self.confirm(answer.outcome == Outcome::Admitted).await?;
+        self.confirm(answer.outcome.is_admitted()).await?;
         Ok(answer)
     }
 
     /// Decides one event with the credit at hand.
     pub fn count_now(&self, event: Event<'_>) -> Result<Answer, Error> {
         let counts = event.amount > 0;
-        let answer = self.begin_one(event, Duration::ZERO)?.expect("with no timeout, nothing waits");
-        if self.fsync && counts && answer.outcome == Outcome::Admitted {
+        let answer = self.begin_one(event, Some(Duration::ZERO))?.expect("with no timeout, nothing waits");
+        if self.fsync && counts && answer.outcome.is_admitted() {
             self.sync_blocking()?;
         }
         Ok(answer)

@@ -3,6 +3,7 @@
 //! Callers take the lock themselves, since handing each event to a task would cost more than deciding it.
 
 mod events;
+mod standing;
 mod sync;
 
 use std::collections::HashMap;
@@ -18,6 +19,7 @@ use tallyline_protocol::{Name, Now};
 use tallyline_wire::host;
 use tokio::sync::{Notify, oneshot, watch};
 
+use self::standing::Peek;
 use self::sync::Syncs;
 use crate::folder::{Folder, Lane};
 use crate::{Error, Options};
@@ -32,18 +34,28 @@ pub(crate) enum Health {
     Stopped(Error),
 }
 
+/// How things stood when the player began to leave.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Departure {
+    pub credit: u64,
+    pub is_linked: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct State {
     pub machine: Machine,
     waiters: HashMap<Ticket, oneshot::Sender<Answer>>,
     last_ticket: u64,
+    /// The trackers whose standing has been asked for on this link.
+    peeks: HashMap<Name, Peek>,
     /// Messages for the current link. Each tracker has about one request out at a time, which bounds it.
-    pub outbox: Vec<Envelope<Up>>,
+    outbox: Vec<Envelope<Up>>,
     /// The folder must be synced before the outbox is sent.
     must_sync: bool,
     /// What has been counted here and dropped with its tracker, since the start.
     pub dropped: u64,
-    pub is_leaving: bool,
+    /// Set once the player is leaving: when it stops dialling.
+    drain_ends: Option<Instant>,
     failure: Option<Error>,
 }
 
@@ -56,17 +68,31 @@ pub(crate) struct Core {
     pub has_mail: Notify,
     pub timer_changed: Notify,
     syncs: Syncs,
-    pub timeout: Duration,
+    pub timeout: Option<Duration>,
     pub fsync: bool,
     /// Held for as long as any handle could touch the folder's slots.
     _lock: File,
 }
 
+pub(crate) fn micros(duration: Duration) -> u64 {
+    duration.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
 impl Core {
     pub fn new(machine: Machine, lock: File, options: &Options) -> Self {
-        let (waiters, last_ticket, outbox, must_sync, dropped, is_leaving, failure) = Default::default();
+        let (waiters, last_ticket, peeks, outbox, must_sync, dropped, drain_ends, failure) = Default::default();
         Self {
-            state: Mutex::new(State { machine, waiters, last_ticket, outbox, must_sync, dropped, is_leaving, failure }),
+            state: Mutex::new(State {
+                machine,
+                waiters,
+                last_ticket,
+                peeks,
+                outbox,
+                must_sync,
+                dropped,
+                drain_ends,
+                failure,
+            }),
             health: watch::Sender::new(Health::Offline),
             quiet: watch::Sender::new(0),
             has_mail: Notify::new(),
@@ -101,10 +127,13 @@ impl Core {
             // A caller that has gone cannot be told, and learns by retrying with its id.
             _ = state.waiters.remove(&ticket).map(|waiter| waiter.send(answer));
         }
+        for (tracker, standing) in effects.peeks {
+            _ = state.peeks.remove(&tracker).map(|peek| peek.send(standing));
+        }
         if let Some((tracker, _)) = effects.dropped.first() {
             let amount = effects.dropped.iter().map(|(_, amount)| *amount).fold(0, u64::saturating_add);
             let trackers = effects.dropped.len();
-            tracing::warn!(?tracker, trackers, amount, "a tracker was deleted, so what was counted here is dropped");
+            tracing::warn!(?tracker, trackers, amount, "a tracker was deleted, so its count here is dropped");
             state.dropped = state.dropped.saturating_add(amount);
         }
         state.must_sync |= effects.must_sync;
@@ -131,6 +160,7 @@ impl Core {
     fn fail(&self, state: &mut State, error: Error) {
         state.machine.disk_mut().close_all_lanes();
         state.waiters.clear();
+        state.peeks.clear();
         self.syncs.fail(&error);
         state.failure = Some(error.clone());
         self.health.send_replace(Health::Stopped(error));
@@ -143,7 +173,7 @@ impl Core {
         }
     }
 
-    /// Ends the credit of windows that are over. Returns when to do so next.
+    /// Ends the credit of windows that are over, and gives idle credit back. Returns when to do so next.
     pub fn tick(&self) -> Result<Option<Instant>, Error> {
         self.apply(|state, now| {
             state.machine.tick(now);
@@ -151,11 +181,23 @@ impl Core {
         })
     }
 
-    /// Gives all credit back. Returns whether there is a link to say so on.
-    pub fn leave(&self) -> Result<bool, Error> {
+    /// Gives all credit back, and dials for up to `drain` to say so. Returns `None` if no goodbye is needed.
+    pub fn leave(&self, drain: Duration) -> Result<Option<Departure>, Error> {
         self.apply(|state, now| {
-            state.is_leaving = true;
-            state.machine.leave(now)
+            state.drain_ends = Some(host::instant(now.steady_us.saturating_add(micros(drain))));
+            let departure = Departure { credit: state.machine.credit_held(), is_linked: state.machine.leave(now) };
+            (departure.is_linked || state.machine.has_dealings()).then_some(departure)
+        })
+    }
+
+    /// The link has ended. Returns whether the player was in step, and whether the coordinator has its goodbye.
+    pub fn disconnect(&self) -> Result<(bool, bool), Error> {
+        self.apply(|state, now| {
+            let before = (state.machine.is_synced(), state.machine.has_left());
+            state.machine.disconnect(now);
+            state.outbox.clear();
+            state.peeks.clear();
+            before
         })
     }
 
@@ -170,8 +212,9 @@ impl Core {
         Ok((std::mem::take(&mut state.outbox), std::mem::take(&mut state.must_sync)))
     }
 
-    pub fn is_leaving(&self) -> bool {
-        self.lock().map_or(true, |state| state.is_leaving)
+    /// Whether a new link would still be of use.
+    pub fn may_dial(&self) -> bool {
+        self.lock().is_ok_and(|state| state.drain_ends.is_none_or(|end| Instant::now() < end))
     }
 
     pub fn add_handle(&self, tracker: &Name) -> Result<Result<(Slot, Lane), Outcome>, Error> {

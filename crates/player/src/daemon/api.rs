@@ -11,11 +11,10 @@ use tonic::Status;
 
 use super::metrics::Metrics;
 use crate::core::{Core, Event, Health, Target};
-use crate::options::DEFAULT_TIMEOUT;
-use crate::tracker::refusal;
+use crate::tracker::{refusal, tracker_name};
 use crate::{Error, ErrorKind};
 
-const DEFAULT_TRACKER: &str = "default";
+pub(super) const DEFAULT_TRACKER: &str = "default";
 const LONGEST_TIMEOUT_MS: u64 = 300_000;
 const BARRIER_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -38,9 +37,8 @@ fn status(error: Error) -> Status {
     }
 }
 
-fn timeout(timeout_ms: Option<u64>) -> Result<Duration, Status> {
-    timeout_ms
-        .map_or(Ok(DEFAULT_TIMEOUT), |ms| within("timeout_ms", ms, 0, LONGEST_TIMEOUT_MS).map(Duration::from_millis))
+fn timeout(timeout_ms: Option<u64>) -> Result<Option<Duration>, Status> {
+    timeout_ms.map(|ms| within("timeout_ms", ms, 0, LONGEST_TIMEOUT_MS).map(Duration::from_millis)).transpose()
 }
 
 fn checked<'a>(event: &'a proto::Event, tracker: Option<&'a str>) -> Result<Event<'a>, Error> {
@@ -58,12 +56,12 @@ impl Api {
     }
 
     /// One event. Its outcome is admitted, exhausted or unavailable, and any other is an error.
-    pub async fn event(&self, event: proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
-        let one = [checked(&event, None).map_err(status)?];
+    pub async fn event(&self, event: &proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
+        let one = [checked(event, None).map_err(status)?];
         let answer = self.decide(one, timeout(timeout_ms)?).await?[0];
         self.metrics.count([(event.operation(), answer.outcome)]);
         match answer.outcome {
-            Outcome::Admitted | Outcome::Exhausted | Outcome::Unavailable => Ok(answer),
+            Outcome::Admitted | Outcome::Degraded | Outcome::Exhausted | Outcome::Unavailable => Ok(answer),
             other => Err(status(refusal(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), other))),
         }
     }
@@ -87,7 +85,7 @@ impl Api {
     async fn decide<'a>(
         &self,
         events: impl IntoIterator<Item = Event<'a>>,
-        timeout: Duration,
+        timeout: Option<Duration>,
     ) -> Result<Vec<Answer>, Status> {
         let events = events.into_iter();
         let (mut answers, mut waiting) = (Vec::with_capacity(events.size_hint().0), Vec::new());
@@ -111,8 +109,16 @@ impl Api {
                 self.metrics.waited(started.elapsed());
             }
         }
-        self.core.confirm(answers.iter().any(|answer| answer.outcome == Outcome::Admitted)).await.map_err(status)?;
+        self.core.confirm(answers.iter().any(|answer| answer.outcome.is_admitted())).await.map_err(status)?;
         Ok(answers)
+    }
+
+    pub async fn standing(&self, tracker: &str) -> Result<proto::Standing, Status> {
+        let standing = self.core.standing(&tracker_name(tracker).map_err(status)?).await.map_err(status)?;
+        let cause = if self.is_ready() { "is slow, or too old to say" } else { "cannot be reached" };
+        let unknown =
+            || Status::unavailable(format!("the player does not know the count, and the coordinator {cause}"));
+        standing.map(Into::into).ok_or_else(unknown)
     }
 
     pub async fn barrier(&self) -> Result<(), Status> {

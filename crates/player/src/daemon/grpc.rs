@@ -18,7 +18,7 @@ impl player_server::Player for Service {
     async fn acquire(&self, request: Request<proto::AcquireRequest>) -> Result<Response<proto::Answer>, Status> {
         let proto::AcquireRequest { tracker, amount, id, timeout_ms } = request.into_inner();
         self.0
-            .event(proto::Event { tracker, amount, id, record: false }, timeout_ms)
+            .event(&proto::Event { tracker, amount, id, record: false }, timeout_ms)
             .await
             .map(Into::into)
             .map(Response::new)
@@ -26,7 +26,7 @@ impl player_server::Player for Service {
 
     async fn record(&self, request: Request<proto::RecordRequest>) -> Result<Response<proto::Answer>, Status> {
         let proto::RecordRequest { tracker, amount, id } = request.into_inner();
-        self.0.event(proto::Event { tracker, amount, id, record: true }, None).await.map(Into::into).map(Response::new)
+        self.0.event(&proto::Event { tracker, amount, id, record: true }, None).await.map(Into::into).map(Response::new)
     }
 
     type BatchStream = BoxStream<'static, Result<proto::BatchResponse, Status>>;
@@ -51,6 +51,13 @@ impl player_server::Player for Service {
             Some((response, (api, batches)))
         });
         Ok(Response::new(answers.boxed()))
+    }
+
+    async fn get_standing(
+        &self,
+        request: Request<proto::GetStandingRequest>,
+    ) -> Result<Response<proto::Standing>, Status> {
+        self.0.standing(&request.get_ref().tracker).await.map(Response::new)
     }
 
     async fn barrier(&self, _: Request<proto::BarrierRequest>) -> Result<Response<proto::BarrierResponse>, Status> {

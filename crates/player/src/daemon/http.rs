@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -14,7 +15,11 @@ use tallyline_server::http::{self, Failure, Json, JsonAnswer};
 use tallyline_wire::proto;
 use tonic::Status;
 
-use super::api::Api;
+use super::api::{Api, DEFAULT_TRACKER};
+use super::headers::headers;
+
+const NO_CREDIT: &str = "unavailable: no credit came in time, and nothing was counted";
+const NO_COORDINATOR: &str = "unavailable: the coordinator cannot be reached, and nothing was counted";
 
 type Shared = State<Arc<Api>>;
 
@@ -23,6 +28,7 @@ pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
         .route("/v1/acquire", post(acquire))
         .route("/v1/record", post(record))
         .route("/v1/batch", post(batch))
+        .route("/v1/trackers/{name}", get(standing))
         .route("/v1/barrier", post(barrier))
         .route("/readyz", get(ready))
         .route("/metrics", get(async |State(api): Shared| api.metrics.render(&api)));
@@ -99,29 +105,35 @@ impl Reply {
 
 async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<JsonAnswer, Failure> {
     let AcquireBody { tracker, amount, id, timeout_ms } = body;
-    let answer = api.event(proto::Event { tracker, amount, id, record: false }, timeout_ms.map(|ms| ms.0)).await?;
-    let reply = || Reply { admitted: Some(answer.outcome == Outcome::Admitted), ..Reply::to(answer) };
-    Ok(match (answer.outcome, answer.window_left_us) {
-        (Outcome::Admitted, _) if answer == Outcome::Admitted.into() => JsonAnswer::fixed(r#"{"admitted":true}"#),
-        (Outcome::Admitted, _) => JsonAnswer::new(StatusCode::OK, &reply()),
-        (Outcome::Exhausted, left_us) => {
-            let retry_after_s = left_us.map(|left_us| left_us.div_ceil(1_000_000).max(1));
-            JsonAnswer { retry_after_s, ..JsonAnswer::new(StatusCode::TOO_MANY_REQUESTS, &reply()) }
-        }
-        _ => {
-            let error = Some(match api.is_ready() {
-                true => "unavailable: no credit came in time, and nothing was counted",
-                false => "unavailable: the coordinator cannot be reached, and nothing was counted",
-            });
-            JsonAnswer::new(StatusCode::SERVICE_UNAVAILABLE, &Reply { error, ..reply() })
-        }
-    })
+    let event = proto::Event { tracker, amount, id, record: false };
+    let answer = api.event(&event, timeout_ms.map(|ms| ms.0)).await?;
+    let (status, error) = match answer.outcome {
+        Outcome::Admitted | Outcome::Degraded => (StatusCode::OK, None),
+        Outcome::Exhausted => (StatusCode::TOO_MANY_REQUESTS, None),
+        _ if api.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_CREDIT)),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_COORDINATOR)),
+    };
+    let reply = Reply { admitted: Some(answer.outcome.is_admitted()), error, ..Reply::to(answer) };
+    Ok(respond(&event, &answer, status, &reply))
 }
 
 async fn record(State(api): Shared, Json(body): Json<RecordBody>) -> Result<JsonAnswer, Failure> {
     let RecordBody { tracker, amount, id } = body;
-    let answer = api.event(proto::Event { tracker, amount, id, record: true }, None).await?;
-    Ok(JsonAnswer::new(StatusCode::OK, &Reply { recorded: Some(true), ..Reply::to(answer) }))
+    let event = proto::Event { tracker, amount, id, record: true };
+    let answer = api.event(&event, None).await?;
+    Ok(respond(&event, &answer, StatusCode::OK, &Reply { recorded: Some(true), ..Reply::to(answer) }))
+}
+
+fn respond(event: &proto::Event, answer: &Answer, status: StatusCode, reply: &Reply) -> JsonAnswer {
+    let headers = headers(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), answer);
+    JsonAnswer { headers, ..JsonAnswer::new(status, reply) }
+}
+
+async fn standing(
+    State(api): Shared,
+    name: Result<Path<String>, PathRejection>,
+) -> Result<Json<proto::Standing>, Failure> {
+    Ok(Json(api.standing(&name?).await?))
 }
 
 #[derive(Serialize)]
@@ -135,7 +147,7 @@ async fn batch(State(api): Shared, Json(body): Json<BatchBody>) -> Result<Json<B
     let answers = api.batch(&proto::BatchRequest { events, tracker: body.tracker, timeout_ms }).await?;
     let reply = |answer: Answer| {
         let name = proto::Answer::from(answer).outcome().word();
-        Reply { admitted: Some(answer.outcome == Outcome::Admitted), outcome: Some(name), ..Reply::to(answer) }
+        Reply { admitted: Some(answer.outcome.is_admitted()), outcome: Some(name), ..Reply::to(answer) }
     };
     Ok(Json(BatchReply { answers: answers.into_iter().map(reply).collect() }))
 }

@@ -14,8 +14,8 @@ const WAIT_BUCKETS_S: [f64; 10] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.
 #[derive(Debug)]
 pub(super) struct Metrics {
     registry: Registry,
-    /// Admitted, exhausted and unavailable acquires, and records.
-    events: [IntCounter; 4],
+    /// Admitted, exhausted and unavailable acquires, records, and degraded acquires.
+    events: [IntCounter; 5],
     wait: Histogram,
     dropped: IntCounter,
     connected: IntGauge,
@@ -29,13 +29,13 @@ impl Metrics {
         let gauge = |name, help| register(&registry, IntGauge::new(name, help));
         let acquires = Opts::new("tallyline_acquires_total", "Acquires, by outcome.");
         let acquires = register(&registry, IntCounterVec::new(acquires, &["outcome"]));
-        let [admitted, exhausted, unavailable] =
-            ["admitted", "exhausted", "unavailable"].map(|outcome| acquires.with_label_values(&[outcome]));
+        let [admitted, exhausted, unavailable, degraded] =
+            ["admitted", "exhausted", "unavailable", "degraded"].map(|outcome| acquires.with_label_values(&[outcome]));
         let records = register(&registry, IntCounter::new("tallyline_records_total", "Records that were accepted."));
         let wait = HistogramOpts::new("tallyline_credit_wait_seconds", "How long acquires waited, of those that did.");
         let dropped = IntCounter::new("tallyline_dropped_total", "What was counted here on trackers since deleted.");
         Self {
-            events: [admitted, exhausted, unavailable, records],
+            events: [admitted, exhausted, unavailable, records, degraded],
             wait: register(&registry, Histogram::with_opts(wait.buckets(WAIT_BUCKETS_S.into()))),
             dropped: register(&registry, dropped),
             connected: gauge("tallyline_in_step", "1 while the player is in step with its coordinator."),
@@ -46,13 +46,14 @@ impl Metrics {
     }
 
     pub fn count(&self, events: impl IntoIterator<Item = (Operation, Outcome)>) {
-        let mut counts = [0; 4];
+        let mut counts = [0; 5];
         for event in events {
             match event {
                 (Operation::Acquire, Outcome::Admitted) => counts[0] += 1,
                 (Operation::Acquire, Outcome::Exhausted) => counts[1] += 1,
                 (Operation::Acquire, Outcome::Unavailable) => counts[2] += 1,
                 (Operation::Record, Outcome::Admitted) => counts[3] += 1,
+                (Operation::Acquire, Outcome::Degraded) => counts[4] += 1,
                 _ => {}
             }
         }

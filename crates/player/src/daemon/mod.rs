@@ -2,14 +2,17 @@
 
 mod api;
 mod grpc;
+mod headers;
 mod http;
 mod metrics;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use tallyline_protocol::Name;
+use tallyline_protocol::duration::{Period, parse_ms};
 use tallyline_protocol::player::Settings;
 use tallyline_server::{Guard, Port, PortError, PortOptions, positive};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
@@ -27,9 +30,9 @@ use crate::{Error, Player};
 /// The flags of `tallyline player`.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// This player's name, which no other may have
+    /// This player's name, which no other may have [default: the host's name]
     #[arg(long, env = "TALLYLINE_ID", value_name = "NAME")]
-    id: Name,
+    id: Option<Name>,
     /// The coordinator, which need not be up yet
     #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
     coordinator: String,
@@ -42,6 +45,13 @@ pub struct Options {
     /// Answer only once the event is on disk, so that a loss of power loses nothing
     #[arg(long, env = "TALLYLINE_FSYNC", value_parser = BoolishValueParser::new())]
     fsync: bool,
+    /// Give back credit that has lain unused for this long, or never; the wait doubles each time that it was too short
+    #[arg(long, env = "TALLYLINE_IDLE_CREDIT", value_name = "DURATION")]
+    #[arg(default_value_t = Period(Settings::default().idle_credit_us.map(|us| us / 1000)))]
+    idle_credit: Period,
+    /// How long a player that is stopping tries to reach a coordinator that is down, to give its credit back
+    #[arg(long, env = "TALLYLINE_DRAIN", value_name = "DURATION", default_value = "8s", value_parser = parse_ms)]
+    drain: u64,
     /// Ask for credit only when it has run out, as the simulator does
     #[arg(long, env = "TALLYLINE_NO_ASK_AHEAD", value_parser = BoolishValueParser::new())]
     no_ask_ahead: bool,
@@ -107,12 +117,20 @@ impl Daemon {
         let missing = is_open.then_some("--client-token-file or --tls-client-ca");
         let port = Port::bind(&options.listen, &options.port, Guard::new(token), missing).await?;
 
-        let Options { id, max_ids, max_waiting, .. } = options;
+        let Options { max_ids, max_waiting, .. } = options;
+        let id = options.id.map_or_else(host_name, Ok)?;
         let data_dir = options.data_dir.unwrap_or_else(|| default_data_dir(&id));
         let identity_files = options.link_cert.zip(options.link_key);
         let player = Player::open(crate::Options {
             credentials: Credentials { token_file: options.link_token_file, ca_file: options.tls_ca, identity_files },
-            settings: Settings { ask_ahead: !options.no_ask_ahead, max_ids, max_waiting, ..Settings::default() },
+            settings: Settings {
+                ask_ahead: !options.no_ask_ahead,
+                idle_credit_us: options.idle_credit.0.map(|ms| ms * 1000),
+                max_ids,
+                max_waiting,
+                ..Settings::default()
+            },
+            drain: Duration::from_millis(options.drain),
             ..crate::Options::new(&*id, options.coordinator, &data_dir).fsync(options.fsync)
         });
         let player = player.await?;
@@ -157,6 +175,11 @@ async fn report_health(player: &Player, reporter: HealthReporter) {
         }
         _ = health.changed().await;
     }
+}
+
+fn host_name() -> Result<Name, Error> {
+    Name::new(&rustix::system::uname().nodename().to_string_lossy())
+        .map_err(|error| Error::invalid(format!("the host's name {error}: give --id")))
 }
 
 /// A name may hold any character, so all but the plainest are percent-encoded.

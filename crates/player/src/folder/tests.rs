@@ -19,7 +19,19 @@ fn open(folder: &Path, boot: u64, fsync: bool) -> Result<Machine, Error> {
 
 fn order(kind: OrderKind) -> Down {
     let (tracker, epoch) = (name("t"), Epoch(1));
-    Down::Order(Order { tracker, kind, epoch, limit: 1000, cap: 1000, spent: false, adaptive: false, expiry: None })
+    Down::Order(Order {
+        threshold: None,
+        is_kept: false,
+        is_out_of_reach: false,
+        tracker,
+        kind,
+        epoch,
+        limit: 1000,
+        cap: 1000,
+        spent: false,
+        adaptive: false,
+        expiry: None,
+    })
 }
 
 /// Plays the coordinator's part up to a grant of 1,000. Returns the player's generation, and its reports.

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::roster::{MemberId, Presence};
+use super::roster::{Member, MemberId, Presence};
 use super::stored::DefinitionRecord;
 use super::sweep::Swept;
 use super::tracker::Tracker;
 use super::{Coordinator, Effect, Status};
-use crate::definition::{Change, Definition, DefinitionError};
+use crate::definition::{Change, Definition, DefinitionError, Fallback};
 use crate::message::{Down, Revision};
 use crate::name::{resolve, resolve_any};
 use crate::{Name, Now};
@@ -43,6 +43,8 @@ pub(super) struct Call {
     status: Option<Status>,
     /// The players that a sweep did not hear from, though they may have come back since.
     unreached: BTreeSet<Name>,
+    /// A read is about the players of one count, and a change about all.
+    is_read: bool,
 }
 
 impl Coordinator {
@@ -107,9 +109,16 @@ impl Coordinator {
             DefinitionRecord { definition: Arc::new(definition), configured, born: self.birth(name), calendar };
         self.tombstones.remove(name);
         self.dirty_definitions.insert(name.clone());
-        let is_new = self.definitions.insert(name.clone(), record.clone()).is_none();
+        let before = self.definitions.insert(name.clone(), record.clone());
+        let is_new = before.is_none();
+        let admit = record.definition.when_unavailable == Fallback::Admit;
+        let is_news = admit != before.is_some_and(|before| before.definition.when_unavailable == Fallback::Admit);
+        if is_news {
+            let fallbacks = Down::Fallbacks { names: vec![name.clone()], admit };
+            self.broadcast(|revision| (revision >= Revision::FLEETS).then(|| fallbacks.clone()));
+        }
         if is_new {
-            self.broadcast(|_| Down::Defined(vec![name.clone()]));
+            self.broadcast(|_| Some(Down::Defined(vec![name.clone()])));
         }
         let mut governed = self.governed_by(name);
         if !name.is_template() && governed.is_empty() {
@@ -121,7 +130,12 @@ impl Coordinator {
         }
         // Setting what is already set asks the players too, so that a retry waits for them as the first call did.
         governed.retain(|name| ticket.is_some() || self.trackers[name].definition != record.definition);
-        self.open_call(ticket, Some(name), governed.len(), is_new);
+        self.open_call(ticket, Some(name), governed.len(), is_new || is_news);
+        if admit {
+            self.list_as_unreached(ticket, |member| {
+                member.record.revision < Revision::FLEETS && !member.record.retired
+            });
+        }
         self.begin_rollout(ticket, governed);
     }
 
@@ -147,19 +161,28 @@ impl Coordinator {
         governed.iter().for_each(|name| self.remove_tracker(name));
         let number = self.bury(name);
         let numbered = |revision| (revision >= Revision::DELETIONS).then_some(number);
-        self.broadcast(|revision| Down::Deleted { name: name.clone(), number: numbered(revision) });
+        self.broadcast(|revision| Some(Down::Deleted { name: name.clone(), number: numbered(revision) }));
         self.open_call(Some(ticket), Some(name), 0, true);
 
         // A stopped player holds no credit, but one that cannot learn of the deletion keeps the ids.
-        let stopped = self.context.roster.iter().filter(|(_, member)| member.presence == Presence::Left);
-        let unaware = stopped.map(|(_, member)| &member.record).filter(|record| numbered(record.revision).is_none());
-        self.calls.get_mut(&ticket).expect("it is open").unreached.extend(unaware.map(|record| record.name.clone()));
+        self.list_as_unreached(Some(ticket), |it| {
+            it.presence == Presence::Left && numbered(it.record.revision).is_none()
+        });
         true
+    }
+
+    /// Has a call list the players that are too old to honour it.
+    fn list_as_unreached(&mut self, ticket: Option<Ticket>, is_too_old: impl Fn(&Member) -> bool) {
+        if let Some(call) = ticket.and_then(|ticket| self.calls.get_mut(&ticket)) {
+            let members = self.context.roster.iter().filter(|(_, member)| is_too_old(member));
+            call.unreached.extend(members.map(|(_, member)| member.record.name.clone()));
+        }
     }
 
     pub(super) fn remove_tracker(&mut self, name: &Name) {
         if let Some(mut tracker) = self.trackers.remove(name) {
             tracker.clear_timer(&mut self.context);
+            self.context.begin_closing(name, &tracker.book, &tracker.definition);
             self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(Swept::gone));
         }
         self.removals.push(name.clone());
@@ -173,6 +196,7 @@ impl Coordinator {
             return false;
         }
         self.open_call(Some(ticket), Some(name), is_tracker.into(), false);
+        self.calls.get_mut(&ticket).expect("it is open").is_read = true;
         self.touch(name, |tracker, context| {
             tracker.seat_everyone(context);
             tracker.add_call(ticket);
@@ -215,7 +239,10 @@ impl Coordinator {
         let roster = &self.context.roster;
         let members = if after_broadcast { roster.linked() } else { Vec::new() };
         let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
-        self.calls.insert(ticket, Call { name: name.cloned(), sweeps, acks, status: None, unreached: BTreeSet::new() });
+        self.calls.insert(
+            ticket,
+            Call { name: name.cloned(), sweeps, acks, status: None, unreached: BTreeSet::new(), is_read: false },
+        );
     }
 
     /// Answers the calls that have nothing more to wait for.
@@ -228,11 +255,12 @@ impl Coordinator {
         }
         let mut calls = std::mem::take(&mut self.calls);
         calls.retain(|&ticket, call| {
-            call.acks.retain(|&(member, seq)| !self.context.has_handled_or_ping(member, seq));
+            call.acks
+                .retain(|&(id, seq)| self.context.roster.contains(id) && !self.context.has_handled_or_ping(id, seq));
             let waits = call.sweeps > 0 || !call.acks.is_empty();
             if !waits {
                 let away = |presence| matches!(presence, Presence::Lapsed | Presence::Unreachable);
-                let absent = self.context.roster.iter().filter(|(_, member)| away(member.presence));
+                let absent = self.context.roster.iter().filter(|(_, member)| !call.is_read && away(member.presence));
                 call.unreached.extend(absent.map(|(_, member)| member.record.name.clone()));
                 let unreached = std::mem::take(&mut call.unreached).into_iter().collect();
                 let status = call.status.take().or_else(|| self.status(call.name.as_ref()?)).map(Box::new);

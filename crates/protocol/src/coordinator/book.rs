@@ -1,10 +1,10 @@
 //! The credit rule: each player has a limit on its cumulative count, and the limits sum to at most the threshold.
 //!
-//! A limit rises only in [`Book::raise`] and [`Book::raise_past_mark`], and falls only on the player's own word.
+//! Credit is given only in [`Book::raise`] and [`Book::raise_past_mark`], and a limit falls only on the player's own word.
 
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
-use super::stored::{AccountRecord, BookRecord};
+use super::stored::{AccountRecord, BookRecord, Folded};
 use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
 use crate::message::Epoch;
@@ -53,6 +53,10 @@ struct Sums {
 }
 
 impl Sums {
+    fn of(Folded { total, written_off }: Folded) -> Self {
+        Self { used: total.into(), total: total.into(), written_off: written_off.into(), ..Self::default() }
+    }
+
     fn add(&mut self, account: &Account, sign: i128) {
         self.used += sign * i128::from(account.used);
         self.total += sign * i128::from(account.total);
@@ -82,9 +86,13 @@ pub(crate) struct Book {
     /// Players may have dropped their counts of it, by a time that has since been taken back.
     pub forgotten: bool,
     threshold: u64,
+    /// The threshold has changed since the alarms were last armed.
+    pub is_moved: bool,
     /// Each mark, in order of value, and whether it has fired.
     marks: Vec<(Mark, bool)>,
+    /// The threshold's alarm has fired.
     spent: bool,
+    folded: Folded,
     accounts: BySeat<Account>,
     /// The seats in order of their members.
     index: Vec<Seat>,
@@ -110,16 +118,30 @@ impl Book {
             latest: None,
             accounts: Vec::new(),
             forgotten: false,
+            folded: Folded::default(),
         };
         let mut book = Self::restore(record, |_| Presence::Left);
         book.retarget(definition);
-        book
+        Self { is_moved: false, ..book }
     }
 
     pub fn restore(record: BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
-        let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records, forgotten } = record;
-        let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::default());
-        let mut book = Self { epoch, span, forgotten, threshold, marks, spent, accounts, index, sums, latest };
+        let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records, forgotten, folded } = record;
+        let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::of(folded));
+        let mut book = Self {
+            epoch,
+            span,
+            forgotten,
+            threshold,
+            is_moved: false,
+            marks,
+            spent,
+            folded,
+            accounts,
+            index,
+            sums,
+            latest,
+        };
         for AccountRecord { player, used, total, limit } in records {
             let seat = book.seat(player, presence(player));
             book.update(seat, |account| (account.used, account.total, account.limit) = (used, total, limit));
@@ -130,9 +152,9 @@ impl Book {
     pub fn record(&self) -> BookRecord {
         let account =
             |&Account { member, used, total, limit, .. }| AccountRecord { player: member, used, total, limit };
-        let Self { epoch, span, threshold, spent, latest, forgotten, .. } = *self;
+        let Self { epoch, span, threshold, spent, latest, forgotten, folded, .. } = *self;
         let accounts = self.accounts.values().map(account).collect();
-        BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts, forgotten }
+        BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts, forgotten, folded }
     }
 
     /// Whether the window is so old that players may have dropped their counts of it.
@@ -160,6 +182,33 @@ impl Book {
             place
         });
         self.index[place]
+    }
+
+    /// Drops the accounts that `is_gone` picks, whose credit must be written off, and keeps their sums. Returns the old seat of
+    /// each that is left.
+    pub fn fold(&mut self, is_gone: impl Fn(MemberId) -> bool) -> BySeat<Seat> {
+        let kept: BySeat<_> = self.accounts.seats().filter(|&seat| !is_gone(self.accounts[seat].member)).collect();
+        let gone = self.accounts.values().filter(|account| is_gone(account.member));
+        self.folded = gone.fold(self.folded, |sums, account| Folded {
+            total: sums.total.saturating_add(account.total),
+            written_off: sums.written_off.saturating_add(account.credit()),
+        });
+        self.accounts = kept.values().map(|&seat| self.accounts[seat]).collect();
+        self.sums = Sums::of(self.folded);
+        self.accounts.values().for_each(|account| self.sums.add(account, 1));
+        self.index = self.accounts.seats().collect();
+        self.index.sort_by_key(|&seat| self.accounts[seat].member);
+        self.latest = kept.seats().find(|&seat| Some(kept[seat]) == self.latest);
+        kept
+    }
+
+    pub fn folded_total(&self) -> u64 {
+        self.folded.total
+    }
+
+    /// Whether any player has had a part in it.
+    pub fn is_used(&self) -> bool {
+        self.accounts.len() > 0 || self.folded != Folded::default()
     }
 
     fn update(&mut self, seat: Seat, change: impl FnOnce(&mut Account)) {
@@ -196,6 +245,11 @@ impl Book {
     /// Takes the player's word that it keeps to `limit`.
     pub fn lower(&mut self, seat: Seat, limit: u64) {
         self.update(seat, |account| account.limit = account.limit.min(limit));
+    }
+
+    /// Takes it that the seat may have counted up to `limit`, on credit that a restored store has lost.
+    pub fn doubt(&mut self, seat: Seat, limit: u64) {
+        self.update(seat, |account| account.limit = account.limit.max(limit));
     }
 
     pub fn set_presence(&mut self, seat: Seat, presence: Presence) {
@@ -295,8 +349,13 @@ impl Book {
 
     // Alarms.
 
-    pub fn is_spent(&self) -> bool {
+    pub fn has_rung(&self) -> bool {
         self.spent
+    }
+
+    /// Whether the alarm has fired, and no write-off that it rested on has been taken back.
+    pub fn is_spent(&self) -> bool {
+        self.spent && self.consumed() >= self.threshold.into()
     }
 
     pub fn target(&self) -> Option<Target> {
@@ -334,12 +393,15 @@ impl Book {
     pub fn retarget(&mut self, definition: &Definition) {
         let fired = |mark| self.marks.contains(&(mark, true));
         self.marks = definition.marks.iter().map(|&mark| (mark, fired(mark))).collect();
-        self.threshold = definition.threshold;
+        self.is_moved |= std::mem::replace(&mut self.threshold, definition.threshold) != definition.threshold;
         self.marks.sort_by_key(|(mark, _)| mark.value(definition.threshold));
     }
 
-    /// Arms each alarm that now lies above the count.
+    /// Arms each alarm that a new threshold has left above the count. A write-off that is taken back arms none.
     pub fn rearm(&mut self) {
+        if !std::mem::take(&mut self.is_moved) {
+            return;
+        }
         let consumed = self.consumed();
         self.spent &= consumed >= self.threshold.into();
         for (mark, fired) in &mut self.marks {

@@ -9,9 +9,8 @@ use super::stored::Rewind;
 use super::{Coordinator, Ticket};
 use crate::Now;
 use crate::definition::Definition;
+use crate::duration::DAY_MS;
 use crate::window::Span;
-
-pub(super) const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 
 /// Longer than a coordinator is likely to be stopped or asleep.
 pub(super) const LONGEST_STEP_DAYS: u64 = 180;

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::book::Book;
+use super::history::History;
 use super::roster::{MemberId, Roster};
 use super::stored::ClusterRecord;
 use super::sweep::Swept;
 use super::{Alarm, Effect, Settings};
 use crate::definition::Definition;
 use crate::message::Down;
+use crate::window::Span;
 use crate::{Name, Now};
 
 /// What every tracker works with.
@@ -17,6 +19,7 @@ pub(super) struct Context {
     pub settings: Settings,
     pub cluster: ClusterRecord,
     pub roster: Roster,
+    pub history: History,
     pub now: Now,
     /// The time since the start, less stalls in which no player could have been heard. Deadlines go by it.
     pub uptime_us: u64,
@@ -24,7 +27,7 @@ pub(super) struct Context {
     pub alarms: Vec<Alarm>,
     /// The calls that a tracker has done its part of.
     pub swept: Vec<Swept>,
-    /// The earliest time at which a tracker, or a player's count of a window, could be dropped.
+    /// The earliest time at which a tracker, or a player's count of a window, could be closed or dropped.
     /// It is never more than a day away, which keeps the stored time fresh enough to judge a clock by.
     pub next_forget_ms: u64,
     /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
@@ -40,11 +43,12 @@ pub(super) struct Context {
 }
 
 impl Context {
-    pub fn new(now: Now, settings: Settings, cluster: ClusterRecord, roster: Roster) -> Self {
+    pub fn new(now: Now, settings: Settings, cluster: ClusterRecord, roster: Roster, history: History) -> Self {
         let mut context = Self {
             settings,
             cluster,
             roster,
+            history,
             now,
             effects: Vec::new(),
             alarms: Vec::new(),
@@ -79,7 +83,7 @@ impl Context {
     pub fn new_book(&mut self, definition: &Definition) -> Book {
         self.cluster.last_epoch.0 += 1;
         let span = self.span(definition);
-        self.next_forget_ms = span.map_or(self.next_forget_ms, |span| span.forget_ms().min(self.next_forget_ms));
+        self.next_forget_ms = span.map_or(u64::MAX, |span| review_ms(span, definition)).min(self.next_forget_ms);
         Book::new(self.cluster.last_epoch, span, definition)
     }
 
@@ -104,4 +108,9 @@ impl Context {
         }
         handled
     }
+}
+
+/// When a count is next due for a look: to be closed if it goes into the history, and otherwise to be dropped.
+pub(super) fn review_ms(span: Span, definition: &Definition) -> u64 {
+    if definition.retention().0.is_some() { span.end_ms } else { span.forget_ms() }
 }

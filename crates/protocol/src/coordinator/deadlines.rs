@@ -7,9 +7,25 @@ use super::context::Context;
 use super::exchange::Owed;
 use super::roster::{MemberId, Presence};
 use super::rounds::Step;
-use super::seat::Seat;
+use super::seat::{BySeat, Seat};
 use super::tracker::Tracker;
 use crate::message::OrderKind;
+
+/// A seat was given credit past its bound.
+#[derive(Debug)]
+pub(super) struct Excess {
+    seat: Seat,
+    bound: u64,
+    /// When to call it back.
+    due_us: u64,
+}
+
+impl Excess {
+    /// Follows its player to a new seat. Returns whether it has one.
+    pub fn reseat(&mut self, old_seats: &BySeat<Seat>) -> bool {
+        old_seats.seats().find(|&seat| old_seats[seat] == self.seat).map(|seat| self.seat = seat).is_some()
+    }
+}
 
 impl Tracker {
     /// Has [`Tracker::review`] called by `due_us`.
@@ -78,34 +94,33 @@ impl Tracker {
         defaulters
     }
 
-    fn has_excess(&self, seat: Seat) -> bool {
-        self.definition.max_credit.is_some_and(|bound| self.book.accounts()[seat].credit() > bound)
-    }
-
-    /// The seat has just been given credit. If that passes `max_credit`, it has a moment in which to use it.
+    /// The seat's request has just been granted. If that passes the bound, it has a moment in which to use the credit.
     pub(super) fn watch_excess(&mut self, seat: Seat, context: &mut Context) {
-        if self.has_excess(seat) {
+        let Some(request) = self.exchanges[seat].request() else { return };
+        let bound = self.bound(seat, request, context);
+        if self.awaited(request).min(self.book.accounts()[seat].credit()) > bound {
             let due_us = context.uptime_us + context.settings.linger_ms * 1000;
-            self.excess.retain(|&(other, _)| other != seat);
-            self.excess.push((seat, due_us));
+            self.excess.retain(|excess| excess.seat != seat);
+            self.excess.push(Excess { seat, bound, due_us });
             self.wake_at(due_us, context);
+        } else if let Some(excess) = self.excess.iter_mut().find(|excess| excess.seat == seat) {
+            excess.bound = bound;
         }
     }
 
     fn recall_excess(&mut self, context: &mut Context) {
-        for (seat, mut due_us) in std::mem::take(&mut self.excess) {
-            if !self.has_excess(seat) || !self.is_in_step(seat, context) {
+        for Excess { seat, bound, mut due_us } in std::mem::take(&mut self.excess) {
+            if self.book.accounts()[seat].credit() <= bound || !self.is_in_step(seat, context) {
                 continue;
             }
             if due_us <= context.uptime_us {
                 if self.exchanges[seat].owed.is_none() && !self.sweep.is_due {
-                    let keep = self.definition.max_credit.unwrap_or(u64::MAX);
-                    self.send(seat, OrderKind::Collect { keep }, Some(Owed::Reading), context);
+                    self.send(seat, OrderKind::Collect { keep: bound }, Some(Owed::Reading), context);
                 }
                 // A grant may cross the answer, and then the credit has not come back.
                 due_us = context.uptime_us + context.grace_us();
             }
-            self.excess.push((seat, due_us));
+            self.excess.push(Excess { seat, bound, due_us });
             self.wake_at(due_us, context);
         }
     }

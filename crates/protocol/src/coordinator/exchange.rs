@@ -45,6 +45,8 @@ pub(super) struct Exchange {
     /// The round waits for that answer.
     pub is_awaited: bool,
     pub block: Block,
+    /// What its last order said of the others' count.
+    pub others_thousandths: u16,
     /// Its last order was credit for one event, which it reports as soon as it counts it.
     pub holds_single: bool,
     /// The event that it last named, kept only while an alarm is near.
@@ -174,6 +176,9 @@ impl Tracker {
             cap: self.book.cap(seat),
             spent: self.book.is_spent() && !self.change_is_open,
             adaptive: !self.traits(context).keeps_paper_rounds,
+            threshold: Some(self.book.threshold()),
+            is_kept: self.definition.retention().0.is_some(),
+            is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) }) && !self.book.has_lapsed_credit(),
             expiry,
         };
         let credit = match kind {
@@ -191,6 +196,10 @@ impl Tracker {
         if let Some(owed) = owed {
             self.note_owed(seat, owed, seq, context);
         }
+        if matches!(kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
+            self.watch_excess(seat, context);
+        }
+        self.exchanges[seat].others_thousandths = self.others_thousandths(seat);
         let exchange = &mut self.exchanges[seat];
         if kind != OrderKind::Read {
             let is_block = matches!(kind, OrderKind::Refuse { reach: Some(_) });
@@ -198,9 +207,6 @@ impl Tracker {
             exchange.holds_single = kind == OrderKind::Single;
             let is_question = matches!(kind, OrderKind::Collect { .. } | OrderKind::Locate { .. });
             exchange.request.take_if(|_| !is_question || !exchange.has_turn);
-        }
-        if matches!(kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
-            self.watch_excess(seat, context);
         }
     }
 

@@ -6,6 +6,7 @@ use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
+use crate::definition::Fallback;
 use crate::message::{
     Down, Envelope, Generation, Hello, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
 };
@@ -62,6 +63,11 @@ impl Coordinator {
         for page in defined.chain(reborn.chunks(NAMES_PER_PAGE).map(|page| Down::Reborn(page.to_vec()))) {
             self.context.send(id, page);
         }
+        let admitting = self.definitions.iter().filter(|(_, it)| it.definition.when_unavailable == Fallback::Admit);
+        let admitting: Vec<_> = admitting.map(|(name, _)| name.clone()).collect();
+        for page in admitting.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::FLEETS) {
+            self.context.send(id, Down::Fallbacks { names: page.to_vec(), admit: true });
+        }
         let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
         self.context.send(id, Down::Listed { last_deletion });
         if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {
@@ -88,19 +94,32 @@ impl Coordinator {
                 None => {}
             }
         }
-        let id = known.unwrap_or_else(|| self.enrol(hello, hello.generation));
         self.note_if_ahead(hello);
+        let roster = &self.context.roster;
+        let id = match roster.find(&hello.name, hello.generation) {
+            Some(id) => id,
+            // Its counts are folded in with others, so it must start afresh.
+            None if roster.last_order_if_forgotten(&hello.name, hello.generation).is_some() => {
+                return Err(Rejection::Retired);
+            }
+            None => self.enrol(hello, hello.generation),
+        };
         let record = &self.context.roster[id].record;
-        if record.retired {
-            return Err(Rejection::Retired);
-        }
-        if record.ahead {
+        let is_superseded = || !self.context.roster.current(&hello.name).is_empty();
+        if record.ahead && !record.salvage.accepted {
             return Err(Rejection::Ahead);
+        }
+        if record.retired && (record.salvage.accepted || is_superseded()) {
+            return Err(Rejection::Retired);
         }
         if hello.last_order < record.acknowledged_order {
             // Its folder has gone back in time, so nobody knows what became of its credit.
             self.set_presence(id, Presence::Retired);
             return Err(Rejection::Retired);
+        }
+        if record.retired {
+            // Its folder is current, so its counts are about to replace its write-off.
+            self.set_presence(id, Presence::Unreachable);
         }
         for other in self.context.roster.current(&hello.name).into_iter().filter(|&other| other != id) {
             self.set_presence(other, Presence::Retired);
@@ -118,9 +137,11 @@ impl Coordinator {
             retired: false,
             ahead: false,
             revision: hello.revision,
+            absent_ms: 0,
             salvage: Default::default(),
         };
-        let id = self.context.roster.add(record, 0);
+        let id = self.context.roster.unused_id();
+        self.context.roster.add(id, record, 0);
         self.context.roster.dirty.insert(id);
         id
     }
@@ -174,7 +195,16 @@ impl Coordinator {
                 self.note_last_words(&self.context.roster[id].record.name.clone());
                 self.start_if_ready();
             }
-            Up::Goodbye => self.end_link(id, Ending::Goodbye),
+            Up::Goodbye => {
+                // The acknowledgement tells this end of the link from any other.
+                self.context.ping(id);
+                self.end_link(id, Ending::Goodbye);
+            }
+            Up::Peek(_) if !is_live => return Err(Violation("a player peeked before it had resynchronised")),
+            Up::Peek(tracker) => {
+                let figures = self.figures(&tracker, id);
+                self.context.send(id, Down::Peeked(tracker, figures));
+            }
             Up::Pong => {}
             Up::Barrier => self.barriers += 1,
         }
@@ -184,8 +214,16 @@ impl Coordinator {
 
     fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
         self.check_report(id, &report)?;
+        self.report_to_tracker(id, ack, &report, bytes)?;
+        // This comes second, since the report may be what makes the tracker end its count and start the row.
+        let owner = self.context.roster.owner(id, &report).filter(|&owner| !self.context.roster[owner].record.ahead);
+        owner.inspect(|&owner| self.context.history.note_report(owner, owner == id, &report));
+        Ok(())
+    }
+
+    fn report_to_tracker(&mut self, id: MemberId, ack: u64, report: &Report, bytes: usize) -> Result<(), Violation> {
         let name = &report.tracker;
-        let is_salvaged = self.salvage_if_ahead(id, &report);
+        let is_salvaged = self.salvage_if_ahead(id, report);
         let is_full = self.trackers.len() >= self.context.settings.max_trackers;
         let tracker = match self.trackers.entry(name.clone()) {
             Entry::Occupied(entry) => entry.into_mut(),
@@ -276,8 +314,14 @@ impl Coordinator {
         if std::mem::replace(&mut roster[id].presence, presence) == presence {
             return;
         }
+        if matches!(presence, Presence::Live | Presence::Left) {
+            roster[id].absent_us = 0;
+            roster[id].record.absent_ms = 0;
+        }
         let record = roster.edit(id);
-        (record.left, record.retired) = (presence == Presence::Left, presence == Presence::Retired);
+        record.retired = presence == Presence::Retired;
+        record.left = presence == Presence::Left || (record.left && record.retired);
+        self.context.close_counts_of(id);
         let is_gone = matches!(presence, Presence::Left | Presence::Retired);
         for tracker in self.trackers.values_mut().filter(|tracker| tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
@@ -293,10 +337,10 @@ impl Coordinator {
     }
 
     /// Sends each linked player a message that suits its revision.
-    pub(super) fn broadcast(&mut self, message: impl Fn(Revision) -> Down) {
+    pub(super) fn broadcast(&mut self, message: impl Fn(Revision) -> Option<Down>) {
         for id in self.context.roster.linked() {
             let revision = self.context.roster.edit(id).revision;
-            self.context.send(id, message(revision));
+            message(revision).into_iter().for_each(|message| self.context.send(id, message));
         }
     }
 

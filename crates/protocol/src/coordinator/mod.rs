@@ -4,14 +4,17 @@
 //! [`Coordinator::wake`] and the operators' calls, in any number. Then call [`Coordinator::flush`], and carry out its
 //! effects in order.
 
+mod absence;
 mod admin;
 mod alarms;
 pub(crate) mod book;
+mod bound;
 mod clock;
 mod context;
 mod courtesy;
 mod deadlines;
 mod exchange;
+mod history;
 mod links;
 mod rollout;
 pub(crate) mod roster;
@@ -29,18 +32,20 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 pub use admin::{RetireError, Ticket};
 pub use alarms::{Alarm, AlarmKind};
+pub use history::Usage;
 pub use roster::{LinkId, MemberId, Presence};
 pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
 pub use warnings::Warning;
 
 use self::admin::Call;
-use self::clock::DAY_MS;
-use self::context::Context;
+use self::context::{Context, review_ms};
+use self::history::History;
 use self::rollout::Rollout;
 use self::roster::Roster;
 use self::stored::{DefinitionRecord, Inconsistent, Stored, TrackerRecord, Writes};
 use self::tombstones::Tombstones;
 use self::tracker::{Tracker, Urgency};
+use crate::duration::{DAY_MS, MINUTE_MS};
 use crate::ledger::Entry;
 use crate::message::{Down, Envelope, Rejection, Violation};
 use crate::name::resolve;
@@ -61,7 +66,13 @@ pub struct Settings {
     pub players: usize,
     /// How long a player may be silent before the others go on without it.
     pub patience_ms: u64,
-    /// How long a player keeps credit past `max_credit` that it was given for one amount.
+    /// Whether `adaptive` keeps to the automatic bound and keeps `remaining` fresh, which the paper does not.
+    pub limits_doubt: bool,
+    /// How long a player may stay away before it is retired.
+    pub retire_after_ms: Option<u64>,
+    /// Once this many more players have stopped, they are forgotten without waiting for that long.
+    pub stopped_per_purge: usize,
+    /// How long a player keeps credit past its bound that it was given for one amount.
     pub linger_ms: u64,
     /// The cap on trackers.
     pub max_trackers: usize,
@@ -79,6 +90,9 @@ impl Default for Settings {
             tuning,
             players: 0,
             patience_ms: 3000,
+            limits_doubt: true,
+            retire_after_ms: Some(60 * MINUTE_MS),
+            stopped_per_purge: 128,
             linger_ms: 1000,
             max_trackers: 1_000_000,
             changes_per_commit: 256,
@@ -145,6 +159,8 @@ pub enum Effect {
         /// Why.
         ending: Ending,
     },
+    /// Say that this player is retired for having stayed away.
+    Retired(Name),
     /// Announce an alarm.
     Alarm(Alarm),
     /// Answer an operator's call.
@@ -171,20 +187,23 @@ pub struct Coordinator {
     removals: Vec<Name>,
     barriers: usize,
     last_tick_us: u64,
+    next_purge_us: u64,
+    /// How many stopped players the last purge had to keep.
+    stopped_kept: usize,
     dirty_definitions: BTreeSet<Name>,
 }
 
 impl Coordinator {
     /// Starts from what was stored. Every player is taken to hold its credit until it says otherwise.
     pub fn restore(now: Now, settings: Settings, stored: Stored) -> Result<Self, Inconsistent> {
-        let Stored { cluster, players, definitions, trackers: records, tombstones } = stored;
+        let Stored { cluster, players, definitions, trackers: records, tombstones, forgotten, usage } = stored;
         let mut roster = Roster::default();
-        for (id, record) in players {
-            if roster.add(record, now.steady_us + settings.patience_ms * 1000) != id {
-                return Err(Inconsistent(format!("a player before number {} is missing", id.0)));
-            }
-        }
-        let context = Context::new(now, settings, cluster, roster);
+        roster.forgotten = forgotten;
+        players
+            .into_iter()
+            .for_each(|(id, record)| roster.add(id, record, now.steady_us + settings.patience_ms * 1000));
+        let history = History::restore(usage, &roster, cluster.wall_ms);
+        let context = Context::new(now, settings, cluster, roster, history);
 
         if let Some(name) = definitions.keys().find(|name| !name.is_template() && !records.contains_key(*name)) {
             return Err(Inconsistent(format!("the count of tracker {name:?} is missing")));
@@ -201,6 +220,8 @@ impl Coordinator {
             removals,
             barriers,
             last_tick_us,
+            next_purge_us: 0,
+            stopped_kept: 0,
             dirty_definitions,
         };
         let trackers = records.into_iter().filter_map(|(name, record)| this.load(name, record).transpose());
@@ -234,6 +255,7 @@ impl Coordinator {
         let Context { roster, settings, .. } = &mut self.context;
         roster.excuse(now, since_us.saturating_sub(2 * settings.tick_ms() * 1000), settings.patience_ms * 1000);
         self.check_links();
+        self.note_absences(since_us.min(2 * self.context.settings.tick_ms() * 1000));
         self.wake(now);
         self.store_postponed(COMMITS_PER_TICK * self.context.settings.postponed_per_commit);
         if self.context.cluster.wall_ms >= self.context.next_forget_ms {
@@ -260,20 +282,29 @@ impl Coordinator {
         }
     }
 
-    /// Drops the trackers that came from a template and have nothing to show for this window or the last.
+    /// Closes the counts that go into the history, and drops the trackers that came from a template and have nothing to show
+    /// for this window or the last.
     fn forget_idle(&mut self) {
-        let (mut idle, mut next_ms) = (Vec::new(), self.context.cluster.wall_ms.saturating_add(DAY_MS));
+        let (mut idle, mut ended, mut next_ms) =
+            (Vec::new(), Vec::new(), self.context.cluster.wall_ms.saturating_add(DAY_MS));
         for (name, tracker) in &self.trackers {
             let previous_ms = tracker.previous.as_ref().and_then(|book| book.span).map(|span| span.forget_ms());
             next_ms =
                 next_ms.min(previous_ms.filter(|&due_ms| due_ms > self.context.cluster.wall_ms).unwrap_or(u64::MAX));
+            let is_to_close = tracker.book.is_used() && tracker.definition.retention().0.is_some();
             match tracker.book.span.map(|span| span.forget_ms()) {
-                Some(due_ms) if due_ms > self.context.cluster.wall_ms => next_ms = next_ms.min(due_ms),
+                Some(_) if is_to_close && tracker.current_book(&self.context).is_none() => ended.push(name.clone()),
+                Some(due_ms) if due_ms > self.context.cluster.wall_ms => {
+                    let review_ms = tracker.book.span.map(|span| review_ms(span, &tracker.definition));
+                    next_ms = next_ms.min(review_ms.filter(|&it| it > self.context.cluster.wall_ms).unwrap_or(due_ms));
+                }
                 Some(_) if !self.definitions.contains_key(name) && tracker.turns.is_empty() => idle.push(name.clone()),
                 _ => {}
             }
         }
         self.context.next_forget_ms = next_ms;
+        self.context.history.expire(self.context.cluster.wall_ms);
+        self.begin_rollout(None, ended);
         idle.iter().for_each(|name| self.remove_tracker(name));
     }
 
@@ -311,7 +342,7 @@ impl Coordinator {
         self.finish_calls();
         self.finish_barriers();
         let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();
-        if dirty > 0 || self.context.clock_is_dirty {
+        if dirty > 0 || self.context.clock_is_dirty || self.context.history.is_dirty() {
             self.store_postponed(self.context.settings.postponed_per_commit);
             store(Writes(self))?;
             self.context.clock_is_dirty = false;
@@ -319,6 +350,8 @@ impl Coordinator {
             self.dirty_definitions.clear();
             self.tombstones.dirty.clear();
             self.context.roster.dirty.clear();
+            self.context.roster.newly_forgotten.clear();
+            self.context.history.note_stored();
         }
         // Under load the next batch is much like this one, and growing its list would copy it again and again.
         let room = Vec::with_capacity(self.context.effects.len());

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use siphasher::sip::SipHasher13;
 
 use super::stored::PlayerRecord;
-use crate::message::{Down, Envelope, Generation, Sequence};
+use crate::message::{Down, Envelope, Generation, Report, ReportKind, Sequence};
 use crate::{Name, Now};
 
 /// One generation of one player.
@@ -85,6 +86,8 @@ pub(crate) struct Member {
     pub presence: Presence,
     /// When a lapsed member becomes unreachable.
     pub lapse_ends_us: u64,
+    /// For how long the coordinator has served since it was last in step.
+    pub absent_us: u64,
     /// Our numbers run on from link to link, so that stored ones can be compared with the player's.
     pub sequence: Sequence,
     /// The process that was last welcomed.
@@ -107,6 +110,11 @@ impl Member {
         Some((link.id, message))
     }
 
+    /// Whether its goodbye has given every count. That stays so when a new folder takes its name.
+    pub fn has_said_all(&self) -> bool {
+        self.record.left && !self.record.ahead && !self.record.salvage.accepted
+    }
+
     pub fn has_handled(&self, seq: u64) -> bool {
         self.link.is_none() || self.sequence.acked >= seq
     }
@@ -114,7 +122,10 @@ impl Member {
 
 #[derive(Debug, Default)]
 pub(crate) struct Roster {
-    members: Vec<Member>,
+    members: BTreeMap<MemberId, Member>,
+    /// As in [`super::stored::Stored::forgotten`].
+    pub forgotten: BTreeMap<u64, u64>,
+    pub newly_forgotten: Vec<(u64, u64)>,
     by_generation: BTreeMap<(Name, Generation), MemberId>,
     pub by_link: BTreeMap<LinkId, MemberId>,
     /// The members that have seen orders which the store has not. Nothing is granted while there are any.
@@ -126,10 +137,13 @@ pub(crate) struct Roster {
     pub quickest_us: u64,
 }
 
+fn fingerprint(name: &Name, generation: Generation) -> u64 {
+    SipHasher13::new_with_keys(generation.0, 0).hash(name.as_bytes())
+}
+
 impl Roster {
     /// Adds a member that has no link yet.
-    pub fn add(&mut self, record: PlayerRecord, lapse_ends_us: u64) -> MemberId {
-        let id = MemberId(self.members.len() as u32);
+    pub fn add(&mut self, id: MemberId, record: PlayerRecord, lapse_ends_us: u64) {
         let presence = match record {
             PlayerRecord { retired: true, .. } => Presence::Retired,
             PlayerRecord { left: true, .. } => Presence::Left,
@@ -143,16 +157,42 @@ impl Roster {
         }
         self.by_generation.insert((record.name.clone(), record.generation), id);
         let sequence = Sequence { sent: record.last_order, ..Sequence::default() };
-        self.members.push(Member { record, presence, lapse_ends_us, sequence, process: None, link: None });
-        id
+        let absent_us = record.absent_ms * 1000;
+        self.members
+            .insert(id, Member { record, presence, lapse_ends_us, absent_us, sequence, process: None, link: None });
+    }
+
+    pub fn unused_id(&self) -> MemberId {
+        MemberId(self.members.last_key_value().map_or(0, |(id, _)| id.0 + 1))
+    }
+
+    /// Drops a member that nothing refers to. Enough is kept to tell its return from that of one which is ahead.
+    pub fn forget(&mut self, id: MemberId) {
+        let PlayerRecord { name, generation, last_order, .. } = self.members.remove(&id).expect("it is there").record;
+        let entry = (fingerprint(&name, generation), last_order);
+        self.forgotten.extend([entry]);
+        self.newly_forgotten.push(entry);
+        self.by_generation.remove(&(name, generation));
+        self.dirty.insert(id);
+    }
+
+    /// The number of the last order to a generation, if it has been forgotten.
+    pub fn last_order_if_forgotten(&self, name: &Name, generation: Generation) -> Option<u64> {
+        self.forgotten.get(&fingerprint(name, generation)).copied()
     }
 
     pub fn contains(&self, id: MemberId) -> bool {
-        (id.0 as usize) < self.members.len()
+        self.members.contains_key(&id)
     }
 
     pub fn find(&self, name: &Name, generation: Generation) -> Option<MemberId> {
         self.by_generation.get(&(name.clone(), generation)).copied()
+    }
+
+    /// The generation whose count a report from `sender` is about.
+    pub fn owner(&self, sender: MemberId, report: &Report) -> Option<MemberId> {
+        let ReportKind::Close { generation, .. } = report.kind else { return Some(sender) };
+        self.find(&self[sender].record.name, generation)
     }
 
     /// The generations of `name` that are not retired.
@@ -162,11 +202,14 @@ impl Roster {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (MemberId, &Member)> {
-        (0..).map(MemberId).zip(&self.members)
+        self.members.iter().map(|(&id, member)| (id, member))
     }
 
     pub fn live(&self) -> impl Iterator<Item = MemberId> {
-        self.iter().filter(|(_, member)| member.presence == Presence::Live).map(|(id, _)| id)
+        let mut live = self.linked();
+        live.retain(|&id| self[id].presence == Presence::Live);
+        live.sort_unstable();
+        live.into_iter()
     }
 
     pub fn linked(&self) -> Vec<MemberId> {
@@ -175,7 +218,7 @@ impl Roster {
 
     /// Gives everyone more time after a stall of the coordinator's own, in which nobody could be pinged or heard.
     pub fn excuse(&mut self, now: Now, stall_us: u64, patience_us: u64) {
-        for member in &mut self.members {
+        for member in self.members.values_mut() {
             member.lapse_ends_us = (member.lapse_ends_us + stall_us).min(now.steady_us + patience_us);
             if let Some(link) = &mut member.link {
                 link.progress_us = (link.progress_us + stall_us).min(now.steady_us);
@@ -194,12 +237,12 @@ impl std::ops::Index<MemberId> for Roster {
     type Output = Member;
 
     fn index(&self, id: MemberId) -> &Member {
-        &self.members[id.0 as usize]
+        &self.members[&id]
     }
 }
 
 impl std::ops::IndexMut<MemberId> for Roster {
     fn index_mut(&mut self, id: MemberId) -> &mut Member {
-        &mut self.members[id.0 as usize]
+        self.members.get_mut(&id).expect("a member outlives all that refers to it")
     }
 }

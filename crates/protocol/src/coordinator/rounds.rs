@@ -22,6 +22,7 @@ impl Tracker {
     pub(super) fn advance(&mut self, context: &mut Context) {
         while self.step(context) == Step::Again {}
         self.serve_calls(context);
+        self.refresh_holders(context);
         if self.turns.is_empty() {
             self.turns.shrink_to_fit();
         }
@@ -120,7 +121,8 @@ impl Tracker {
                 self.exchanges[seat].is_blocked() && context.roster[account.member].record.revision == Revision::FIRST;
             self.grant(seat, request, if is_inflated { 0 } else { request.demand }, context);
         } else if self.phase == Phase::Open && !self.book.is_spent() {
-            match self.consult(context, |strategy, view| strategy.request(view, seat, request)) {
+            let bound = self.bound(seat, request, context);
+            match self.consult(context, |strategy, view| strategy.request(view, seat, request, bound)) {
                 Proposal::Credit(credit) => self.grant(seat, request, credit, context),
                 Proposal::Single if request.want > 0 => {
                     self.book.raise(seat, request.want);
@@ -173,16 +175,16 @@ impl Tracker {
         is_first_try && Courtesy::refuses(&mut self.courtesy, seat, self.book.at_least())
     }
 
-    /// What a strategy's `credit` comes to under `max_credit`.
-    fn bounded(&mut self, credit: u64) -> u64 {
-        let bounded = credit.min(self.definition.max_credit.unwrap_or(u64::MAX));
+    /// What a strategy's `credit` comes to under `bound`.
+    fn bounded(&mut self, credit: u64, bound: u64) -> u64 {
+        let bounded = credit.min(bound);
         self.disturbed |= bounded < credit;
         bounded
     }
 
     fn grant(&mut self, seat: Seat, request: Request, credit: u64, context: &mut Context) {
         let before = self.book.accounts()[seat].limit;
-        let credit = self.bounded(credit).max(request.want);
+        let credit = self.bounded(credit, self.largest_grant(seat, request, context)).max(request.want);
         if request.waiting || credit > 0 {
             self.book.raise(seat, credit);
         }
@@ -224,7 +226,7 @@ impl Tracker {
             }
         }
         for (seat, slack) in slacks.into_iter().filter(|&(seat, _)| !unserved[seat]) {
-            let slack = self.bounded(slack);
+            let slack = self.bounded(slack, self.bound(seat, Request::OWED_AN_ORDER, context));
             self.book.raise(seat, slack);
             self.order(seat, OrderKind::Slack, context);
         }

@@ -11,7 +11,7 @@ use super::context::Context;
 use super::roster::{MemberId, Presence};
 use super::stored::SalvagedCount;
 use super::tracker::{Tracker, Urgency};
-use crate::message::{Hello, Report, ReportKind};
+use crate::message::{Epoch, Hello, Report, ReportKind};
 use crate::{MAX_COUNT, Name};
 
 impl Coordinator {
@@ -20,15 +20,18 @@ impl Coordinator {
         let before = hello.predecessor.map(|it| (it.generation, it.last_order));
         for (generation, last_order) in before.into_iter().chain([(hello.generation, hello.last_order)]) {
             let known = self.context.roster.find(&hello.name, generation);
-            if last_order <= known.map_or(0, |id| self.context.roster[id].record.last_order) {
+            let stored = known.map(|id| self.context.roster[id].record.last_order);
+            let stored = stored.or(self.context.roster.last_order_if_forgotten(&hello.name, generation));
+            if last_order <= stored.unwrap_or(0) {
                 continue;
             }
             let id = known.unwrap_or_else(|| self.enrol(hello, generation));
             let record = self.context.roster.edit(id);
             record.ahead = true;
             record.last_order = last_order;
-            record.salvage.accepted = record.retired;
+            record.salvage.accepted = false;
             record.salvage.reported = false;
+            record.salvage.was_forgotten |= known.is_none() && stored.is_some();
             self.context.roster.ahead.insert(id);
             // The player would take a deletion with a number that it has seen for one that it knows of.
             let cluster = &mut self.context.cluster;
@@ -70,9 +73,8 @@ impl Coordinator {
     /// Keeps the count in a report from `sender`, if it is the last word of a member that is ahead, and returns whether
     /// it is. The tracker takes the count the next time that it acts.
     pub(super) fn salvage_if_ahead(&mut self, sender: MemberId, report: &Report) -> bool {
-        let ReportKind::Close { generation, forget_ms } = report.kind else { return false };
-        let roster = &self.context.roster;
-        let owner = roster.find(&roster[sender].record.name, generation).filter(|&id| roster[id].record.ahead);
+        let ReportKind::Close { forget_ms, .. } = report.kind else { return false };
+        let owner = self.context.roster.owner(sender, report).filter(|&id| self.context.roster[id].record.ahead);
         let count = SalvagedCount { epoch: report.epoch, forget_ms, total: report.total };
         let Some(owner) = owner.filter(|_| count.is_wanted(&self.context)) else { return false };
         let counts = self.context.roster.edit(owner).salvage.counts.entry(report.tracker.clone()).or_default();
@@ -94,6 +96,20 @@ impl SalvagedCount {
 }
 
 impl Tracker {
+    fn take_salvaged(&mut self, id: MemberId, epoch: Epoch, total: u64, context: &mut Context) {
+        let past_total = |tracker: &Self| tracker.previous.as_ref().map_or(0, |book| book.at_least());
+        let before = past_total(self);
+        if !context.roster[id].record.salvage.was_forgotten {
+            self.close(id, epoch, total, context);
+        } else if epoch == self.book.epoch {
+            let seat = self.seat(id, context);
+            self.book.doubt(seat, total);
+        }
+        if let Some(book) = &self.previous {
+            context.add_salvaged_row(&self.name, book, &self.definition, past_total(self) - before);
+        }
+    }
+
     /// Takes the salvaged counts that belong to this window or the last.
     pub(super) fn claim_salvage(&mut self, context: &mut Context) {
         for id in context.roster.with_salvage.clone() {
@@ -106,7 +122,7 @@ impl Tracker {
                     None => (count.is_in(&self.book) || count.forget_ms.is_none()).then_some(&self.book),
                 };
                 let Some(epoch) = book.map(|book| book.epoch) else { return count.is_wanted(context) };
-                self.close(id, epoch, count.total, context);
+                self.take_salvaged(id, epoch, count.total, context);
                 false
             });
             if counts.len() < before {

@@ -1,17 +1,19 @@
 //! What operators can read. Reading sends nothing and changes nothing.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use super::book::Book;
-use super::roster::Presence;
+use super::roster::{Member, MemberId, Presence};
 use super::stored::ClusterRecord;
 use super::tracker::Tracker;
 use super::{Context, Coordinator, Warning};
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
-use crate::message::{ClusterId, Revision};
+use crate::message::{ClusterId, Epoch, Figures, Revision};
+use crate::name::resolve;
 use crate::strategies::StrategyName;
 use crate::window::Span;
 
@@ -38,7 +40,7 @@ impl From<&Book> for Tally {
             span: book.span,
             at_least: book.at_least(),
             at_most: book.at_most(),
-            reached: book.is_spent(),
+            reached: book.has_rung(),
             unreachable_credit: book.unreachable_credit(),
             written_off: book.written_off(),
         }
@@ -119,7 +121,7 @@ pub struct ClusterStatus {
 
 impl Tracker {
     /// The book, unless its window has passed and nothing has touched the tracker since.
-    fn current_book(&self, context: &Context) -> Option<&Book> {
+    pub(super) fn current_book(&self, context: &Context) -> Option<&Book> {
         self.book.span.is_none_or(|span| context.cluster.wall_ms < span.end_ms).then_some(&self.book)
     }
 
@@ -166,6 +168,18 @@ impl Coordinator {
         self.trackers.get(name).map(|tracker| tracker.status(&self.context)).or_else(template)
     }
 
+    /// Where a tracker stands for one member. One that a template has yet to make is not made for this.
+    pub(super) fn figures(&self, name: &Name, member: MemberId) -> Option<Figures> {
+        let definition = &resolve(name, |name| self.definitions.get(name))?.definition;
+        let (threshold, end_ms) = (definition.threshold, self.context.span(definition).map(|span| span.end_ms));
+        let Some(book) = self.trackers.get(name).and_then(|tracker| tracker.current_book(&self.context)) else {
+            return Some(Figures { epoch: Epoch::NONE, threshold, cap: threshold, end_ms });
+        };
+        let left = book.threshold().saturating_sub(book.at_least().saturating_add(book.written_off()));
+        let cap = book.find(member).map_or(left, |seat| book.cap(seat));
+        Some(Figures { epoch: book.epoch, threshold: book.threshold(), cap, end_ms: book.span.map(|span| span.end_ms) })
+    }
+
     /// Up to `count` trackers and templates whose names hold `search` and sort after `after`.
     pub fn list(&self, after: &str, search: &str, count: usize) -> Vec<Status> {
         let range = (Bound::Excluded(after), Bound::Unbounded);
@@ -186,21 +200,20 @@ impl Coordinator {
     /// The cluster and its players. This walks every tracker.
     pub fn cluster_status(&self) -> ClusterStatus {
         let Context { roster, cluster, .. } = &self.context;
-        let mut players: Vec<_> = roster
-            .iter()
-            .map(|(_, member)| PlayerStatus {
-                name: member.record.name.clone(),
-                presence: member.presence,
-                ahead: member.record.ahead,
-                revision: member.record.revision,
-                credit: 0,
-            })
-            .collect();
+        let status = |member: &Member| PlayerStatus {
+            name: member.record.name.clone(),
+            presence: member.presence,
+            ahead: member.record.ahead,
+            revision: member.record.revision,
+            credit: 0,
+        };
+        let mut players: BTreeMap<_, _> = roster.iter().map(|(id, member)| (id, status(member))).collect();
         let books = self.trackers.values().filter_map(|tracker| tracker.current_book(&self.context));
-        for account in books.flat_map(|book| book.accounts().values()) {
-            let credit = &mut players[account.member.0 as usize].credit;
+        for account in books.flat_map(|book| book.accounts().values()).filter(|account| account.credit() > 0) {
+            let credit = &mut players.get_mut(&account.member).expect("a member outlives its accounts").credit;
             *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
         }
+        let mut players: Vec<_> = players.into_values().collect();
         let superseded = |player: &PlayerStatus| !roster.current(&player.name).is_empty();
         players.retain(|player| {
             player.presence != Presence::Retired || player.credit > 0 || player.ahead || !superseded(player)

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::roster::MemberId;
 use super::seat::Seat;
-use super::{Alarm, Coordinator};
+use super::{Alarm, Coordinator, Usage};
 use crate::Name;
 use crate::definition::{Definition, Mark};
 use crate::ledger::Ledger;
@@ -76,6 +76,9 @@ pub struct PlayerRecord {
     pub(crate) ahead: bool,
     #[serde(default)]
     pub(crate) revision: Revision,
+    /// For how long the coordinator had served without it, when that was last stored.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) absent_ms: u64,
     /// What it has brought from a history that the store has lost.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) salvage: Salvage,
@@ -88,6 +91,8 @@ pub(crate) struct Salvage {
     pub accepted: bool,
     /// A later generation has given this one's last word on each count.
     pub reported: bool,
+    /// The store had forgotten it, so its counts are in part among those that are folded, and nobody knows how far.
+    pub was_forgotten: bool,
     /// The counts that no book has taken yet, by tracker.
     pub counts: BTreeMap<Name, Vec<SalvagedCount>>,
 }
@@ -137,6 +142,15 @@ pub(crate) struct BookRecord {
     pub accounts: Vec<AccountRecord>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub forgotten: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub folded: Folded,
+}
+
+/// What is left in a count of the players that have been forgotten.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Folded {
+    pub total: u64,
+    pub written_off: u64,
 }
 
 /// A tracker's counts. What a strategy has learned is not kept: it costs only messages to learn again.
@@ -159,7 +173,7 @@ pub struct TrackerRecord {
 pub struct Stored {
     /// The cluster.
     pub cluster: ClusterRecord,
-    /// The players, numbered from 0 with no gaps.
+    /// The players.
     pub players: BTreeMap<MemberId, PlayerRecord>,
     /// The declared trackers and templates.
     pub definitions: BTreeMap<Name, DefinitionRecord>,
@@ -167,25 +181,31 @@ pub struct Stored {
     pub trackers: BTreeMap<Name, TrackerRecord>,
     /// The deleted names that a template still stands for, each with the number of its deletion.
     pub tombstones: BTreeMap<Name, u64>,
+    /// The fingerprint of each generation that is forgotten, and the number of its last order.
+    pub forgotten: BTreeMap<u64, u64>,
+    /// The rows of the history that are not final. The others may be here too.
+    pub usage: BTreeMap<Epoch, Usage>,
 }
 
 impl Stored {
     /// The state of a new cluster.
     pub fn new(id: ClusterId) -> Self {
-        let (players, definitions, trackers, tombstones) = Default::default();
-        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones }
+        let (players, definitions, trackers, tombstones, forgotten, usage) = Default::default();
+        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones, forgotten, usage }
     }
 
     /// Takes a commit, as a store in memory would.
     pub fn apply(&mut self, writes: &Writes<'_>) {
-        fn put<T>(records: &mut BTreeMap<Name, T>, name: &Name, record: Option<T>) {
+        fn put<K: Ord + Clone, T>(records: &mut BTreeMap<K, T>, name: &K, record: Option<T>) {
             match record {
                 Some(record) => records.insert(name.clone(), record),
                 None => records.remove(name),
             };
         }
         self.cluster = writes.cluster();
-        self.players.extend(writes.players().map(|(id, record)| (id, record.clone())));
+        writes.players().for_each(|(id, record)| put(&mut self.players, &id, record.cloned()));
+        self.forgotten.extend(writes.forgotten());
+        self.usage.extend(writes.usage().map(|row| (row.epoch, row.clone())));
         writes.definitions().for_each(|(name, record)| put(&mut self.definitions, name, record.cloned()));
         writes.trackers().for_each(|(name, record)| put(&mut self.trackers, name, record));
         writes.tombstones().for_each(|(name, number)| put(&mut self.tombstones, name, number));
@@ -208,9 +228,19 @@ impl<'a> Writes<'a> {
     }
 
     /// The players that have changed.
-    pub fn players(&self) -> impl Iterator<Item = (MemberId, &'a PlayerRecord)> {
+    pub fn players(&self) -> impl Iterator<Item = (MemberId, Option<&'a PlayerRecord>)> {
         let roster = &self.0.context.roster;
-        roster.dirty.iter().map(|&id| (id, &roster[id].record))
+        roster.dirty.iter().map(|&id| (id, roster.contains(id).then(|| &roster[id].record)))
+    }
+
+    /// The generations that have been forgotten, as in [`Stored::forgotten`].
+    pub fn forgotten(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.0.context.roster.newly_forgotten.iter().copied()
+    }
+
+    /// The rows of the history that have changed.
+    pub fn usage(&self) -> impl Iterator<Item = &'a Usage> {
+        self.0.context.history.changed()
     }
 
     /// The definitions that have changed.

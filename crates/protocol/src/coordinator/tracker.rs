@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Context;
 use super::book::Book;
 use super::courtesy::Courtesy;
+use super::deadlines::Excess;
 use super::exchange::Exchange;
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
@@ -71,8 +72,7 @@ pub(crate) struct Tracker {
     pub(super) change_is_open: bool,
     pub(super) sweep: Sweep,
     pub(super) courtesy: Option<Box<Courtesy>>,
-    /// The seats that were given credit past `max_credit`, and when to call it back.
-    pub(super) excess: Vec<(Seat, u64)>,
+    pub(super) excess: Vec<Excess>,
     /// Its entry in the coordinator's timers.
     pub(super) timer_us: Option<u64>,
 }
@@ -123,6 +123,7 @@ impl Tracker {
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
         let mut tracker = Self::with_book(name, declared.definition.clone(), restore(current));
         tracker.sweep.is_due = changing;
+        tracker.book.is_moved = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
         tracker =
@@ -155,7 +156,10 @@ impl Tracker {
         let promised =
             |tracker: &Self, context: &Context| (context.orders, context.cluster.last_alarm, tracker.change_is_open);
         let before = promised(self, context);
+        let epoch = self.book.epoch;
         self.roll(context);
+        // A record that is out of date may name a player that is about to be forgotten.
+        let urgency = if urgency == Urgency::Never && self.book.epoch != epoch { Urgency::Later } else { urgency };
         let output = input(self, context);
         self.claim_salvage(context);
         self.advance(context);
@@ -195,11 +199,11 @@ impl Tracker {
         &mut self,
         member: MemberId,
         ack: u64,
-        report: Report,
+        report: &Report,
         context: &mut Context,
     ) -> Result<(), Violation> {
-        if let ReportKind::Close { generation, .. } = report.kind {
-            let owner = context.roster.find(&context.roster[member].record.name, generation);
+        if let ReportKind::Close { .. } = report.kind {
+            let owner = context.roster.owner(member, report);
             // The epochs of a member that is ahead mean nothing here.
             if let Some(owner) = owner.filter(|&owner| !context.roster[owner].record.ahead) {
                 self.close(owner, report.epoch, report.total, context);
@@ -210,15 +214,18 @@ impl Tracker {
         let amount = report.event.as_ref().filter(|_| report.want == 0).map_or(report.want, |event| event.amount);
         let is_current = report.epoch == self.book.epoch;
         if !is_current {
-            self.merge_past(member, ack, &report, context)?;
+            self.merge_past(member, ack, report, context)?;
             if !awaits && self.book.find(member).is_none() {
                 return Ok(());
             }
         }
         let seat = self.seat(member, context);
         if is_current {
-            merge(&mut self.book, seat, ack, &report)?;
-            self.exchanges[seat].event = report.event.map(Box::new);
+            let used = self.book.accounts()[seat].used;
+            merge(&mut self.book, seat, ack, report)?;
+            // A late answer has put events ahead of the one that is being sought, so the search starts again.
+            self.locating.take_if(|(asked, _)| *asked != seat && self.book.accounts()[seat].used > used);
+            self.exchanges[seat].event = report.event.clone().map(Box::new);
         }
         self.sweep.note_report(seat, ack);
         if ack >= self.exchanges[seat].asked_in {
@@ -238,9 +245,9 @@ impl Tracker {
                 self.enqueue(seat, Request::OWED_AN_ORDER);
             }
         } else if awaits || has_queue || matches!(report.kind, ReportKind::Notify | ReportKind::Ask) {
-            let waiting = awaits || (has_queue && report.kind != ReportKind::Tell);
-            let Report { want, demand, is_impatient, .. } = report;
-            self.enqueue(seat, Request { want, demand, amount, waiting, is_impatient });
+            let waiting = awaits || (has_queue && !matches!(report.kind, ReportKind::Tell | ReportKind::Return));
+            let Report { want, demand, lead, traffic, is_impatient, .. } = *report;
+            self.enqueue(seat, Request { want, demand, lead, traffic, amount, waiting, is_impatient });
         } else if self.exchanges[seat].has_turn {
             self.exchanges[seat].request = None;
         }
@@ -281,13 +288,23 @@ impl Tracker {
         }
     }
 
+    pub(super) fn books(&self) -> impl Iterator<Item = &Book> {
+        self.previous.as_deref().into_iter().chain([&self.book])
+    }
+
     pub(super) fn involves(&self, member: MemberId) -> bool {
-        self.previous.as_deref().into_iter().chain([&self.book]).any(|book| book.find(member).is_some())
+        self.books().any(|book| book.find(member).is_some())
     }
 
     /// Follows a change in the member's presence. Returns whether that has lowered a limit.
     pub(super) fn follow(&mut self, member: MemberId, context: &mut Context) -> bool {
         let (presence, mut has_lowered) = (context.roster[member].presence, false);
+        let account = self.book.find(member).map(|seat| self.book.accounts()[seat]);
+        if account.is_some_and(|it| it.presence == Presence::Retired && it.credit() > 0) {
+            // A write-off is taken back. Whatever was reckoned with it is void, such as the others' caps.
+            self.locating = None;
+            self.sweep.is_due = true;
+        }
         for book in self.previous.as_deref_mut().into_iter().chain([&mut self.book]) {
             let Some(seat) = book.find(member) else { continue };
             book.set_presence(seat, presence);
@@ -320,9 +337,11 @@ impl Tracker {
     fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
         // Any other change fires nothing, so an event that crosses meanwhile must still be named.
         let moves_alarms = self.change_is_open || !self.book.has_targets_of(&declared.definition);
-        self.definition = declared.definition.clone();
+        let before = std::mem::replace(&mut self.definition, declared.definition.clone());
+        context.next_forget_ms = self.book.span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
             let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
+            context.begin_closing(&self.name, &self.book, &before);
             self.start_count(context);
             // The old count's players have no timer that would end their credit, so the sweep must reach them.
             for member in members {
@@ -338,6 +357,7 @@ impl Tracker {
     /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.
     pub(super) fn roll(&mut self, context: &mut Context) {
         if self.book.span.is_some_and(|span| context.cluster.wall_ms >= span.end_ms) {
+            context.begin_closing(&self.name, &self.book, &self.definition);
             self.start_count(context);
         }
     }
@@ -372,7 +392,7 @@ impl Tracker {
         }
         self.sweep.reseat(&old_seats);
         // A window that no player heard of has nothing to show, and late reports may still come for the one before.
-        if past.accounts().len() > 0 {
+        if past.is_used() {
             self.previous = Some(Box::new(past));
             self.ring_past(|seat| exchanges[seat].event.as_deref(), context);
         }

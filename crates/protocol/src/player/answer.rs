@@ -1,13 +1,18 @@
 //! What a caller is told about its event.
 
+use super::Player;
+use super::disk::Disk;
 use super::meter::Meter;
-use crate::Now;
+use crate::message::{Figures, Revision, Up};
+use crate::{Name, Now};
 
-/// What became of an event. Only `Admitted` counts anything.
+/// What became of an event. Only `Admitted` and `Degraded` count anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// It is counted, now or under the same id before.
     Admitted,
+    /// Like `Admitted`, through the tracker's `when_unavailable` and with no credit.
+    Degraded,
     /// It does not fit.
     Exhausted,
     /// It may fit, but no credit came in time.
@@ -23,7 +28,14 @@ pub enum Outcome {
     },
 }
 
-/// An outcome, and the window that it belongs to.
+impl Outcome {
+    /// Whether the event is counted.
+    pub fn is_admitted(self) -> bool {
+        matches!(self, Self::Admitted | Self::Degraded)
+    }
+}
+
+/// An outcome, and what the player knows of its tracker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Answer {
     /// The outcome.
@@ -32,12 +44,25 @@ pub struct Answer {
     pub window_end_ms: Option<u64>,
     /// How long that is from now.
     pub window_left_us: Option<u64>,
+    /// How long the window is.
+    pub window_ms: Option<u64>,
+    /// The threshold.
+    pub limit: Option<u64>,
+    /// The threshold, less what is known to be counted or written off.
+    pub remaining: Option<u64>,
+}
+
+impl Answer {
+    /// Where the tracker stands, if the player knows.
+    pub fn standing(&self) -> Option<Standing> {
+        Some(Standing { limit: self.limit?, remaining: self.remaining?, window_end_ms: self.window_end_ms })
+    }
 }
 
 impl From<Outcome> for Answer {
     /// An answer that knows nothing of the tracker.
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, window_end_ms: None, window_left_us: None }
+        Self { outcome, window_end_ms: None, window_left_us: None, window_ms: None, limit: None, remaining: None }
     }
 }
 
@@ -48,6 +73,51 @@ impl Meter {
             outcome,
             window_end_ms: expiry.map(|expiry| expiry.end_ms),
             window_left_us: expiry.map(|expiry| expiry.at_us.saturating_sub(now.steady_us)),
+            window_ms: expiry.map(|expiry| expiry.length_ms()),
+            limit: self.terms.threshold,
+            remaining: self.terms.threshold.map(|_| self.terms.cap.saturating_sub(self.counts.total)),
         }
+    }
+}
+
+/// Where a tracker stands, as far as one player knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Standing {
+    /// The threshold.
+    pub limit: u64,
+    /// The threshold, less what is known to be counted or written off.
+    pub remaining: u64,
+    /// When the window ends, by the coordinator's clock.
+    pub window_end_ms: Option<u64>,
+}
+
+impl<D: Disk> Player<D> {
+    /// The standing by the last order. With `is_fresh`, only while the coordinator keeps that up to date.
+    pub fn standing(&mut self, now: Now, tracker: &str, is_fresh: bool) -> Option<Standing> {
+        let slot = self.meters.find(tracker)?;
+        self.begin(now, slot);
+        let meter = &self.meters[slot];
+        let standing = meter.answer(now, Outcome::Admitted).standing()?;
+        (!is_fresh || meter.credit() > 0 || standing.remaining == 0).then_some(standing)
+    }
+
+    /// Asks the coordinator for a standing, which comes in [`super::Effects::peeks`]. Returns whether it could.
+    pub fn peek(&mut self, now: Now, tracker: &Name) -> bool {
+        self.now = now;
+        let can_ask = self.is_synced() && self.coordinator_revision >= Revision::FLEETS;
+        if can_ask {
+            self.send(Up::Peek(tracker.clone()));
+        }
+        can_ask
+    }
+
+    pub(super) fn note_peeked(&mut self, tracker: Name, figures: Option<Figures>) {
+        let slot = self.meters.find(&tracker).inspect(|&slot| self.begin(self.now, slot));
+        let standing = figures.map(|Figures { epoch, threshold, cap, end_ms }| {
+            let own = |meter: &Meter| if meter.epoch == epoch { meter.counts.total } else { meter.unbound() };
+            let remaining = cap.saturating_sub(slot.map_or(0, |slot| own(&self.meters[slot])));
+            Standing { limit: threshold, remaining, window_end_ms: end_ms }
+        });
+        self.effects.peeks.push((tracker, standing));
     }
 }

@@ -17,6 +17,7 @@ const FORGET_EVERY_US: u64 = 1_000_000;
 pub(super) struct Listing {
     pub defined: BTreeSet<Name>,
     pub reborn: BTreeSet<Name>,
+    pub admitting: BTreeSet<Name>,
 }
 
 impl<D: Disk> Player<D> {
@@ -59,7 +60,8 @@ impl<D: Disk> Player<D> {
         resolve(tracker, |name| self.catalog.as_ref()?.get(name))
     }
 
-    pub(super) fn is_defined(&self, tracker: &str) -> bool {
+    /// Whether the tracker exists or can be made from a template, as far as the player knows.
+    pub fn is_defined(&self, tracker: &str) -> bool {
         self.catalog.is_none() || self.source(tracker).is_some()
     }
 
@@ -76,12 +78,14 @@ impl<D: Disk> Player<D> {
 
     pub(super) fn remove_meter(&mut self, slot: Slot) {
         self.seal(slot);
+        self.stop_looking(slot);
         self.meters.remove(slot);
         self.entries.push(Entry::Free(slot));
     }
 
     /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn }: Listing) {
+    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, admitting }: Listing) {
+        self.replace_fallbacks(admitting);
         if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {
             return;
         }
@@ -144,6 +148,10 @@ impl<D: Disk> Player<D> {
         let is_past =
             |meter: &Meter| meter.epoch == Epoch::NONE || meter.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
         for slot in self.meters.select(|meter| is_past(meter) && meter.is_idle() && !meter.awaiting) {
+            if self.meters[slot].is_kept {
+                self.seal(slot);
+                self.close_count(slot);
+            }
             self.remove_meter(slot);
         }
         for slot in self.meters.select(|meter| meter.turned_away && meter.unbound() > 0) {

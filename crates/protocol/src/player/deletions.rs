@@ -29,6 +29,7 @@ impl<D: Disk> Player<D> {
         };
         self.catalog.get_or_insert_default().remove(&name);
         self.entries.push(Entry::Deleted(name.clone()));
+        self.set_fallbacks(Vec::from_iter(self.admitting.get(&name).cloned()), false);
         self.forget_ids(&name, |_| true);
         self.erase(slots);
     }
@@ -44,6 +45,8 @@ impl<D: Disk> Player<D> {
         for name in reborn.iter().chain(&gone) {
             self.forget_ids(name, |better| !reborn.contains(better));
         }
+        // History may have been switched on meanwhile.
+        slots.iter().for_each(|&slot| self.meters[slot].is_kept = true);
         self.erase(slots);
     }
 
@@ -81,6 +84,10 @@ impl<D: Disk> Player<D> {
             let meter = &mut self.meters[slot];
             let dropped = meter.counts.total.saturating_add(closed.remove(&meter.tracker).unwrap_or(0));
             self.effects.dropped.extend((dropped > 0).then(|| (meter.tracker.clone(), dropped)));
+            if meter.is_kept {
+                self.close_count(slot);
+            }
+            let meter = &mut self.meters[slot];
             meter.counts.sealed_at = Some(meter.counts.total);
             meter.last_word = LastWord::Stored;
             self.restart_meter(slot, Epoch::NONE, None);

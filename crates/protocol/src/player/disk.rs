@@ -134,6 +134,8 @@ pub enum Entry {
     LastDeletion(Option<u64>),
     /// Replaces the earlier generation that the coordinator has yet to hear the end of.
     Predecessor(Option<Predecessor>),
+    /// Says whether these names admit what they would find unavailable.
+    Fallbacks(Vec<Name>, bool),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

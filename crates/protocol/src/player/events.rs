@@ -41,6 +41,7 @@ impl<D: Disk> Player<D> {
             (may_pass && amount <= self.meters[slot].credit())
                 .then(|| self.count(slot, Operation::Acquire, amount, id.clone()))
         });
+        let outcome = outcome.or_else(|| self.fall_back(slot, amount, &id));
         let outcome = outcome.or_else(|| match wait.filter(|_| self.find_room(slot)) {
             Some(Wait { ticket, deadline_us }) => {
                 let waiters = &mut self.meters[slot].waiters;
@@ -56,6 +57,14 @@ impl<D: Disk> Player<D> {
         let answer = outcome.map(|outcome| self.meters[slot].answer(now, outcome));
         self.speak(slot);
         answer
+    }
+
+    /// Counts an acquire that has no credit as a record would be, if its tracker says so.
+    fn fall_back(&mut self, slot: Slot, amount: u64, id: &Option<Name>) -> Option<Outcome> {
+        self.falls_back(slot, amount).then(|| {
+            self.count(slot, Operation::Acquire, amount, id.clone());
+            Outcome::Degraded
+        })
     }
 
     /// Whether one more acquire may wait on the slot, if need be in the place of one on a more crowded tracker.
@@ -127,6 +136,7 @@ impl<D: Disk> Player<D> {
         if let Some(event) = event.filter(|event| event.id.is_some()) {
             self.entries.push(Entry::Event { slot, counts: self.meters[slot].counts, event });
         }
+        self.watch_idleness(slot);
         Outcome::Admitted
     }
 
@@ -153,6 +163,10 @@ impl<D: Disk> Player<D> {
                 Some(outcome) => outcome,
                 None if waiter.amount <= self.meters[slot].credit() => {
                     self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone())
+                }
+                None if self.falls_back(slot, waiter.amount) => {
+                    self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone());
+                    Outcome::Degraded
                 }
                 None if self.is_in_turn(slot, waiter) => break,
                 None => {

@@ -1,18 +1,19 @@
 //! The player's end of the link: greeting, resynchronisation, orders and reports.
 
-use super::disk::{Closed, Disk, Entry, Slot};
+use super::disk::{Disk, Entry, Slot};
 use super::meter::{LastWord, Meter};
-use super::{Outcome, Player, Stage};
+use super::outage::{Outage, apply_fallbacks};
+use super::{Player, Stage};
 use crate::Now;
 use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Revision, Sequence,
-    Up, Violation,
+    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, ReportKind, Revision, Sequence, Up,
+    Violation,
 };
 
 impl<D: Disk> Player<D> {
     /// Starts a new link, and returns the greeting to open it with. Sync the disk before sending it.
     pub fn connect(&mut self, now: Now, process: u64) -> Hello {
-        self.disconnect(now);
+        self.drop_link(now);
         self.stage = Stage::Greeting;
         let (name, generation, cluster) = (self.identity.name.clone(), self.identity.generation, self.identity.cluster);
         Hello {
@@ -29,6 +30,17 @@ impl<D: Disk> Player<D> {
 
     /// The link is gone. The player goes on within its credit.
     pub fn disconnect(&mut self, now: Now) {
+        let before = self.outage.replace(Outage::Certain);
+        self.drop_link(now);
+        if before != Some(Outage::Certain) {
+            for slot in self.meters.select(|meter| !meter.waiters.is_empty()) {
+                self.begin(now, slot);
+                self.serve(slot);
+            }
+        }
+    }
+
+    fn drop_link(&mut self, now: Now) {
         self.now = now;
         let stage = std::mem::replace(&mut self.stage, Stage::Offline);
         self.effects.messages.clear();
@@ -42,10 +54,6 @@ impl<D: Disk> Player<D> {
         for slot in self.meters.select(|meter| matches!(meter.last_word, LastWord::Sent(_))) {
             let is_stored = matches!(self.meters[slot].last_word, LastWord::Sent(seq) if seq <= acked);
             self.meters[slot].last_word = if is_stored { LastWord::Stored } else { LastWord::Unsaid };
-        }
-        for slot in self.meters.select(|meter| !meter.waiters.is_empty()) {
-            self.begin(now, slot);
-            self.serve(slot);
         }
     }
 
@@ -75,23 +83,6 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    /// Gives all credit back and takes no more. Returns whether there is a link to say so on, which the coordinator
-    /// ends once it has stored that.
-    pub fn leave(&mut self, now: Now) -> bool {
-        self.now = now;
-        let is_linked = matches!(self.stage, Stage::Resyncing | Stage::Synced);
-        self.stage = Stage::Left;
-        if is_linked {
-            self.report_everything();
-            self.send(Up::Goodbye);
-        }
-        for slot in self.meters.select(|meter| !is_linked || !meter.waiters.is_empty()) {
-            self.seal(slot);
-            self.dismiss_all(slot, Outcome::Unavailable);
-        }
-        is_linked
-    }
-
     /// Asks the coordinator to say when nothing is in flight. Returns the number that [`super::Effects::quiet`] must
     /// reach, or `None` if the player is not in step.
     pub fn barrier(&mut self, now: Now) -> Option<u64> {
@@ -119,6 +110,7 @@ impl<D: Disk> Player<D> {
         }
         self.round_trip.note_ack(now, message.ack, matches!(message.body, Down::Order(_)));
         self.note_delivered();
+        self.heard_us = now.steady_us;
 
         match (self.stage, message.body) {
             (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers, revision }) => {
@@ -132,6 +124,7 @@ impl<D: Disk> Player<D> {
                 (self.stage, self.patience_ms) = (Stage::Listing, Some(patience_ms));
                 self.settings.max_trackers = max_trackers.try_into().unwrap_or(usize::MAX);
                 self.coordinator_revision = revision;
+                self.outage = None;
                 self.listing = Default::default();
             }
             (Stage::Listing, Down::Defined(names)) => {
@@ -143,6 +136,12 @@ impl<D: Disk> Player<D> {
                 self.listing.reborn.extend(names);
                 self.send(Up::Pong);
             }
+            (Stage::Listing, Down::Fallbacks { names, admit }) => {
+                apply_fallbacks(&mut self.listing.admitting, &names, admit)
+            }
+            (Stage::Resyncing | Stage::Synced, Down::Fallbacks { names, admit }) => self.set_fallbacks(names, admit),
+            (Stage::Synced, Down::Ended { tracker, epoch }) => self.say_last_word(tracker, epoch),
+            (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
             (Stage::Listing, Down::Listed { last_deletion }) => {
                 self.note_deletion(last_deletion, message.seq);
                 self.resynchronise();
@@ -174,6 +173,7 @@ impl<D: Disk> Player<D> {
             (Stage::Synced, Down::Quiet) => self.effects.quiet = Some(message.ack),
             _ => return Err(Violation("a message is out of turn")),
         }
+        self.say_goodbye_if_due();
         Ok(())
     }
 
@@ -181,13 +181,18 @@ impl<D: Disk> Player<D> {
         self.stage = Stage::Resyncing;
         let listed = std::mem::take(&mut self.listing);
         self.replace_catalog(listed);
-        self.report_everything();
-        self.send(Up::Resynced);
+        if self.leaving.is_some() {
+            self.begin_goodbye();
+        }
+        if self.stage == Stage::Resyncing {
+            self.report_everything();
+            self.send(Up::Resynced);
+        }
     }
 
     /// Seals each meter and reports its count, even one that was reported on the last link: the coordinator may not
     /// have stored it.
-    fn report_everything(&mut self) {
+    pub(super) fn report_everything(&mut self) {
         self.send_closed();
         self.effects.messages.reserve(self.meters.len() + 1);
         for slot in self.meters.select(|_| true) {
@@ -253,57 +258,8 @@ impl<D: Disk> Player<D> {
             OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => {}
         }
         self.speak(slot);
+        self.watch_idleness(slot);
         Ok(())
-    }
-
-    /// Ends the meter's count, and starts one for `epoch` with the records that belonged to none.
-    pub(super) fn restart_meter(&mut self, slot: Slot, epoch: Epoch, forget_ms: Option<u64>) {
-        self.clear_timer(slot);
-        let meter = &self.meters[slot];
-        let is_stored = match meter.last_word {
-            LastWord::Unsaid => false,
-            LastWord::Sent(seq) => seq <= self.sequence.acked,
-            LastWord::Stored => true,
-        };
-        if !is_stored && meter.bound_total() > 0 {
-            let (tracker, generation) = (meter.tracker.clone(), self.identity.generation);
-            let closed = Closed {
-                tracker,
-                generation,
-                epoch: meter.epoch,
-                total: meter.bound_total(),
-                forget_ms: Some(meter.forget_ms.unwrap_or(0)),
-            };
-            self.entries.push(closed.clone().into());
-            self.closed.push_back((closed, None));
-            if self.is_synced() {
-                self.send_closed();
-            }
-        }
-        let serial = self.next_serial();
-        self.meters.edit_queue(slot, |meter| meter.restart(epoch, serial));
-        self.meters[slot].forget_ms = forget_ms;
-        self.entries.extend(self.meters[slot].entries(slot));
-    }
-
-    fn send_closed(&mut self) {
-        let unsent = self.closed.partition_point(|(_, seq)| seq.is_some());
-        for place in unsent..self.closed.len() {
-            let Closed { tracker, generation, epoch, total, forget_ms } = self.closed[place].0.clone();
-            let kind = ReportKind::Close { generation, forget_ms };
-            let (want, is_impatient, demand, event) = Default::default();
-            let report =
-                Report { tracker, kind, epoch, used: total, total, limit: total, want, is_impatient, demand, event };
-            self.closed[place].1 = Some(self.send(Up::Report(report)));
-        }
-    }
-
-    fn note_delivered(&mut self) {
-        let delivered = self.closed.partition_point(|(_, seq)| seq.is_some_and(|seq| seq <= self.sequence.acked));
-        if delivered > 0 {
-            self.closed.drain(..delivered);
-            self.entries.push(Entry::Delivered(delivered));
-        }
     }
 
     fn lead(&self, slot: Slot) -> u64 {
@@ -321,7 +277,9 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    fn report(&mut self, slot: Slot, kind: ReportKind, position: Option<u64>) {
+    pub(super) fn report(&mut self, slot: Slot, kind: ReportKind, position: Option<u64>) {
+        let meter = &mut self.meters[slot];
+        meter.pace.rate.measure(self.now, meter.counts.total);
         let lead = self.lead(slot);
         let meter = &mut self.meters[slot];
         let mut report = meter.report(kind, lead);
@@ -335,7 +293,7 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    fn send(&mut self, body: Up) -> u64 {
+    pub(super) fn send(&mut self, body: Up) -> u64 {
         self.effects.messages.push(self.sequence.wrap(self.now.steady_us, body));
         self.sequence.sent
     }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::Ticket;
 use super::disk::{Counts, Entry, Slot};
+use super::idle::Idleness;
 use super::pace::Pace;
 use super::queue::Queue;
 use crate::message::{Counted, Epoch, Expiry, Order, OrderKind, Report, ReportKind};
@@ -17,6 +18,9 @@ const TELLS_PER_ORDER: u8 = 8;
 
 /// Once the alarm has fired, records are reported each time that they have grown by this part of what was reported.
 const EXCESS_STEP: u64 = 4;
+
+/// The stretch that [`Report::traffic`] is for.
+const TRAFFIC_US: u64 = 10_000_000;
 
 /// An acquire that waits for credit.
 #[derive(Debug)]
@@ -41,6 +45,9 @@ pub(super) enum LastWord {
 pub(super) struct Terms {
     pub cap: u64,
     pub reach: u64,
+    /// What lies past `reach` will stay there for a while.
+    pub is_out_of_reach: bool,
+    pub threshold: Option<u64>,
     pub spent: bool,
     /// The next request is the round's notification.
     pub in_round: bool,
@@ -55,6 +62,8 @@ impl Terms {
     const VOID: Self = Self {
         cap: u64::MAX,
         reach: u64::MAX,
+        is_out_of_reach: false,
+        threshold: None,
         spent: false,
         in_round: false,
         may_ask_ahead: false,
@@ -91,7 +100,10 @@ pub(super) struct Meter {
     pub touched: bool,
     /// Handles that point at the slot.
     pub handles: u32,
+    /// The coordinator may want the count for its history, however late.
+    pub is_kept: bool,
     pub pace: Pace,
+    pub idleness: Idleness,
 }
 
 impl Meter {
@@ -115,7 +127,9 @@ impl Meter {
             defined: true,
             touched: false,
             handles: 0,
+            is_kept: true,
             pace: Pace::default(),
+            idleness: Idleness::default(),
         }
     }
 
@@ -187,6 +201,7 @@ impl Meter {
             self.queue.push(event.clone(), merge || self.terms.spent);
         }
         self.counts.total = event.end;
+        self.pace.rate.note_event(amount);
         Some(event)
     }
 
@@ -227,9 +242,10 @@ impl Meter {
     /// Starts a sealed count for `epoch`, with the records that belonged to none.
     pub fn restart(&mut self, epoch: Epoch, serial: u64) {
         self.queue.rebase(self.bound_total());
+        self.pace.restart(self.bound_total());
         self.counts = Counts { serial, total: self.unbound(), used: 0, sealed_at: Some(0) };
         (self.epoch, self.forget_ms, self.covered, self.reported) = (epoch, None, None, 0);
-        (self.last_word, self.pace) = (LastWord::Unsaid, Pace::default());
+        self.last_word = LastWord::Unsaid;
         self.seal();
     }
 
@@ -251,12 +267,25 @@ impl Meter {
         // An order that crossed the one event must not hand back what that event gave up.
         let limit =
             if is_single && order.kind != OrderKind::Single { order.limit.min(self.limit) } else { order.limit };
-        let Order { cap, spent, adaptive, expiry, .. } = *order;
+        let Order { cap, spent, adaptive, threshold, expiry, .. } = *order;
+        let is_out_of_reach = order.is_out_of_reach || (order.kind == OrderKind::Read && self.terms.is_out_of_reach);
         let tells_left = if adaptive { TELLS_PER_ORDER } else { 0 };
-        self.terms = Terms { cap, reach, spent, in_round, may_ask_ahead: adaptive, tells_left, is_single, expiry };
+        self.terms = Terms {
+            cap,
+            reach,
+            is_out_of_reach,
+            threshold,
+            spent,
+            in_round,
+            may_ask_ahead: adaptive,
+            tells_left,
+            is_single,
+            expiry,
+        };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
         self.turned_away = false;
+        self.is_kept = order.is_kept;
         if matches!(order.kind, OrderKind::Refuse { .. }) {
             self.impatient_amount = 0;
         }
@@ -325,6 +354,8 @@ impl Meter {
             want: if asks { self.want() } else { 0 },
             is_impatient: asks && self.is_worth_asking(self.impatient_amount) && self.waiting_want().is_none(),
             demand: if asks { waiting.fold(0, u64::saturating_add).min(MAX_COUNT) } else { 0 },
+            lead: if asks { lead.min(MAX_COUNT) } else { 0 },
+            traffic: if asks { self.pace.rate.over(TRAFFIC_US).min(MAX_COUNT) } else { 0 },
             event: self.event_at(total),
         };
         (self.reported, self.awaiting) = (total, report.awaits_order());

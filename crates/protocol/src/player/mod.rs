@@ -6,13 +6,17 @@
 
 mod answer;
 mod catalog;
+mod closing;
 mod deletions;
 pub mod disk;
 mod events;
+mod idle;
 mod ids;
+mod leaving;
 mod link;
 mod meter;
 mod meters;
+mod outage;
 mod pace;
 mod queue;
 mod recovery;
@@ -20,16 +24,19 @@ mod waiting;
 
 use std::collections::{BTreeSet, VecDeque};
 
-pub use answer::{Answer, Outcome};
+pub use answer::{Answer, Outcome, Standing};
 pub use events::{Operation, Wait};
 pub use recovery::Recovery;
 
 use self::catalog::Listing;
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
 use self::ids::Ids;
+use self::leaving::Leaving;
 use self::meters::Meters;
+use self::outage::Outage;
 use self::pace::RoundTrip;
 use self::waiting::WaitingRoom;
+use crate::duration::{DAY_MS, MINUTE_MS};
 use crate::message::{Envelope, Predecessor, Revision, Sequence, Up};
 use crate::{Name, Now};
 
@@ -38,6 +45,10 @@ use crate::{Name, Now};
 pub struct Settings {
     /// Whether to ask for credit before it runs out, where the strategy allows that.
     pub ask_ahead: bool,
+    /// How long credit may lie unused before it goes back, at first.
+    pub idle_credit_us: Option<u64>,
+    /// How far that wait grows.
+    pub longest_idle_us: u64,
     /// How many ids are remembered.
     pub max_ids: usize,
     /// For how long an id is remembered, unless newer ones push it out.
@@ -54,6 +65,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             ask_ahead: true,
+            idle_credit_us: Some(10 * MINUTE_MS * 1000),
+            longest_idle_us: 7 * DAY_MS * 1000,
             max_ids: 1_000_000,
             id_lifetime_s: 24 * 60 * 60,
             max_waiting: 10_000,
@@ -78,6 +91,8 @@ pub struct Effects {
     pub must_sync: bool,
     /// Trackers that are deleted, each with the count that is dropped here.
     pub dropped: Vec<(Name, u64)>,
+    /// Answers to [`Player::peek`]. A tracker that is not defined has no standing.
+    pub peeks: Vec<(Name, Option<Standing>)>,
     /// Answers the barriers up to this number.
     pub quiet: Option<u64>,
 }
@@ -105,18 +120,26 @@ pub struct Player<D> {
     catalog: Option<BTreeSet<Name>>,
     /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
     last_deletion: Option<u64>,
+    /// The names in it that admit what they would find unavailable.
+    admitting: BTreeSet<Name>,
     listing: Listing,
     meters: Meters,
     ids: Ids,
     /// Ended counts, oldest first, and the message that carries each.
     closed: VecDeque<(Closed, Option<u64>)>,
     stage: Stage,
+    outage: Option<Outage>,
+    /// When the last message came.
+    heard_us: u64,
+    leaving: Option<Leaving>,
     sequence: Sequence,
     patience_ms: Option<u64>,
     coordinator_revision: Revision,
     round_trip: RoundTrip,
     /// When each meter's credit expires.
     timers: BTreeSet<(u64, Slot)>,
+    /// When each is next looked at for idle credit.
+    idle_timers: BTreeSet<(u64, Slot)>,
     /// No meter's window ends before this, by the coordinator's clock.
     first_end_ms: u64,
     next_forget_us: u64,
@@ -165,15 +188,16 @@ impl<D: Disk> Player<D> {
 
     /// When [`Player::tick`] is next due, by the steady clock.
     pub fn next_tick_us(&self) -> Option<u64> {
-        self.timers.first().map(|&(at_us, _)| at_us)
+        self.timers.first().into_iter().chain(self.idle_timers.first()).map(|&(at_us, _)| at_us).min()
     }
 
-    /// Ends the credit of windows that are over.
+    /// Ends the credit of windows that are over, and gives idle credit back.
     pub fn tick(&mut self, now: Now) {
         while let Some(&(_, slot)) = self.timers.first().filter(|&&(at_us, _)| at_us <= now.steady_us) {
             self.begin(now, slot);
             self.speak(slot);
         }
+        self.return_idle_credit(now);
     }
 
     /// Writes what has changed, opens the lanes again, and only then gives up the effects.

@@ -9,6 +9,10 @@ const ROUND_TRIPS_AHEAD: u64 = 8;
 /// A slower answer says more about a fault than about the network.
 const LONGEST_ROUND_TRIP_US: u64 = 250_000;
 
+/// A rate counts once it has been seen over this many events and this long, so that a burst is not taken for one.
+const RATE_EVENTS: f32 = 100.0;
+const RATE_US: u64 = 100_000;
+
 /// How long the coordinator takes to answer: the slowest recent answer, fading by an eighth with each new one.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct RoundTrip {
@@ -42,11 +46,56 @@ pub(super) struct Pace {
     samples: [(u64, u64); 2],
     /// The credit that the last order left.
     granted: u64,
+    pub rate: Rate,
+}
+
+/// How fast one meter has been counting over a longer stretch, which goes on from one window to the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Rate {
+    /// When the stretch began, or 0 before the first event, and the total then.
+    since: (u64, u64),
+    per_s: f32,
+    /// The size of the larger recent events.
+    amount: f32,
+}
+
+impl Rate {
+    pub fn note_event(&mut self, amount: u64) {
+        self.amount = (amount as f32).max(0.9 * self.amount);
+    }
+
+    /// The total starts again, `by` lower.
+    pub fn rebase(&mut self, by: u64) {
+        self.since.1 = self.since.1.wrapping_sub(by);
+    }
+
+    pub fn measure(&mut self, now: Now, total: u64) {
+        let (elapsed_us, counted) = (now.steady_us - self.since.0, total.wrapping_sub(self.since.1) as f32);
+        if self.since.0 == 0 {
+            self.since = (now.steady_us, total);
+        } else if elapsed_us >= RATE_US {
+            let per_s = counted * 1e6 / elapsed_us as f32;
+            let is_seen = counted >= RATE_EVENTS * self.amount.max(1.0);
+            self.per_s = if is_seen { per_s } else { per_s.min(self.per_s) };
+            self.since = if is_seen { (now.steady_us, total) } else { self.since };
+        }
+    }
+
+    /// What is counted in `us` microseconds.
+    pub fn over(&self, us: u64) -> u64 {
+        (f64::from(self.per_s) * us as f64 / 1e6) as u64
+    }
 }
 
 impl Pace {
     fn is_started(&self) -> bool {
         self.samples[1].0 > 0
+    }
+
+    /// Starts on a new count, which leaves `counted` behind.
+    pub fn restart(&mut self, counted: u64) {
+        *self = Self { rate: self.rate, ..Self::default() };
+        self.rate.rebase(counted);
     }
 
     pub fn note_order(&mut self, now: Now, total: u64, credit: u64) {
@@ -58,7 +107,7 @@ impl Pace {
     /// The credit that the meter will use while a request is answered.
     pub fn lead(&self, now: Now, total: u64, round_trip: RoundTrip) -> u64 {
         if !self.is_started() {
-            return 0;
+            return self.rate.over(round_trip.estimate_us * ROUND_TRIPS_AHEAD);
         }
         let (since_us, before) = self.samples[0];
         let elapsed_us = (now.steady_us - since_us).max(round_trip.estimate_us).max(1);

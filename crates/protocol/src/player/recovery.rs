@@ -6,6 +6,7 @@ use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot};
 use super::ids::Ids;
 use super::meter::Meter;
 use super::meters::Meters;
+use super::outage::{Outage, apply_fallbacks};
 use super::{Player, Settings, Stage};
 use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
@@ -28,6 +29,7 @@ pub struct Recovery {
     catalog: Option<BTreeSet<Name>>,
     last_deletion: Option<u64>,
     predecessor: Option<Predecessor>,
+    admitting: BTreeSet<Name>,
     meters: BTreeMap<Slot, StoredMeter>,
     ids: Ids,
     closed: VecDeque<Closed>,
@@ -39,7 +41,17 @@ impl Recovery {
         let (identity, catalog, meters, closed) = Default::default();
         let mut ids = Ids::default();
         (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
-        Self { settings, identity, catalog, last_deletion: None, predecessor: None, meters, ids, closed }
+        Self {
+            settings,
+            identity,
+            catalog,
+            last_deletion: None,
+            predecessor: None,
+            admitting: BTreeSet::new(),
+            meters,
+            ids,
+            closed,
+        }
     }
 
     /// Takes the journal's next entry.
@@ -70,6 +82,7 @@ impl Recovery {
             }
             Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
             Entry::Predecessor(predecessor) => self.predecessor = predecessor,
+            Entry::Fallbacks(names, admit) => apply_fallbacks(&mut self.admitting, &names, admit),
             Entry::LastDeletion(number) => self.last_deletion = number,
             Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
         }
@@ -121,6 +134,11 @@ impl Recovery {
             coordinator_revision: Default::default(),
             round_trip: Default::default(),
             timers: BTreeSet::new(),
+            idle_timers: BTreeSet::new(),
+            admitting: self.admitting,
+            outage: Some(Outage::Possible),
+            heard_us: now.steady_us,
+            leaving: None,
             first_end_ms: u64::MAX,
             next_forget_us: 0,
             waiting: Default::default(),
@@ -179,6 +197,7 @@ impl<D: Disk> Player<D> {
         ]
         .into_iter()
         .chain(catalog)
+        .chain([Entry::Fallbacks(self.admitting.iter().cloned().collect(), true)])
         .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
         .chain(self.ids.entries())
         .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))

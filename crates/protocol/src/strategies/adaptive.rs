@@ -113,7 +113,7 @@ impl Strategy for Adaptive {
         Vec::new()
     }
 
-    fn request(&mut self, view: &View<'_>, seat: Seat, request: Request) -> Proposal {
+    fn request(&mut self, view: &View<'_>, seat: Seat, request: Request, bound: u64) -> Proposal {
         self.forecast.note_request(view.book, seat, request);
         let even = view.book.remainder() as f64 / view.book.accounts().len() as f64;
         let credit = if self.is_over_budget(view) {
@@ -121,7 +121,7 @@ impl Strategy for Adaptive {
         } else {
             let credit = self.credit(view, seat).max((2.0 * self.forecast.demand(seat)).min(even));
             let available = view.book.accounts()[seat].credit() as f64 + POOL_SHARE * view.book.pool() as f64;
-            if available < credit / 2.0 && self.collected_for.replace(seat) != Some(seat) {
+            if available < credit.min(bound as f64) / 2.0 && self.collected_for.replace(seat) != Some(seat) {
                 let recalls = self.largest_holders(view, seat);
                 if !recalls.is_empty() {
                     return Proposal::Collect(recalls);
@@ -130,7 +130,10 @@ impl Strategy for Adaptive {
             credit.min(available)
         };
         self.collected_for = None;
-        self.spend(view, 1 + usize::from(request.waiting || credit >= 1.0));
+        // The allowance judges the forecast, which is not to blame for what the bound costs.
+        if credit <= bound as f64 {
+            self.spend(view, 1 + usize::from(request.waiting || credit >= 1.0));
+        }
         Proposal::Credit((credit as u64).saturating_add(request.want))
     }
 

@@ -119,7 +119,7 @@ impl<A: Algorithm> Strategy for Framework<A> {
         slacks
     }
 
-    fn request(&mut self, view: &View<'_>, seat: Seat, _: Request) -> Proposal {
+    fn request(&mut self, view: &View<'_>, seat: Seat, _: Request, _: u64) -> Proposal {
         let Some(round) = &mut self.round else { return Proposal::Collect(Vec::new()) };
         let Some(plan) = &round.plan else {
             // A mark has fired, or unreachable credit has come back, and there is enough for slacks again.

@@ -122,6 +122,10 @@ pub(crate) struct Request {
     pub want: u64,
     /// The credit that would serve everything that waits there, and what it expects within a few round trips.
     pub demand: u64,
+    /// The part of `demand` that is only expected.
+    pub lead: u64,
+    /// What it counts in ten seconds, or 0 if it has no rate.
+    pub traffic: u64,
     /// The amount of the event that led to the request, or 0 if there was none.
     pub amount: u64,
     /// It says no more until it gets an order.
@@ -131,7 +135,8 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub const OWED_AN_ORDER: Self = Self { want: 0, demand: 0, amount: 0, waiting: true, is_impatient: false };
+    pub const OWED_AN_ORDER: Self =
+        Self { want: 0, demand: 0, lead: 0, traffic: 0, amount: 0, waiting: true, is_impatient: false };
 }
 
 /// A strategy's answer to a request.
@@ -163,8 +168,8 @@ pub(crate) trait Strategy: fmt::Debug + Send {
     /// A round begins. Returns the slacks to send, for live seats only.
     fn open(&mut self, view: &View<'_>) -> Vec<(Seat, u64)>;
 
-    /// A seat asks, and the pool can cover what it wants.
-    fn request(&mut self, view: &View<'_>, seat: Seat, request: Request) -> Proposal;
+    /// A seat asks, and the pool can cover what it wants. It will get no more than `bound`, or than what it wants.
+    fn request(&mut self, view: &View<'_>, seat: Seat, request: Request, bound: u64) -> Proposal;
 
     /// A seat asks, the pool cannot cover it, and `attempt` collections have already failed to mend that.
     /// Returns whom to collect from. With nobody, all credit is called back.

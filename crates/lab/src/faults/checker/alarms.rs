@@ -108,8 +108,8 @@ impl Checker {
         // A count that starts at a threshold of 0 is spent from the start, with no alarm.
         let is_due = life.thresholds_since(0).all(|value| value > 0);
         hold!(OneAlarm, last.is_some() || !is_due, "{most} of {threshold} is counted, and the alarm has not fired");
-        // Room under the latest definition shows that the change armed the alarm again.
-        let was_armed = count.admitted_under == Some(life.latest());
+        // Room under the latest definition shows that the change armed the alarm again, unless it came from a write-off.
+        let was_armed = count.admitted_under == Some(life.latest()) && !count.shares.iter().any(|it| it.is_written_off);
         let is_current = last.is_some_and(|alarm| alarm.threshold == threshold);
         hold!(OneAlarm, is_current || !was_armed, "{threshold} is reached, and the last alarm is {last:?}");
         let marks = fired(AlarmKind::Mark).count();

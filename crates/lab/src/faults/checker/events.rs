@@ -59,8 +59,7 @@ impl Checker {
         }
         if tear == Tear::BeforePublish {
             // The journal holds each new id, with the count up to it. Whatever came after was only in the slot.
-            let is_counted =
-                |(request, outcome): &(Request, Outcome)| *outcome == Outcome::Admitted && request.amount > 0;
+            let is_counted = |(request, outcome): &(Request, Outcome)| outcome.is_admitted() && request.amount > 0;
             let is_journalled = |&place: &usize| {
                 let request = &answers[place].0;
                 let is_first = !answers[..place].iter().any(|other| is_counted(other) && other.0.id == request.id);
@@ -90,7 +89,8 @@ impl Checker {
             return Ok(());
         }
         match (request.operation, outcome) {
-            (_, Outcome::Admitted) => self.count(player, now, request),
+            (_, Outcome::Admitted) => self.count(player, now, request, request.operation == Operation::Record),
+            (Operation::Acquire, Outcome::Degraded) => self.count(player, now, request, true),
             (Operation::Acquire, Outcome::Exhausted) => self.check_exhausted(player, now, request),
             _ => {
                 let may_be = request.operation == Operation::Acquire && outcome == Outcome::Unavailable;
@@ -100,11 +100,10 @@ impl Checker {
         }
     }
 
-    fn count(&mut self, player: usize, now: Now, request: &Request) -> Verdict {
+    fn count(&mut self, player: usize, now: Now, request: &Request, is_record: bool) -> Verdict {
         let witness = &mut self.players[player];
         let meter = &mut witness.meters[request.tracker];
         meter.ids.extend(request.id.clone().map(|id| ((request.operation, id), request.amount)));
-        let is_record = request.operation == Operation::Record;
         let Some(index) = meter.open_count(now.steady_us) else {
             hold!(NeverOver, is_record, "p{player} admits {request:?} with no credit that is still valid");
             meter.unbound.push((request.amount, request.id.clone()));

@@ -53,7 +53,9 @@ impl Checker {
         }
         share.limit = order.limit;
         let witness = &self.players[player];
-        share.is_written_off |= witness.is_written_off || witness.generation != generation;
+        if share.is_written_off || witness.is_written_off || witness.generation != generation {
+            share.write_off();
+        }
         Ok(Origin { tracker, count: index, version: life.latest() })
     }
 
@@ -65,6 +67,12 @@ impl Checker {
             (Down::Ping { wall_ms }, _) => {
                 let has_ended = |count: usize| self.counts[count].end_ms <= *wall_ms;
                 meters.filter(|(meter, _)| meter.count.is_some_and(has_ended)).for_each(|(meter, _)| meter.close());
+            }
+            (Down::Ended { epoch, .. }, _) => {
+                let count = self.epochs.get(epoch).copied();
+                meters
+                    .filter(|(meter, _)| count.is_some() && meter.count == count)
+                    .for_each(|(meter, _)| meter.close());
             }
             (Down::Welcome { .. }, _) => (witness.listing, witness.reborn) = (Some(Vec::new()), Vec::new()),
             (Down::Reborn(names), _) => witness.reborn.extend_from_slice(names),
@@ -127,7 +135,9 @@ impl Checker {
         let generation =
             if let ReportKind::Close { generation, .. } = report.kind { generation } else { witness.generation };
         let share = self.counts[count].share(player, generation);
-        let is_true = report.total == share.total() || (share.may_be_lost && report.total < share.total());
+        // A player that has moved on says only that it has nothing to add.
+        let is_empty = matches!(report.kind, ReportKind::Close { forget_ms: None, .. }) && report.total == 0;
+        let is_true = is_empty || report.total == share.total() || (share.may_be_lost && report.total < share.total());
         hold!(CountedOnce, is_true, "p{player} has counted {}, and sends {report:?}", share.total());
         if !matches!(report.kind, ReportKind::Close { .. }) {
             share.covered = share.covered.max(report.used);

@@ -123,7 +123,7 @@ impl Checker {
     pub fn write_off(&mut self, player: usize) {
         self.may_doubt = true;
         self.players[player].is_written_off = true;
-        self.shares_of(player).for_each(|share| share.is_written_off = true);
+        self.shares_of(player).for_each(Share::write_off);
     }
 
     pub fn is_written_off(&self, player: usize) -> bool {

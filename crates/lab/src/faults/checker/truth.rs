@@ -61,7 +61,7 @@ impl Count {
 
     /// The total, with the most credit that can have been written off.
     pub fn total_with_doubt(&self) -> u64 {
-        self.shares.iter().map(|share| share.total().max(if share.is_written_off { share.limit } else { 0 })).sum()
+        self.shares.iter().map(|share| share.total().max(share.doubt)).sum()
     }
 }
 
@@ -76,6 +76,8 @@ pub(super) struct Share {
     /// In the last order.
     pub limit: u64,
     pub is_written_off: bool,
+    /// The highest limit that can have been written off. Others may go by it for a moment after it is taken back.
+    pub doubt: u64,
     pub may_be_lost: bool,
     /// Its events with no id may have become units.
     pub was_restored: bool,
@@ -85,12 +87,28 @@ pub(super) struct Share {
 
 impl Share {
     fn new(player: usize, generation: Generation) -> Self {
-        let (events, covered, limit, is_written_off, may_be_lost, was_restored, is_blurred) = Default::default();
-        Self { player, generation, events, covered, limit, is_written_off, may_be_lost, was_restored, is_blurred }
+        let (events, covered, limit, is_written_off, doubt, may_be_lost, was_restored, is_blurred) = Default::default();
+        Self {
+            player,
+            generation,
+            events,
+            covered,
+            limit,
+            is_written_off,
+            doubt,
+            may_be_lost,
+            was_restored,
+            is_blurred,
+        }
     }
 
     pub fn total(&self) -> u64 {
         self.events.last().map_or(0, |event| event.end)
+    }
+
+    pub fn write_off(&mut self) {
+        self.is_written_off = true;
+        self.doubt = self.doubt.max(self.limit);
     }
 
     pub fn push(&mut self, amount: u64, id: Option<Name>) {

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use tallyline_protocol::definition::Fallback;
 use tallyline_protocol::player::{Answer, Operation, Outcome};
 
 use super::Oracle;
@@ -36,16 +37,18 @@ impl Oracle {
     pub fn abandon(&mut self, is_abandoned: impl Fn(usize, u64) -> bool) {
         let calls: Vec<_> = self.calls.extract_if(.., |&number, call| is_abandoned(call.player, number)).collect();
         for (_, call) in calls {
-            self.add_event(&call, 0..=NEVER, false);
+            self.add_event(&call, 0..=NEVER, None);
         }
     }
 
     /// The call was counted in a lane, which does not say in which window.
     pub fn check_lane(&mut self, number: u64) -> Verdict {
-        let history = &self.trackers[self.calls[&number].request.tracker];
+        let call = &self.calls[&number];
+        let history = &self.trackers[call.request.tracker];
+        let has_windows = history.is_one_life(history.parts[call.player].known) && history.has_always_had_windows();
         // The wall clock is read in whole milliseconds.
         let by_clock = history.end_after(self.now.wall_ms - 1)..=history.end_after(self.now.wall_ms);
-        let ends_ms = if self.stepped_us.is_none() && history.has_always_had_windows() { by_clock } else { 0..=NEVER };
+        let ends_ms = if self.stepped_us.is_none() && has_windows { by_clock } else { 0..=NEVER };
         self.check_outcome(number, Outcome::Admitted, ends_ms)
     }
 
@@ -54,8 +57,8 @@ impl Oracle {
         let Some(call) = self.calls.get(&number) else { return Ok(()) };
         let ends_ms = match (answer.window_end_ms, call.request.operation) {
             (Some(end_ms), _) => end_ms..=end_ms,
-            (None, Operation::Acquire) => NEVER..=NEVER,
-            (None, Operation::Record) => 0..=NEVER,
+            (None, Operation::Acquire) if answer.outcome != Outcome::Degraded => NEVER..=NEVER,
+            (None, _) => 0..=NEVER,
         };
         self.check_outcome(number, answer.outcome, ends_ms)
     }
@@ -80,7 +83,7 @@ impl Oracle {
                 hold!(CountedOnce, has_cause, "an id of an earlier life is not void: {call:?}");
             }
             Outcome::Admitted if request.amount > 0 => {
-                self.add_event(&call, ends_ms.clone(), true);
+                self.add_event(&call, ends_ms.clone(), Some(outcome));
                 let history = &self.trackers[request.tracker];
                 let count = history.count(Some(end_ms).filter(|_| history.has_had_windows()));
                 let is_certain = history.events.last().is_some_and(|event| event.is_first);
@@ -90,6 +93,17 @@ impl Oracle {
                     let acquired = history.acquired(count);
                     hold!(NeverOver, acquired <= most, "too much is admitted: {acquired} of {most}, with {call:?}");
                 }
+            }
+            Outcome::Degraded => {
+                let mut definitions = history.versions.iter().filter_map(|version| version.definition.as_ref());
+                let is_allowed = definitions.any(|definition| definition.when_unavailable == Fallback::Admit);
+                let is_calm = (0..self.players.len()).all(|player| self.has_noticed(player));
+                hold!(
+                    NeverOver,
+                    is_allowed && !is_calm,
+                    "an acquire is admitted with no credit and no cause: {call:?}"
+                );
+                self.add_event(&call, ends_ms, Some(outcome));
             }
             Outcome::Exhausted => {
                 let taken = history.most(history.count(Some(end_ms))) + history.written_off;
@@ -123,18 +137,19 @@ impl Oracle {
         })
     }
 
-    fn add_event(&mut self, call: &Call, ends_ms: RangeInclusive<u64>, is_answered: bool) {
+    fn add_event(&mut self, call: &Call, ends_ms: RangeInclusive<u64>, outcome: Option<Outcome>) {
         let (is_first, player) = (self.same_id(call).next().is_none(), call.player);
         let Request { tracker, operation, amount, ref id, .. } = call.request;
         let history = &mut self.trackers[tracker];
         history.events.push(Event {
             player,
             operation,
+            is_unchecked: operation == Operation::Record || outcome != Some(Outcome::Admitted),
             amount,
             id: id.clone(),
             lives: history.versions[history.parts[player].known].life..=history.life(),
             ends_ms,
-            is_answered,
+            is_answered: outcome.is_some(),
             is_first,
             is_on_trust: !self.players[player].has_list,
             may_be_lost: false,

@@ -33,6 +33,8 @@ pub(super) struct Count {
 pub(super) struct Event {
     pub player: usize,
     pub operation: Operation,
+    /// It is a record, or may have been admitted with no credit.
+    pub is_unchecked: bool,
     pub amount: u64,
     pub id: Option<Name>,
     /// The lives that its player can have been in, and the ends of the windows that it can belong to.
@@ -73,6 +75,8 @@ pub(super) struct History {
     pub due_us: u64,
     /// An amount, and how often in a row acquires of it that would not wait have been unavailable with no cause.
     pub strikes: (u64, usize),
+    /// Its last life has ended since the last commit.
+    pub is_just_deleted: bool,
 }
 
 impl History {
@@ -87,6 +91,7 @@ impl History {
             dropped: 0,
             due_us: 0,
             strikes: (0, 0),
+            is_just_deleted: false,
         }
     }
 
@@ -156,7 +161,7 @@ impl History {
 
     /// The least that acquires have taken of `count`.
     pub fn acquired(&self, count: Count) -> u64 {
-        let acquires = self.certain(count, self.events.len()).filter(|event| event.operation == Operation::Acquire);
+        let acquires = self.certain(count, self.events.len()).filter(|event| !event.is_unchecked);
         acquires.map(|event| event.amount).sum()
     }
 }

@@ -1,10 +1,11 @@
 //! Holds the promises from outside.
 //!
-//! The oracle sees calls and their answers, alarms, totals, what the players log as dropped, and which faults are
+//! The oracle sees calls and their answers, alarms, totals, the history, what the players log as dropped, and which faults are
 //! under way. It sees no message, and no state of any machine. So it often knows only bounds: an event whose caller
 //! got no answer may or may not be counted, and a player that was out of reach may or may not know of a change.
 
 mod answers;
+mod doubt;
 mod history;
 mod progress;
 mod totals;
@@ -12,11 +13,12 @@ mod totals;
 use std::collections::BTreeMap;
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Status, Ticket};
+use tallyline_protocol::coordinator::{Status, Ticket, Usage};
 use tallyline_protocol::definition::Definition;
+use tallyline_protocol::message::Epoch;
 
 use self::answers::Call;
-use self::history::{History, Version};
+use self::history::{Count, History, Version};
 use super::plan::Plan;
 use super::verdict::Verdict;
 
@@ -39,6 +41,7 @@ struct Player {
     since_us: u64,
     /// It has been ready since it last lost anything, so it has a list of trackers.
     has_list: bool,
+    has_lost_writes: bool,
     /// When its latest link made it ready.
     ready_us: Option<u64>,
 }
@@ -66,6 +69,10 @@ pub(super) struct Oracle {
     trackers: Vec<History>,
     calls: BTreeMap<u64, Call>,
     errands: BTreeMap<Ticket, Errand>,
+    /// The history, as `/v1/usage` shows it, each row with the count that it is for.
+    rows: BTreeMap<Epoch, (Count, Usage)>,
+    keeps_history: bool,
+    has_renewals: bool,
     /// When the coordinator's clock last stepped, and the most that it has read.
     stepped_us: Option<u64>,
     highest_ms: u64,
@@ -82,6 +89,9 @@ impl Oracle {
             trackers: plan.trackers.iter().map(|tracker| History::new(tracker.clone(), plan.players.len())).collect(),
             calls: BTreeMap::new(),
             errands: BTreeMap::new(),
+            rows: BTreeMap::new(),
+            keeps_history: plan.history,
+            has_renewals: false,
             stepped_us: None,
             highest_ms: 0,
             is_restored: false,
@@ -120,6 +130,7 @@ impl Oracle {
     /// The player may have lost counts, ids and its list of trackers.
     pub fn lose_writes(&mut self, player: usize) {
         self.players[player].has_list = false;
+        self.players[player].has_lost_writes = true;
         for history in &mut self.trackers {
             history.parts[player].known = 0;
             history.events.iter_mut().filter(|event| event.player == player).for_each(|event| event.may_be_lost = true);
@@ -167,7 +178,10 @@ impl Oracle {
         // A template that stays makes the tracker again.
         let definition = |history: &History| history.definition().filter(|_| history.plan.source != *name).cloned();
         let changed = self.add_versions(name, |it| Version { life: it.life() + 1, definition: definition(it) });
-        changed.iter().for_each(|&(tracker, _)| self.trackers[tracker].dropped = 0);
+        for &(tracker, _) in &changed {
+            self.trackers[tracker].dropped = 0;
+            self.trackers[tracker].is_just_deleted = true;
+        }
         self.errands.insert(ticket, Errand::Delete(changed));
     }
 

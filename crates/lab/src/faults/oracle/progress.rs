@@ -5,7 +5,7 @@
 //! admitted within [`ROUND_TRIPS`] round trips for each call on its tracker that may be ahead of it.
 
 use tallyline_protocol::coordinator::{AlarmKind, Presence, Status};
-use tallyline_protocol::player::{Operation, Outcome};
+use tallyline_protocol::player::Outcome;
 
 use super::Oracle;
 use super::answers::Call;
@@ -60,7 +60,7 @@ impl Oracle {
         for tracker in 0..self.trackers.len() {
             // A player that comes back may bring all of its records, and each may need a grant of its own.
             let events = self.trackers[tracker].events.iter();
-            let records = events.filter(|it| is_healthy && it.player == player && it.operation == Operation::Record);
+            let records = events.filter(|it| is_healthy && it.player == player && it.is_unchecked);
             self.add_work(tracker, 1 + records.map(|record| record.amount).sum::<u64>());
             self.trackers[tracker].strikes = (0, 0);
         }

@@ -3,7 +3,6 @@
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::{Alarm, AlarmKind, Status, Tally};
 use tallyline_protocol::definition::Definition;
-use tallyline_protocol::player::Operation;
 
 use super::Oracle;
 use super::history::{Count, Event, History};
@@ -26,7 +25,7 @@ fn alarms_like(alarm: &Alarm, definition: &Definition) -> usize {
 }
 
 impl Oracle {
-    fn tracker_named(&self, name: &Name) -> usize {
+    pub(super) fn tracker_named(&self, name: &Name) -> usize {
         self.trackers.iter().position(|history| history.plan.name == *name).expect("only planned trackers are used")
     }
 
@@ -77,7 +76,7 @@ impl Oracle {
 
         // A player that did not know of the deletion has had to drop or carry over what it recorded since.
         let is_recent = |event: &&Event| event.is_answered && event.is_first && *event.lives.end() == count.life;
-        let records = history.events[..events].iter().filter(|event| event.operation == Operation::Record);
+        let records = history.events[..events].iter().filter(|event| event.is_unchecked);
         let recorded: u64 = records.filter(is_recent).filter(is_heard).map(|event| event.amount).sum();
         let is_accounted = history.has_had_windows() || tally.at_least + history.dropped >= recorded;
         hold!(CountedOnce, is_accounted, "records are lost in silence: {tally:?}, of {recorded}");

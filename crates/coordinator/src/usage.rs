@@ -1,0 +1,66 @@
+//! The calls that read and erase the history.
+
+use tallyline_protocol::window::parse_time;
+use tallyline_protocol::{MAX_COUNT, quoted};
+use tallyline_wire::api::{name, within};
+use tallyline_wire::proto;
+use tonic::Status;
+
+use crate::api::{Api, LONGEST_PAGE};
+use crate::store::{Place, UsageFilter};
+
+/// An empty text is a field that was left out.
+fn given<T>(text: &str, parse: impl FnOnce(&str) -> Result<T, Status>) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| parse(text)).transpose()
+}
+
+fn time(field: &str, text: &str) -> Result<Option<u64>, Status> {
+    // In a query string, the plus sign of an offset arrives as a space unless it is encoded.
+    let restored = |text: &str| text.contains('T').then(|| parse_time(&text.replace(' ', "+")).ok()).flatten();
+    let invalid = |error| Status::invalid_argument(format!("{field}: {error}"));
+    given(text, |text| parse_time(text).or_else(|error| restored(text).ok_or_else(|| invalid(error))))
+}
+
+fn place(text: &str) -> Result<Place, Status> {
+    let number = |text: &str| text.parse().ok().filter(|&number| number <= MAX_COUNT);
+    let place = text.split_once('-').and_then(|(ended_ms, epoch)| number(ended_ms).zip(number(epoch)));
+    place.ok_or_else(|| Status::invalid_argument(format!("after: {} is not the `next` of a page", quoted(text))))
+}
+
+impl Api {
+    pub async fn usage(&self, request: proto::ListUsageRequest) -> Result<proto::ListUsageResponse, Status> {
+        let limit = within("limit", request.limit.unwrap_or(100), 1, LONGEST_PAGE)? as usize;
+        let from = time("from", &request.from)?.map(|from_ms| (from_ms, MAX_COUNT));
+        let mut filter = Some(UsageFilter {
+            tracker: given(&request.tracker, |text| name("tracker", text))?,
+            after: given(&request.after, place)?.max(from).unwrap_or_default(),
+            to_ms: time("to", &request.to)?.unwrap_or(MAX_COUNT),
+            search: request.search,
+        });
+        let mut rows = Vec::new();
+        while let Some(asked) = filter.take().filter(|_| rows.len() <= limit) {
+            let room = limit + 1 - rows.len();
+            let read = self.engine.try_call(move |engine, _| {
+                let (found, after) = engine.store.usage(&asked, engine.machine.cluster().wall_ms, room)?;
+                Ok((found, after.map(|after| UsageFilter { after, ..asked })))
+            });
+            let (found, rest) = read.await?;
+            rows.extend(found);
+            filter = rest;
+        }
+        let next = (rows.len() > limit).then(|| format!("{}-{}", rows[limit - 1].ended_ms, rows[limit - 1].epoch.0));
+        Ok(proto::ListUsageResponse { usage: rows.iter().take(limit).map(Into::into).collect(), next })
+    }
+
+    pub async fn erase_usage(&self, text: &str) -> Result<proto::DeleteUsageResponse, Status> {
+        let tracker = name("tracker", text)?;
+        let erased = self.engine.try_call(move |engine, _| {
+            engine.flush()?;
+            engine.machine.erase_usage(&tracker);
+            engine.store.erase_usage(&tracker)
+        });
+        let deleted = erased.await?;
+        tracing::warn!(tracker = text, rows = deleted, "erased a tracker's history");
+        Ok(proto::DeleteUsageResponse { deleted })
+    }
+}

@@ -1,0 +1,82 @@
+//! Judging what is left in doubt, and the history: promise 6.
+
+use tallyline_protocol::coordinator::{Status, Usage};
+
+use super::Oracle;
+use super::history::{Count, History, NEVER};
+use crate::faults::plan::PATIENCE_US;
+use crate::faults::verdict::{Verdict, hold};
+
+/// How long a window may have been over before its row must be final: two ticks, and the answers.
+const CLOSING_MS: u64 = PATIENCE_US / 2000;
+
+impl History {
+    /// What callers were told is in `count`, and no fault can have taken back.
+    fn billable(&self, count: Count) -> u64 {
+        let events = self.events.iter().filter(|event| event.is_answered && event.is_first && !event.may_be_lost);
+        let is_in = |lives, ends_ms| lives == &(count.life..=count.life) && ends_ms == &(count.end_ms..=count.end_ms);
+        events.filter(|event| is_in(&event.lives, &event.ends_ms)).map(|event| event.amount).sum()
+    }
+}
+
+impl Oracle {
+    /// Takes the rows of one commit.
+    pub fn check_rows(&mut self, rows: &[Usage]) -> Verdict {
+        for row in rows.iter().filter(|_| !self.is_restored) {
+            let history = &self.trackers[self.tracker_named(&row.tracker)];
+            let life = history.life() - usize::from(history.is_just_deleted);
+            let earlier = self.rows.get(&row.epoch);
+            let count = earlier.map_or(Count { life, end_ms: row.span.map_or(NEVER, |it| it.end_ms) }, |(it, _)| *it);
+            let is_sound = |(_, it): &(Count, Usage)| !it.is_final() && it.at_least() <= row.at_least();
+            hold!(CountedOnce, earlier.is_none_or(is_sound), "a row goes back on {earlier:?}: {row:?}");
+            hold!(CountedOnce, row.at_least() <= history.most(count), "a row bills more than was sent: {row:?}");
+            self.rows.insert(row.epoch, (count, row.clone()));
+        }
+        self.trackers.iter_mut().for_each(|history| history.is_just_deleted = false);
+        Ok(())
+    }
+
+    /// Every player has long been in step. Each count that has ended must have one row, with all of its events.
+    pub fn check_rows_are_final(&self) -> Verdict {
+        let may_stay_open = self.players.iter().any(|player| player.has_lost_writes) || self.has_renewals;
+        for (count, row) in self.rows.values().filter(|(_, row)| row.ended_ms + CLOSING_MS < self.now.wall_ms) {
+            hold!(LittleInDoubt, row.is_final() || may_stay_open, "a row is not final: {row:?}");
+            let least = self.trackers[self.tracker_named(&row.tracker)].billable(*count);
+            hold!(CountedOnce, row.at_least() >= least, "a row lacks events: {row:?}, of {least}");
+        }
+        for history in self.trackers.iter().filter(|_| self.keeps_history) {
+            for event in &history.events {
+                let count = Count { life: *event.lives.end(), end_ms: *event.ends_ms.end() };
+                let is_over = count.life < history.life() || count.end_ms.saturating_add(CLOSING_MS) < self.now.wall_ms;
+                let rows = self.rows.values().filter(|(of, row)| *of == count && row.tracker == history.plan.name);
+                let is_kept = !is_over || rows.count() == 1 || history.billable(count) == 0;
+                hold!(LittleInDoubt, is_kept, "{count:?} of {:?} has no row of its own", history.plan.name);
+            }
+        }
+        Ok(())
+    }
+
+    /// A player has been turned away, and goes on as a new generation. The old one's rows may stay ranges.
+    pub fn note_renewal(&mut self) {
+        self.has_renewals = true;
+    }
+
+    /// The tracker has been quiet for longer than any credit stays idle. Its plain total must be exact and whole.
+    pub fn check_quiet_total(&self, status: &Status) -> Verdict {
+        let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
+        let least = history.billable(history.count(tally.span.map(|span| span.end_ms)));
+        let is_exact = tally.at_most == tally.at_least + tally.written_off && tally.at_least >= least;
+        hold!(LittleInDoubt, is_exact, "a quiet total is not exact: {tally:?}, of {least}");
+        Ok(())
+    }
+
+    /// The tracker has the automatic bound and has seen a few small events. No player may strand much more than those.
+    pub fn check_little_is_held(&self, status: &Status, largest_amount: u64) -> Verdict {
+        let history = &self.trackers[self.tracker_named(&status.name)];
+        let counted: u64 =
+            history.events.iter().filter(|it| *it.lives.end() == history.life()).map(|it| it.amount).sum();
+        let most = (3 * counted).max(16 * largest_amount);
+        hold!(LittleInDoubt, status.holders.iter().all(|it| it.credit <= most), "too much is held: {status:?}");
+        Ok(())
+    }
+}

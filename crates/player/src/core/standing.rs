@@ -1,0 +1,42 @@
+//! Where a tracker stands. A player that holds credit knows, and any other asks the coordinator.
+
+use std::collections::hash_map::Entry;
+use std::time::Duration;
+
+use tallyline_protocol::Name;
+use tallyline_protocol::player::{Outcome, Standing};
+use tokio::sync::watch;
+
+use super::Core;
+use crate::Error;
+use crate::tracker::refusal;
+
+/// After this long, what the player last heard will do.
+const PEEK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Takes the coordinator's answer to all who wait for it.
+pub(super) type Peek = watch::Sender<Option<Standing>>;
+
+impl Core {
+    /// Returns `None` if the player does not know, and cannot ask.
+    pub async fn standing(&self, tracker: &Name) -> Result<Option<Standing>, Error> {
+        let unknown = || refusal(tracker, Outcome::UnknownTracker);
+        let (is_defined, known) =
+            self.apply(|state, now| (state.machine.is_defined(tracker), state.machine.standing(now, tracker, true)))?;
+        if known.is_some() {
+            return Ok(known);
+        }
+        let peek = self.apply(|state, now| match state.peeks.entry(tracker.clone()) {
+            Entry::Occupied(peek) => Some(peek.get().subscribe()),
+            Entry::Vacant(room) => {
+                (is_defined && state.machine.peek(now, tracker)).then(|| room.insert(Peek::new(None)).subscribe())
+            }
+        });
+        if let Some(mut peek) = peek?
+            && let Ok(Ok(())) = tokio::time::timeout(PEEK_TIMEOUT, peek.changed()).await
+        {
+            return peek.borrow().ok_or_else(unknown).map(Some);
+        }
+        if is_defined { self.apply(|state, now| state.machine.standing(now, tracker, false)) } else { Err(unknown()) }
+    }
+}
