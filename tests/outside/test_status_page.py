@@ -7,7 +7,7 @@ from selenium.webdriver.common.keys import Keys
 from cluster import LARGEST_COUNT, tracker_path, wait_for
 
 NAMES = "#trackers a"
-FIGURES = "#trackers .figures span"
+FIGURES = "#trackers .figures > span"
 
 
 def spend(cluster, tracker, events):
@@ -63,12 +63,39 @@ def test_draws_progress_as_a_range_with_marks(cluster, page):
     least, most = tracker["at_least"], tracker["at_most"]
     assert 0 < least < most
     page.open(cluster.coordinator.url)
-    page.expect(FIGURES, f"{least} to {most}", "of 1,000")
+    page.expect(FIGURES, f"{least} + up to {most - least}", "of 1,000")
     places = page.run(
         """return [...document.querySelector("#trackers .range").children]
             .map((shape) => parseFloat(shape.getAttribute("width") || shape.getAttribute("x1")))"""
     )
     assert places == [100, most / 10, least / 10, 50, 90]
+
+
+def test_reads_exactly_at_the_press_of_a_button(cluster, page):
+    cluster.add_player("web-1")
+    lost = cluster.add_player("web-2")
+    cluster.set("stock", threshold=1_000_000)
+    spend(cluster, "stock", 10)
+    page.open(cluster.coordinator.url)
+    page.expect("#trackers .figures strong", "0")
+    page.find("#exact").click()
+    page.expect_within("#trackers .exact", "Exactly 10 at")
+    page.expect("#trackers .figures strong", "10")
+    lost.kill()
+    page.expect("#players .badge", "connected", "unreachable")
+    page.find("#exact").click()
+    page.expect_within("#trackers .exact", "with no answer from web-2")
+
+
+def test_draws_past_windows(cluster, page):
+    player = cluster.add_player("web-1")
+    cluster.set("calls", threshold=1000, window="2s", history="1h")
+    for windows, amount in enumerate([30, 70], 1):
+        player.acquire("calls", amount=amount)
+        wait_for(lambda: sum(row["final"] for row in cluster.coordinator.expect("GET", "/v1/usage")["usage"]), windows)
+    page.open(f"{cluster.coordinator.url}/#tracker=calls")
+    page.expect("#usage td", "70", "yes", "30", "yes")
+    assert len(page.texts("#usage rect.solid")) == 2
 
 
 def test_shows_the_latest_alarms_newest_first(cluster, page):
@@ -105,7 +132,7 @@ def test_shows_a_trackers_rounds_and_holders(cluster, page):
 def test_says_when_no_credit_is_granted(start_cluster, page):
     cluster = start_cluster("--players=1")
     page.open(cluster.coordinator.url)
-    page.expect_within("#halted", "No credit is being granted")
+    page.expect_within("#halted", "no credit is granted until")
     cluster.add_player("web-1")
     page.expect("#halted .banner")
 

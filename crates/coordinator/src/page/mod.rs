@@ -6,8 +6,18 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::digest::{SHA256, digest};
 use tallyline_server::http::Page;
 
+/// The policy admits one script, by its hash, so the files are joined. They keep to ES2020 without `?.` and `??`, which
+/// Debian's eslint cannot parse.
+const SCRIPT: &str = concat!(
+    include_str!("script/api.js"),
+    include_str!("script/elements.js"),
+    include_str!("script/parts.js"),
+    include_str!("script/drawings.js"),
+    include_str!("script/sections.js"),
+    include_str!("script/polling.js"),
+);
+
 const STYLE: &str = include_str!("status.css");
-const SCRIPT: &str = include_str!("status.js");
 
 pub(crate) fn page() -> Page {
     static HTML: LazyLock<String> = LazyLock::new(|| {
