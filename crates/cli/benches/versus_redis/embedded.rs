@@ -80,7 +80,7 @@ pub fn run() -> Result<()> {
         report::figure(label, format_args!("{nanoseconds:.1} ns"));
     }
     report::rate("Redis INCR, pipelined by 16", pipelined);
-    report::at_most("acquire / atomic add", one / bare, 3.0);
+    report::at_most("acquire / atomic add", one / bare, 2.0);
     report::at_least("acquire's rate / Redis's", 1e9 / one / pipelined, 100.0);
     report::at_most("acquire / atomic add, two threads", two / bare_two, 2.0);
     Ok(())

@@ -3,9 +3,11 @@
 //! It needs `redis-server` on the `PATH`, and Linux for the memory figures. Arguments pick groups by name, as in
 //! `cargo bench --bench versus_redis -- embedded daemon`. A wrong total fails the run, and a missed target does not.
 
+mod credit;
 mod daemon;
 mod distance;
 mod embedded;
+mod fleet;
 mod load;
 mod losses;
 mod redis;
@@ -18,12 +20,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Group = fn() -> Result<()>;
 
-const GROUPS: [(&str, Group); 6] = [
+const GROUPS: [(&str, Group); 8] = [
+    ("credit", credit::run),
     ("embedded", embedded::run),
     ("daemon", daemon::run),
     ("distance", distance::run),
     ("players", scale::many_players),
     ("trackers", scale::many_trackers),
+    ("fleet", fleet::run),
     ("losses", losses::run),
 ];
 

@@ -81,8 +81,14 @@ pub struct Rig {
 
 impl Rig {
     pub fn near() -> Result<Self> {
+        Self::with(&[])
+    }
+
+    /// With flags for the coordinator.
+    pub fn with(flags: &[&str]) -> Result<Self> {
         let folder = scratch()?;
-        let arguments = vec!["coordinator".into(), format!("--data-dir={}", folder.path().join("c").display())];
+        let mut arguments = vec!["coordinator".into(), format!("--data-dir={}", folder.path().join("c").display())];
+        arguments.extend(flags.iter().map(|&flag| flag.into()));
         Ok(Self { coordinator: Daemon::start(arguments, "127.0.0.1:0")?, proxy: None, folder })
     }
 

@@ -63,7 +63,7 @@ fn name(index: usize) -> String {
 }
 
 /// Acquires 1 of each of the trackers.
-async fn touch(player: &Daemon, trackers: std::ops::Range<usize>) -> Result<()> {
+pub async fn touch(player: &Daemon, trackers: std::ops::Range<usize>) -> Result<()> {
     let mut client = PlayerClient::new(player.dial());
     for start in trackers.clone().step_by(500) {
         let events = (start..trackers.end.min(start + 500))
