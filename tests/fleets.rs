@@ -144,7 +144,7 @@ fn status_gives_one_number_under_load_and_names_a_player_that_leaves_a_range() {
     assert!(status.contains("3,000 to ") && status.contains("no answer from p3"), "{status}");
     cluster.command("retire p3");
     let status = cluster.command("status --search t:a");
-    assert!(!status.contains(" to ") && status.contains("written off"), "{status}");
+    assert!(status.contains("at least 3,000 ") && status.contains("written off"), "{status}");
 }
 
 #[test]

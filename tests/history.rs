@@ -66,6 +66,10 @@ fn rows_are_filtered_paged_erased_and_dropped_by_age() {
     [("a", 1, "1d"), ("b", 2, "1d"), ("a", 4, "1d"), ("unkept", 8, "none"), ("brief", 16, "1s")]
         .into_iter()
         .for_each(|(name, amount, history)| count(name, amount, history));
+    cluster.set("unused", json!({ "threshold": 100 }));
+    assert_eq!(cluster.total("unused"), [0; 2]);
+    delete(&cluster, "unused");
+    wait_until("no row for a count that was only read", || cluster.usage("tracker=unused").is_empty());
     wait_until("the brief row to expire", || is_closed(&cluster.usage(""), 7));
 
     let first = cluster.coordinator.http.get("/v1/usage?limit=2").ok();
@@ -74,7 +78,8 @@ fn rows_are_filtered_paged_erased_and_dropped_by_age() {
     let boundary = first["usage"][0]["window_end"].as_str().unwrap().replace('Z', "+00:00");
     let [before, after] = ["to", "from"].map(|end| sum(&cluster.usage(&format!("{end}={boundary}")), "at_least"));
     assert_eq!([before, after], [1, 6]);
-    for (query, cause) in [("from=May", "from:"), ("after=7", "after:"), ("limit=0", "limit:"), ("since=1", "since")] {
+    let backwards = ("from=2027-01-01T00:00:00Z&to=2026-01-01T00:00:00Z", "lies after");
+    for (query, cause) in [("from=May", "from:"), ("after=7", "after:"), ("tracker=a*", "template"), backwards] {
         cluster.coordinator.http.get(&format!("/v1/usage?{query}")).assert_error(400, cause);
     }
 
@@ -120,4 +125,13 @@ fn what_a_restore_salvages_of_an_ended_window_gets_a_row() {
     wait_until("the player to be ahead", || cluster.member("p1")["ahead"] == true);
     cluster.command("retire p1");
     wait_until("the rest", || sum(&cluster.usage(""), "at_least") == 43);
+}
+
+#[test]
+fn a_setting_that_could_be_misread_is_refused() {
+    let cluster = Cluster::start("--threshold 1", 0);
+    let put = |body| cluster.coordinator.http.send("PUT", "/v1/trackers/default", body);
+    put(r#"{"history": "never"}"#).assert_error(400, "not a duration");
+    put(r#"{"when_unavailable": true}"#).assert_error(400, "when_unavailable");
+    put(r#"{"strategy": true}"#).assert_error(400, "strategy");
 }

@@ -28,7 +28,7 @@ fn a_bad_setting_stops_with_one_line_that_says_what_to_change() {
         ("player --id a", &port_in_use, 1, "--listen"),
         ("player --id a", "--listen 127.0.0.1:0 --coordinator ftp://localhost", 2, "is not an address"),
         ("player", "--id=", 2, "--id"),
-        ("player --id a", "--idle-credit 0", 2, "above 0, or none, or never"),
+        ("player --id a", "--idle-credit 0", 2, "above 0, or never"),
         ("player --id a", "--drain soon", 2, "not a duration"),
         ("coordinator", "--retire-after 5", 2, "not a duration"),
     ];

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use clap::value_parser;
 use tallyline_protocol::coordinator::Settings;
-use tallyline_protocol::duration::Period;
+use tallyline_protocol::duration::Delay;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::strategies::{Shares, StrategyName, Tuning, TuningError};
 use tallyline_server::{PortOptions, positive};
@@ -39,8 +39,8 @@ pub struct Options {
     pub(crate) patience_ms: u64,
     /// Write off the credit of a player that has been away for this long, or never
     #[arg(long, env = "TALLYLINE_RETIRE_AFTER", value_name = "DURATION")]
-    #[arg(default_value_t = Period(Settings::default().retire_after_ms))]
-    pub(crate) retire_after: Period,
+    #[arg(default_value_t = Delay(Settings::default().retire_after_ms))]
+    pub(crate) retire_after: Delay,
     /// Bound credit only by `max_credit`, and send no message to keep `remaining` fresh, as the simulator does
     #[arg(long, env = "TALLYLINE_NO_AUTO_BOUND", value_parser = BoolishValueParser::new())]
     pub(crate) no_auto_bound: bool,

@@ -1,7 +1,7 @@
 //! The calls that read and erase the history.
 
 use tallyline_protocol::window::parse_time;
-use tallyline_protocol::{MAX_COUNT, quoted};
+use tallyline_protocol::{MAX_COUNT, Name, quoted};
 use tallyline_wire::api::{name, within};
 use tallyline_wire::proto;
 use tonic::Status;
@@ -21,6 +21,11 @@ fn time(field: &str, text: &str) -> Result<Option<u64>, Status> {
     given(text, |text| parse_time(text).or_else(|error| restored(text).ok_or_else(|| invalid(error))))
 }
 
+fn tracker(text: &str) -> Result<Name, Status> {
+    let advice = || format!("tracker: {} is a template, and only its trackers have a history", quoted(text));
+    Some(name("tracker", text)?).filter(|name| !name.is_template()).ok_or_else(|| Status::invalid_argument(advice()))
+}
+
 fn place(text: &str) -> Result<Place, Status> {
     let number = |text: &str| text.parse().ok().filter(|&number| number <= MAX_COUNT);
     let place = text.split_once('-').and_then(|(ended_ms, epoch)| number(ended_ms).zip(number(epoch)));
@@ -31,10 +36,14 @@ impl Api {
     pub async fn usage(&self, request: proto::ListUsageRequest) -> Result<proto::ListUsageResponse, Status> {
         let limit = within("limit", request.limit.unwrap_or(100), 1, LONGEST_PAGE)? as usize;
         let from = time("from", &request.from)?.map(|from_ms| (from_ms, MAX_COUNT));
+        let to_ms = time("to", &request.to)?.unwrap_or(MAX_COUNT);
+        if from.is_some_and(|(from_ms, _)| from_ms > to_ms) {
+            return Err(Status::invalid_argument("from: it lies after `to`"));
+        }
         let mut filter = Some(UsageFilter {
-            tracker: given(&request.tracker, |text| name("tracker", text))?,
+            tracker: given(&request.tracker, tracker)?,
             after: given(&request.after, place)?.max(from).unwrap_or_default(),
-            to_ms: time("to", &request.to)?.unwrap_or(MAX_COUNT),
+            to_ms,
             search: request.search,
         });
         let mut rows = Vec::new();
@@ -53,7 +62,7 @@ impl Api {
     }
 
     pub async fn erase_usage(&self, text: &str) -> Result<proto::DeleteUsageResponse, Status> {
-        let tracker = name("tracker", text)?;
+        let tracker = tracker(text)?;
         let erased = self.engine.try_call(move |engine, _| {
             engine.flush()?;
             engine.machine.erase_usage(&tracker);

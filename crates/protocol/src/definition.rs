@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::duration::{DAY_MS, Period};
+use crate::duration::{DAY_MS, Retention};
 pub use crate::mark::Mark;
 use crate::number::Count;
 use crate::strategies::StrategyName;
@@ -29,7 +29,7 @@ macro_rules! with_word_settings {
             /// The time zone of a calendar window, such as Europe/Paris; by default, UTC
             timezone: $crate::window::Zone => $crate::window::Zone, "ZONE";
             /// How long to keep ended counts, or none; by default none under a day, 100d under 28 days, and else 400d
-            history: $crate::duration::Period => Option<$crate::duration::Period>, "DURATION";
+            history: $crate::duration::Retention => Option<$crate::duration::Retention>, "DURATION";
             /// refuse (the default), or admit past the threshold while the credit that is needed cannot be reached
             when_unavailable: $crate::definition::Fallback => $crate::definition::Fallback, "WHAT";
         }
@@ -101,7 +101,7 @@ with_word_settings!(definition);
 
 /// What becomes of an acquire whose credit cannot be reached.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(try_from = "String", into = "String")]
 pub enum Fallback {
     /// It is unavailable.
     #[default]
@@ -125,16 +125,18 @@ impl fmt::Display for Fallback {
     }
 }
 
+crate::window::serde_as_text!(Fallback);
+
 impl Definition {
     /// How long ended counts are kept.
-    pub fn retention(&self) -> Period {
+    pub fn retention(&self) -> Retention {
         let days = match self.window {
             Window::Minute | Window::Hour | Window::Every(..DAY_MS) => None,
             Window::Every(length_ms) if length_ms < 28 * DAY_MS => Some(100),
             Window::Day | Window::Week => Some(100),
             Window::Month | Window::Every(_) | Window::None => Some(400),
         };
-        self.history.unwrap_or(Period(days.map(|days| days * DAY_MS)))
+        self.history.unwrap_or(Retention(days.map(|days| days * DAY_MS)))
     }
 
     pub(crate) fn span_at(&self, wall_ms: u64) -> Option<Span> {

@@ -30,30 +30,45 @@ pub(crate) fn write_ms(formatter: &mut fmt::Formatter<'_>, length_ms: u64) -> fm
     write!(formatter, "{}{unit}", length_ms / size)
 }
 
-/// A length of time in milliseconds, or none, which is written `none` or `never`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Period(pub Option<u64>);
+/// Declares a length of time above 0, in milliseconds, for which `$word` stands for `None`.
+macro_rules! optional_length {
+    ($(#[$doc:meta])* $name:ident, $word:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(try_from = "String", into = "String")]
+        pub struct $name(pub Option<u64>);
 
-impl FromStr for Period {
-    type Err = DurationError;
+        impl FromStr for $name {
+            type Err = DurationError;
 
-    fn from_str(text: &str) -> Result<Self, DurationError> {
-        if ["none", "never"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
-            return Ok(Self(None));
+            fn from_str(text: &str) -> Result<Self, DurationError> {
+                match parse_ms(text) {
+                    Ok(length_ms @ 1..) => Ok(Self(Some(length_ms))),
+                    _ if text.eq_ignore_ascii_case($word) => Ok(Self(None)),
+                    _ => Err(DurationError(quoted(text), concat!(" and above 0, or ", $word))),
+                }
+            }
         }
-        let length_ms = parse_ms(text).ok().filter(|&length_ms| length_ms > 0);
-        length_ms.map(Some).map(Self).ok_or_else(|| DurationError(quoted(text), " and above 0, or none, or never"))
-    }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self.0 {
+                    Some(length_ms) => write_ms(formatter, length_ms),
+                    None => formatter.write_str($word),
+                }
+            }
+        }
+
+        crate::window::serde_as_text!($name);
+    };
 }
 
-impl fmt::Display for Period {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(length_ms) => write_ms(formatter, length_ms),
-            None => formatter.write_str("none"),
-        }
-    }
+optional_length! {
+    /// How long until something happens.
+    Delay, "never"
 }
 
-crate::window::serde_as_text!(Period);
+optional_length! {
+    /// How long something is kept. It does not take `never`, which reads as "never expires".
+    Retention, "none"
+}

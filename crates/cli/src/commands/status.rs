@@ -87,11 +87,14 @@ fn overview(Overview { cluster, page }: &Overview) -> String {
 
 /// Credit that is written off is shown apart, so that a range always has a player to be waited for.
 fn total(tracker: &proto::Tracker) -> String {
-    range(tracker.at_least, tracker.at_most.saturating_sub(tracker.written_off).max(tracker.at_least))
+    match tracker.at_most.saturating_sub(tracker.written_off) > tracker.at_least {
+        true => range(tracker.at_least, tracker.at_most),
+        false => floor(tracker.at_least, tracker.at_most),
+    }
 }
 
-fn last_window(past: &proto::PastWindow) -> String {
-    format!("{}{}", if past.at_most > past.at_least { "at least " } else { "" }, count(past.at_least))
+fn floor(at_least: u64, at_most: u64) -> String {
+    format!("{}{}", if at_most > at_least { "at least " } else { "" }, count(at_least))
 }
 
 fn note(tracker: &proto::Tracker) -> String {
@@ -121,7 +124,7 @@ pub fn summary(tracker: &proto::Tracker) -> String {
         ("threshold", Some(format!("{}{reached}", count(tracker.threshold)))),
         ("total", is_tracker.then(|| total(tracker))),
         ("window", window.map(|(window, end)| format!("{window} ({}), until {end}", tracker.timezone))),
-        ("last window", tracker.previous.as_ref().map(last_window)),
+        ("last window", tracker.previous.as_ref().map(|past| floor(past.at_least, past.at_most))),
         ("marks", listed(&tracker.marks)),
         ("max credit", tracker.max_credit.map(count)),
         ("unreachable credit", nonzero(tracker.unreachable_credit)),

@@ -37,6 +37,10 @@ pub(crate) struct UsageFilter {
 }
 
 pub(super) fn put(connection: &Connection, row: &Usage) -> rusqlite::Result<()> {
+    // A read or a refusal is enough to give a player a part in a count, and nobody bills for that.
+    if row.is_final() && row.at_least() == 0 {
+        return super::put(connection, "usage", &row.epoch.0.to_string(), None::<()>);
+    }
     let value = serde_json::to_string(row).expect("it has only string keys");
     let crc = checksum(&row.epoch.0.to_string(), &value);
     let upsert = "INSERT INTO usage VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)

@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::{Definition, Fallback, Mark};
-use tallyline_protocol::duration::Period;
+use tallyline_protocol::duration::Retention;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
 use tallyline_protocol::window::Window;
 
@@ -192,7 +192,7 @@ impl Plan {
             window: if has_windows { Window::Every(self.trackers[tracker].window_ms) } else { Window::None },
             marks,
             max_credit: self.max_credit.then(|| random.random_range(0..10)),
-            history: Some(Period(self.history.then_some(3_600_000))),
+            history: Some(Retention(self.history.then_some(3_600_000))),
             when_unavailable: if self.fallbacks && random.random_bool(0.7) {
                 Fallback::Admit
             } else {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use tallyline_protocol::Name;
-use tallyline_protocol::duration::{Period, parse_ms};
+use tallyline_protocol::duration::{Delay, parse_ms};
 use tallyline_protocol::player::Settings;
 use tallyline_server::{Guard, Port, PortError, PortOptions, positive};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
@@ -47,8 +47,8 @@ pub struct Options {
     fsync: bool,
     /// Give back credit that has lain unused for this long, or never; the wait doubles each time that it was too short
     #[arg(long, env = "TALLYLINE_IDLE_CREDIT", value_name = "DURATION")]
-    #[arg(default_value_t = Period(Settings::default().idle_credit_us.map(|us| us / 1000)))]
-    idle_credit: Period,
+    #[arg(default_value_t = Delay(Settings::default().idle_credit_us.map(|us| us / 1000)))]
+    idle_credit: Delay,
     /// How long a player that is stopping tries to reach a coordinator that is down, to give its credit back
     #[arg(long, env = "TALLYLINE_DRAIN", value_name = "DURATION", default_value = "8s", value_parser = parse_ms)]
     drain: u64,
