@@ -77,7 +77,7 @@ impl World<'_> {
             hold!(Progress, is_decided, "with no fault left, p{player} answers {amount} with {outcome:?}");
             match outcome {
                 // A new window may have begun since the amount was last cut.
-                Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.oracle.room(tracker, None) / 6), 0),
+                Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.room(tracker) / 6), 0),
                 _ if amount > 1 => amount /= 2,
                 _ => refusals += 1,
             }
@@ -87,6 +87,12 @@ impl World<'_> {
         }
         hold!(Progress, false, "the budget never runs out");
         Ok(())
+    }
+
+    /// About how much is left. The oracle does not say after a restore.
+    fn room(&self, tracker: usize) -> u64 {
+        let shown = self.status(tracker).filter(|_| self.is_restored);
+        shown.map_or(self.oracle.room(tracker, None), |it| it.definition.threshold.saturating_sub(it.current.at_most))
     }
 
     /// Waits for an answer or, in a plan whose clients never wait, tries again a little later.

@@ -325,3 +325,20 @@ fn a_deleted_tracker_stays_deleted_though_its_record_was_yet_to_be_removed() {
     bench.reconnect(0);
     assert_eq!(bench.acquire(0, 10), Some(Outcome::Admitted));
 }
+
+#[test]
+fn a_second_collection_does_not_hand_back_what_the_first_took() {
+    let mut bench = Bench::new(definition(Cmy, 100), 1);
+    bench.acquire(0, 1);
+    for (ticket, threshold) in [(1, 20), (2, 10)] {
+        bench.coordinator.set(bench.now, Ticket(ticket), &name("default"), definition(Cmy, threshold).into()).unwrap();
+        bench.flush();
+        bench.now.steady_us += 20_000;
+        bench.coordinator.wake(bench.now);
+        bench.flush();
+    }
+    bench.step_down(0);
+    bench.begin_acquire(0, 1, true);
+    assert!(bench.step_down(0));
+    assert_eq!(bench.stations[0].answer, None, "the acquire must wait for credit under the new threshold");
+}

@@ -122,3 +122,27 @@ fn a_row_that_outlasts_its_forgotten_player_stops_no_start() {
     bench.restart(Stored { players: Default::default(), ..bench.store.clone() });
     assert_eq!(bench.coordinator.cluster_status().players, []);
 }
+
+#[test]
+fn a_salvaged_count_that_is_said_again_stays_out_of_a_count_that_has_reused_its_epoch() {
+    let mut bench = Bench::new(Definition { window: Window::Every(1000), ..definition(Cmy, 100) }, 1);
+    let backup = bench.store.clone();
+    bench.pass(1000);
+    bench.acquire(0, 60);
+    bench.restart(backup);
+    bench.pass(1000);
+    bench.reconnect(0);
+    bench.coordinator.retire(bench.now, &name("p0")).unwrap();
+    bench.stations[0].player.renew(bench.now, Generation(2));
+
+    // The link breaks before the player learns that its last word is stored.
+    bench.cut(0);
+    bench.stations[0].link = bench.next_link();
+    let process = bench.stations[0].process;
+    let hello = bench.stations[0].player.connect(bench.now, process);
+    bench.greet(&hello);
+    while bench.step_down(0) {}
+    while bench.step_up(0) {}
+    bench.reconnect(0);
+    assert_eq!(bench.acquire(0, 100), Some(Outcome::Admitted));
+}

@@ -46,6 +46,7 @@ struct Sums {
     used: i128,
     total: i128,
     live_holders: i128,
+    lapsed_holders: i128,
     live: i128,
     lapsed: i128,
     unreachable: i128,
@@ -61,6 +62,7 @@ impl Sums {
         self.used += sign * i128::from(account.used);
         self.total += sign * i128::from(account.total);
         self.live_holders += sign * i128::from(account.is_live_holder());
+        self.lapsed_holders += sign * i128::from(account.presence == Presence::Lapsed && account.limit > account.used);
         *match account.presence {
             Presence::Live => &mut self.live,
             Presence::Lapsed => &mut self.lapsed,
@@ -337,6 +339,11 @@ impl Book {
 
     pub fn has_lapsed_credit(&self) -> bool {
         self.sums.lapsed > 0
+    }
+
+    /// Whether a lapsed player may have events to report that come before any queued record.
+    pub fn has_lapsed_holder(&self) -> bool {
+        self.sums.lapsed_holders > 0
     }
 
     pub fn live_holders(&self) -> usize {

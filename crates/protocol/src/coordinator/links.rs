@@ -216,7 +216,8 @@ impl Coordinator {
         self.check_report(id, &report)?;
         self.report_to_tracker(id, ack, &report, bytes)?;
         // This comes second, since the report may be what makes the tracker end its count and start the row.
-        let owner = self.context.roster.owner(id, &report).filter(|&owner| !self.context.roster[owner].record.ahead);
+        let owner =
+            self.context.roster.owner(id, &report).filter(|&owner| !self.context.roster[owner].has_foreign_epochs());
         owner.inspect(|&owner| self.context.history.note_report(owner, owner == id, &report));
         Ok(())
     }

@@ -110,9 +110,14 @@ impl Member {
         Some((link.id, message))
     }
 
+    /// Whether it is, or has been, ahead of the store. Its epochs then mean nothing here, however late it repeats them.
+    pub fn has_foreign_epochs(&self) -> bool {
+        self.record.ahead || self.record.salvage.accepted
+    }
+
     /// Whether its goodbye has given every count. That stays so when a new folder takes its name.
     pub fn has_said_all(&self) -> bool {
-        self.record.left && !self.record.ahead && !self.record.salvage.accepted
+        self.record.left && !self.has_foreign_epochs()
     }
 
     pub fn has_handled(&self, seq: u64) -> bool {

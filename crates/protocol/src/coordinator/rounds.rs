@@ -76,7 +76,7 @@ impl Tracker {
                 let asker = self.next_request().filter(|_| reached.is_none() && !self.book.is_spent());
                 return Some(self.recall(asker, context));
             }
-            if self.book.has_lapsed_credit() && self.book.target().is_some() {
+            if self.book.has_lapsed_holder() && self.book.target().is_some() {
                 return Some(Step::Wait);
             }
             if let Some(target) = reached {

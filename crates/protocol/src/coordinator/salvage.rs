@@ -74,7 +74,8 @@ impl Coordinator {
     /// it is. The tracker takes the count the next time that it acts.
     pub(super) fn salvage_if_ahead(&mut self, sender: MemberId, report: &Report) -> bool {
         let ReportKind::Close { forget_ms, .. } = report.kind else { return false };
-        let owner = self.context.roster.owner(sender, report).filter(|&id| self.context.roster[id].record.ahead);
+        let owner =
+            self.context.roster.owner(sender, report).filter(|&id| self.context.roster[id].has_foreign_epochs());
         let count = SalvagedCount { epoch: report.epoch, forget_ms, total: report.total };
         let Some(owner) = owner.filter(|_| count.is_wanted(&self.context)) else { return false };
         let counts = self.context.roster.edit(owner).salvage.counts.entry(report.tracker.clone()).or_default();

@@ -204,8 +204,7 @@ impl Tracker {
     ) -> Result<(), Violation> {
         if let ReportKind::Close { .. } = report.kind {
             let owner = context.roster.owner(member, report);
-            // The epochs of a member that is ahead mean nothing here.
-            if let Some(owner) = owner.filter(|&owner| !context.roster[owner].record.ahead) {
+            if let Some(owner) = owner.filter(|&owner| !context.roster[owner].has_foreign_epochs()) {
                 self.close(owner, report.epoch, report.total, context);
             }
             return Ok(());

@@ -226,7 +226,7 @@ impl<D: Disk> Player<D> {
             self.entries.extend(self.meters[slot].entries(slot));
         }
         self.clear_timer(slot);
-        let reach_before = self.meters[slot].terms.reach;
+        let (reach_before, limit_before) = (self.meters[slot].terms.reach, self.meters[slot].limit);
         self.meters[slot].accept(order, self.now);
         self.meters[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
         if carries_records {
@@ -241,6 +241,11 @@ impl<D: Disk> Player<D> {
         }
 
         self.edit_count(slot, Meter::cover);
+        // A question that crossed a report must not hand back the credit which that report gave up.
+        if matches!(order.kind, OrderKind::Collect { .. } | OrderKind::Read | OrderKind::Locate { .. }) {
+            let meter = &mut self.meters[slot];
+            meter.limit = meter.limit.min(limit_before.max(meter.counts.used));
+        }
         // The credit may be for an acquire that has passed a blocked one, which must not shut it out again.
         let reach = self.meters[slot].terms.reach;
         self.meters[slot].terms.reach = reach.min(reach_before);

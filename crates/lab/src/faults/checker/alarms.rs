@@ -50,7 +50,10 @@ fn is_armed(life: &Life, count: &Count, alarm: &Alarm) -> bool {
     let mut earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind);
     if alarm.kind == AlarmKind::Threshold {
         let last = earlier.next_back();
-        return last.is_none_or(|(version, last)| life.thresholds_since(*version).any(|value| value > last.threshold));
+        // Once a write-off is taken back, even a lower threshold may lie above the count.
+        let may_have_fallen = count.shares.iter().any(|share| share.is_written_off);
+        let arms = |value: u64, fired_at: u64| value > fired_at || (may_have_fallen && value != fired_at);
+        return last.is_none_or(|(version, last)| life.thresholds_since(*version).any(|it| arms(it, last.threshold)));
     }
     let differ = |pair: &[Definition]| (pair[0].threshold, &pair[0].marks) != (pair[1].threshold, &pair[1].marks);
     let since = life.versions.windows(2).rposition(differ).map_or(0, |place| place + 1);
