@@ -61,7 +61,9 @@ fn acquires_that_never_wait_go_round_the_players_to_the_threshold() {
 fn a_blocked_tracker_leaves_others_room_to_wait() {
     let mut cluster = Cluster::start("--patience-ms 1500", 1);
     cluster.add_player(None, "--max-waiting 20");
-    ["blocked", "free"].into_iter().for_each(|name| _ = cluster.set(name, json!({ "threshold": 100 })));
+    ["blocked", "free"]
+        .into_iter()
+        .for_each(|name| _ = cluster.set(name, json!({ "threshold": 100, "max_credit": 50 })));
     cluster.players[0].acquire(json!({ "tracker": "blocked" }));
     cluster.players[0].kill();
 

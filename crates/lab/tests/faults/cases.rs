@@ -333,7 +333,7 @@ fn a_second_collection_does_not_hand_back_what_the_first_took() {
     for (ticket, threshold) in [(1, 20), (2, 10)] {
         bench.coordinator.set(bench.now, Ticket(ticket), &name("default"), definition(Cmy, threshold).into()).unwrap();
         bench.flush();
-        bench.now.steady_us += 20_000;
+        bench.now.steady_us += 200_000;
         bench.coordinator.wake(bench.now);
         bench.flush();
     }

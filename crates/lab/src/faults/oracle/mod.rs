@@ -133,7 +133,11 @@ impl Oracle {
         self.players[player].has_lost_writes = true;
         for history in &mut self.trackers {
             history.parts[player].known = 0;
-            history.events.iter_mut().filter(|event| event.player == player).for_each(|event| event.may_be_lost = true);
+            for event in history.events.iter_mut().filter(|event| event.player == player) {
+                event.may_be_lost = true;
+                // A record may outlive the list that it was taken under.
+                event.is_on_trust |= event.is_unchecked;
+            }
         }
     }
 
