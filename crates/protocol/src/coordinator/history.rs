@@ -152,9 +152,9 @@ impl Context {
         }
     }
 
-    /// Starts the row of a count that has just ended, if `definition` keeps a history.
-    pub fn begin_closing(&mut self, tracker: &Name, book: &Book, definition: &Definition) {
-        let Some(mut row) = self.new_row(tracker, book, definition).filter(|_| book.is_used()) else { return };
+    /// Starts the row of a count that has just ended, if `definition` keeps a history. Returns whether it has.
+    pub fn begin_closing(&mut self, tracker: &Name, book: &Book, definition: &Definition) -> bool {
+        let Some(mut row) = self.new_row(tracker, book, definition).filter(|_| book.is_used()) else { return false };
         let epoch = row.epoch;
         row.closed = book.folded_total();
         for account in book.accounts().values() {
@@ -175,8 +175,7 @@ impl Context {
             }
         }
         self.history.insert(row);
-        // Were the count's end lost and the row kept, the row would be started again.
-        self.dirty_trackers.insert(tracker.clone());
+        true
     }
 
     /// A member that is back in step is asked for the last words that it owes. One that has left has given them.

@@ -340,7 +340,7 @@ impl Tracker {
         context.next_forget_ms = self.book.span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
             let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
-            context.begin_closing(&self.name, &self.book, &before);
+            self.end_count(&before, context);
             self.start_count(context);
             // The old count's players have no timer that would end their credit, so the sweep must reach them.
             for member in members {
@@ -356,8 +356,15 @@ impl Tracker {
     /// Moves on to the current window. This happens only when the tracker is touched, so an idle one costs nothing.
     pub(super) fn roll(&mut self, context: &mut Context) {
         if self.book.span.is_some_and(|span| context.cluster.wall_ms >= span.end_ms) {
-            context.begin_closing(&self.name, &self.book, &self.definition);
+            self.end_count(&self.definition, context);
             self.start_count(context);
+        }
+    }
+
+    fn end_count(&self, definition: &Definition, context: &mut Context) {
+        // Were the count's end lost and its row kept, the row would be started again.
+        if context.begin_closing(&self.name, &self.book, definition) {
+            context.dirty_trackers.insert(self.name.clone());
         }
     }
 
