@@ -94,6 +94,7 @@ fn grpc_has_outcomes_in_answers_and_bad_input_in_statuses() {
 
         let mut player = PlayerClient::new(cluster.players[0].dialer().dial());
         let request = |amount, tracker: &str| AcquireRequest {
+            all: Vec::new(),
             tracker: Some(tracker.into()),
             amount: Some(amount),
             id: Some("x".into()),

@@ -13,10 +13,6 @@ fn is_closed(rows: &[Value], total: u64) -> bool {
     rows.iter().all(|row| row["final"] == true) && [sum(rows, "at_least"), sum(rows, "at_most")] == [total; 2]
 }
 
-fn delete(cluster: &Cluster, name: &str) {
-    cluster.coordinator.http.send("DELETE", &format!("/v1/trackers/{name}"), "").ok();
-}
-
 #[test]
 fn a_window_closes_by_itself_and_waits_for_a_player_that_is_away() {
     let mut cluster = Cluster::start("", 2);
@@ -46,7 +42,7 @@ fn the_csv_has_every_row_as_text_through_a_restart() {
     for events in events.chunks(1000) {
         cluster.players[0].http.post("/v1/batch", json!({ "events": events, "timeout_ms": 50_000 })).ok();
     }
-    delete(&cluster, "*");
+    cluster.delete("*").ok();
     cluster.coordinator.restart();
     wait_until("final rows", || cluster.command("usage --csv").matches(",10,3,3,true\n").count() == 1102);
     let csv = cluster.command("usage --csv");
@@ -61,14 +57,14 @@ fn rows_are_filtered_paged_erased_and_dropped_by_age() {
     let count = |name: &str, amount: u64, history: &str| {
         cluster.set(name, json!({ "threshold": 100, "history": history }));
         assert_eq!(cluster.players[0].acquire(json!({ "tracker": name, "amount": amount })), 200);
-        delete(&cluster, name);
+        cluster.delete(name).ok();
     };
     [("a", 1, "1d"), ("b", 2, "1d"), ("a", 4, "1d"), ("unkept", 8, "none"), ("brief", 16, "1s")]
         .into_iter()
         .for_each(|(name, amount, history)| count(name, amount, history));
     cluster.set("unused", json!({ "threshold": 100 }));
     assert_eq!(cluster.total("unused"), [0; 2]);
-    delete(&cluster, "unused");
+    cluster.delete("unused").ok();
     wait_until("no row for a count that was only read", || cluster.usage("tracker=unused").is_empty());
     wait_until("the brief row to expire", || is_closed(&cluster.usage(""), 7));
 
@@ -96,7 +92,7 @@ fn a_pod_that_stopped_and_lost_its_folder_leaves_no_doubt() {
     std::fs::remove_dir_all(&cluster.players[0].data_dir).unwrap();
     cluster.players[0].restart();
     cluster.players[0].wait_until_ready();
-    delete(&cluster, "default");
+    cluster.delete("default").ok();
     wait_until("a final row", || is_closed(&cluster.usage(""), 5));
 }
 

@@ -9,6 +9,8 @@ from cluster import LARGEST_COUNT, ROOT, wait_for
 from description import METHODS, Description
 
 TRACKER = "/v1/trackers/{name}"
+RESET = "/v1/trackers/{name}/reset"
+TOP_UP = "/v1/trackers/{name}/top-up"
 RETIRE = "/v1/players/{name}/retire"
 LARGEST_BODY = 2**20
 
@@ -99,6 +101,17 @@ def test_the_coordinator_answers_as_described(start_cluster):
         api.check(400, "GET", route, query="?limit=0")
         api.check(400, "GET", route, query="?limit=1001")
 
+    assert api.check(200, "POST", TOP_UP, example(api, "POST", TOP_UP)).json["topped_up"] == 500
+    api.check(409, "POST", TOP_UP, {"amount": 1, "id": "payment-31"})
+    api.check(400, "POST", TOP_UP, {"amount": 1})
+    api.check(404, "POST", TOP_UP, {"amount": 1, "id": "a"}, name="unknown")
+    api.check(200, "POST", RESET, example(api, "POST", RESET), name="closed")
+    api.check(200, "DELETE", TRACKER, name="brief")
+    plan = {"threshold": 1, "window": "year", "anchor": "2026-01-31T09:00:00Z", "mode": "shadow", "marks": ["refusal"]}
+    api.check(200, "PUT", TRACKER, plan, name="plan:*")
+    api.check(200, "PUT", TRACKER, {"follows": "plan:*"}, name="closed")
+    api.check(409, "DELETE", TRACKER, name="plan:*")
+
     api.check(200, "POST", "/v1/clock/accept")
     api.check(409, "POST", RETIRE, name="web-1")
     player.kill()
@@ -108,7 +121,7 @@ def test_the_coordinator_answers_as_described(start_cluster):
     assert api.check(200, "GET", "/v1/usage", query="?tracker=stock&from=2020-01-01T00:00:00Z").json["usage"]
     assert api.check(200, "DELETE", "/v1/usage", query="?tracker=stock").json == {"deleted": 1}
     api.check(400, "DELETE", "/v1/usage")
-    for method, route in [("GET", TRACKER), ("DELETE", TRACKER), ("POST", RETIRE)]:
+    for method, route in [("GET", TRACKER), ("DELETE", TRACKER), ("POST", RETIRE), ("POST", RESET)]:
         api.check(404, method, route)
         api.check(400, method, route, name="n" * 257)
     assert api.unseen(200, 400, 404, 409) == set()
@@ -134,6 +147,18 @@ def test_the_player_answers_as_described(cluster):
     api.check(400, "POST", "/v1/acquire", {"tracker": "api:acme", "timeout_ms": 300_001})
     assert "Retry-After" in api.check(429, "POST", "/v1/acquire", {"tracker": "api:acme", "amount": 1001}).headers
     assert "Retry-After" not in api.check(429, "POST", "/v1/acquire", {"tracker": "closed"}).headers
+
+    for route in ["/v1/reserve", "/v1/settle"]:
+        api.check(200, "POST", route, example(api, "POST", route))
+        api.check(409, "POST", route, {"tracker": "api:acme", "amount": 2, "id": "r-18"})
+        api.check(404, "POST", route, {"tracker": "unknown", "amount": 2, "id": "r-18"})
+        for body in [{"amount": 1}, {"all": [], "id": "a"}, {"amount": 1, "id": "a", "ttl_ms": 86_400_001}]:
+            api.check(400, "POST", route, body)
+    api.check(400, "POST", "/v1/settle", {"id": "a"})
+    api.check(200, "POST", "/v1/reserve", {"tracker": "api:held", "amount": 1000, "id": "all"})
+    assert api.check(429, "POST", "/v1/reserve", {"all": [{"tracker": "api:held"}], "id": "more"}).json["refused_by"]
+    cluster.set("shadow", threshold=1, mode="shadow")
+    wait_for(lambda: api.check(200, "POST", "/v1/acquire", {"tracker": "shadow"}).json.get("would_refuse"))
 
     for status, name in [(200, "api:acme"), (200, "closed"), (404, "unknown"), (400, "api:*")]:
         api.check(status, "GET", TRACKER, name=name)

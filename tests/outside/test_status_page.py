@@ -87,6 +87,18 @@ def test_reads_exactly_at_the_press_of_a_button(cluster, page):
     page.expect_within("#trackers .exact", "with no answer from web-2")
 
 
+def test_shows_what_is_held_refused_and_topped_up(cluster, page):
+    player = cluster.add_player("web-1")
+    cluster.set("tokens", threshold=100, marks=["refusal", "50%"])
+    cluster.coordinator.expect("POST", tracker_path("tokens") + "/top-up", {"amount": 100, "id": "paid"})
+    player.expect("POST", "/v1/reserve", {"tracker": "tokens", "amount": 150, "id": "call"})
+    assert player.call("POST", "/v1/acquire", {"tracker": "tokens", "amount": 201}).status == 429
+    page.open(cluster.coordinator.url)
+    page.expect_within("#trackers", "150 held · 1 refused")
+    page.expect_within("#trackers .figures", "of 200")
+    page.expect("#alarms .badge", "refusal")
+
+
 def test_draws_past_windows(cluster, page):
     player = cluster.add_player("web-1")
     cluster.set("calls", threshold=1000, window="2s", history="1h")

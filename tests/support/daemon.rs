@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tallyline_lab::live::Process;
 use tallyline_wire::client::{Credentials, Dialer};
 
-use super::{BINARY, Http, wait_for, wait_until};
+use super::{BINARY, Http, Reply, wait_for, wait_until};
 
 /// A daemon that can be stopped, and started again at the same address.
 pub struct Daemon {
@@ -110,10 +110,15 @@ impl Daemon {
         assert_eq!(self.exit_code(), Some(0), "{}", self.log());
     }
 
-    /// The HTTP status of an acquire. Unless the event says otherwise, a busy machine does not time it out.
-    pub fn acquire(&self, mut event: Value) -> u16 {
+    /// Calls `/v1/ROUTE`. Unless the event says otherwise, a busy machine does not time it out.
+    pub fn ask(&self, route: &str, mut event: Value) -> Reply {
         event.as_object_mut().unwrap().entry("timeout_ms").or_insert(json!(50_000));
-        self.http.post("/v1/acquire", event).status
+        self.http.post(&format!("/v1/{route}"), event)
+    }
+
+    /// The HTTP status of an acquire.
+    pub fn acquire(&self, event: Value) -> u16 {
+        self.ask("acquire", event).status
     }
 
     pub fn record(&self, event: Value) -> u16 {

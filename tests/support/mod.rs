@@ -8,7 +8,7 @@ use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 pub use daemon::Daemon;
-pub use http::Http;
+pub use http::{Http, Reply};
 use serde_json::{Value, json};
 use tallyline_lab::live::{Proxy, Traffic};
 use tempfile::TempDir;
@@ -34,6 +34,11 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
+}
+
+/// Some fields of an object, as a list.
+pub fn pick(object: &Value, fields: &[&str]) -> Value {
+    fields.iter().map(|&field| object[field].clone()).collect()
 }
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
@@ -170,6 +175,16 @@ impl Cluster {
         ["at_least", "at_most"].map(|field| tracker[field].as_u64().unwrap())
     }
 
+    /// Some fields of a tracker, after asking the players.
+    #[track_caller]
+    pub fn read(&self, name: &str, fields: &[&str]) -> Value {
+        pick(&self.tracker(&format!("{name}?exact=true")), fields)
+    }
+
+    pub fn delete(&self, name: &str) -> Reply {
+        self.coordinator.http.send("DELETE", &format!("/v1/trackers/{name}"), "")
+    }
+
     /// One page of the history.
     #[track_caller]
     pub fn usage(&self, query: &str) -> Vec<Value> {
@@ -201,8 +216,7 @@ impl Cluster {
     pub fn alarms(&self, fields: &[&str]) -> Value {
         self.settle();
         let alarms = self.coordinator.http.get("/v1/alarms").ok();
-        let row = |alarm: &Value| fields.iter().map(|&field| alarm[field].clone()).collect::<Value>();
-        alarms["alarms"].as_array().unwrap().iter().map(row).collect()
+        alarms["alarms"].as_array().unwrap().iter().map(|alarm| pick(alarm, fields)).collect()
     }
 
     /// Starts clients that spend `default` at each of `players`, retrying by id. Joining it gives what they got.

@@ -82,7 +82,8 @@ pub fn alarm(alarm: &proto::Alarm) -> String {
         (None, _) => "by a change or a write-off".to_owned(),
     };
     let doubt = if alarm.exact { "" } else { " (not exact)" };
-    format!("{time} alarm {seq}: {tracker:?} reached its {kind} of {threshold} with a total of {total}, {cause}{doubt}")
+    let what = if kind == "refusal" { "first refused, under its threshold" } else { &format!("reached its {kind}") };
+    format!("{time} alarm {seq}: {tracker:?} {what} of {threshold} with a total of {total}, {cause}{doubt}")
 }
 
 /// A bar on standard error, which shows only on a terminal.

@@ -1,10 +1,10 @@
 //! The coordinator's API, beneath both gRPC and HTTP.
 
 use futures_util::future::join_all;
-use tallyline_protocol::coordinator::RetireError;
+use tallyline_protocol::coordinator::{AdjustError, Adjustment, DeleteError, RetireError};
 use tallyline_protocol::definition::{Change, DefinitionError};
 use tallyline_protocol::window::format_time;
-use tallyline_protocol::{Name, quoted};
+use tallyline_protocol::{MAX_COUNT, Name, quoted};
 use tallyline_wire::api::{name, within};
 use tallyline_wire::proto;
 use tonic::{Code, Status};
@@ -76,9 +76,33 @@ impl Api {
     pub async fn delete(&self, text: &str) -> Result<proto::DeleteTrackerResponse, Status> {
         let name = name("name", text)?;
         let done = self.engine.call_and_wait(move |machine, now, ticket| {
-            machine.delete(now, ticket, &name).then_some(()).ok_or_else(|| unknown(&name))
+            machine.delete(now, ticket, &name).map_err(|error| match error {
+                DeleteError::Unknown(_) => unknown(&name),
+                DeleteError::Followed { .. } => Status::failed_precondition(error.to_string()),
+            })
         });
         Ok(proto::DeleteTrackerResponse { unreached: names(&done.await?.unreached) })
+    }
+
+    pub async fn reset(&self, text: &str, id: Option<&str>) -> Result<proto::Tracker, Status> {
+        self.adjust(text, Adjustment::Reset, id).await
+    }
+
+    pub async fn top_up(&self, text: &str, amount: u64, id: &str) -> Result<proto::Tracker, Status> {
+        self.adjust(text, Adjustment::TopUp(within("amount", amount, 1, MAX_COUNT)?), Some(id)).await
+    }
+
+    async fn adjust(&self, text: &str, adjustment: Adjustment, id: Option<&str>) -> Result<proto::Tracker, Status> {
+        let (id, name) = (id.map(|id| name("id", id)).transpose()?, name("name", text)?);
+        let done = self.engine.call_and_wait(move |machine, now, ticket| {
+            machine.adjust(now, ticket, &name, adjustment, id.as_ref()).map_err(|error| match error {
+                AdjustError::Unknown(_) => unknown(&name),
+                AdjustError::Conflict(_) => Status::already_exists(error.to_string()),
+                AdjustError::Definition(_) => Status::resource_exhausted(error.to_string()),
+                AdjustError::Template(_) | AdjustError::TooLarge => Status::invalid_argument(error.to_string()),
+            })
+        });
+        tracker(text, done.await?)
     }
 
     pub async fn alarms(&self, request: proto::ListAlarmsRequest) -> Result<proto::ListAlarmsResponse, Status> {

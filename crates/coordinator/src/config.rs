@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::{Change, Definition};
+use tallyline_protocol::window::Anchor;
 use toml::Spanned;
 
 use crate::webhooks::Webhook;
@@ -76,7 +77,7 @@ impl Config {
         let mut config = Self::default();
         for (name, change) in file.trackers {
             let span = change.span();
-            let definition = change.into_inner().apply(None);
+            let definition = change.into_inner().apply(None, Anchor(None));
             let definition = definition.map_err(|cause| error(Some(span), &format!("tracker {name:?}: {cause}")))?;
             config.definitions.push((name, definition));
         }

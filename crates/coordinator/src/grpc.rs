@@ -30,6 +30,15 @@ impl coordinator_server::Coordinator for Api {
         self.delete(&request.get_ref().name).await.map(Response::new)
     }
 
+    async fn reset_tracker(&self, request: Request<proto::ResetTrackerRequest>) -> Answer<proto::Tracker> {
+        self.reset(&request.get_ref().name, request.get_ref().id.as_deref()).await.map(Response::new)
+    }
+
+    async fn top_up_tracker(&self, request: Request<proto::TopUpTrackerRequest>) -> Answer<proto::Tracker> {
+        let proto::TopUpTrackerRequest { name, amount, id } = request.get_ref();
+        self.top_up(name, *amount, id).await.map(Response::new)
+    }
+
     async fn list_usage(&self, request: Request<proto::ListUsageRequest>) -> Answer<proto::ListUsageResponse> {
         self.usage(request.into_inner()).await.map(Response::new)
     }

@@ -9,6 +9,7 @@ use axum::routing::{get, post};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyline_protocol::definition::{Change, WORD_SETTINGS};
+use tallyline_protocol::number::Count;
 use tallyline_server::http::{self, Failure, Json};
 use tallyline_wire::proto;
 
@@ -25,6 +26,8 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
         .route("/", get(async || page::page()))
         .route("/v1/trackers", get(list))
         .route("/v1/trackers/{name}", get(read).put(set).delete(delete))
+        .route("/v1/trackers/{name}/reset", post(reset))
+        .route("/v1/trackers/{name}/top-up", post(top_up))
         .route("/v1/usage", get(usage).delete(erase_usage))
         .route("/v1/alarms", get(alarms))
         .route("/v1/cluster", get(cluster))
@@ -68,6 +71,27 @@ async fn set(State(api): State<Api>, name: Named, Json(change): Json<Change>) ->
 
 async fn delete(State(api): State<Api>, name: Named) -> Answer<proto::DeleteTrackerResponse> {
     Ok(Json(api.delete(&name?).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ResetBody {
+    id: Option<String>,
+}
+
+async fn reset(State(api): State<Api>, name: Named, Json(body): Json<ResetBody>) -> Answer<proto::Tracker> {
+    Ok(Json(api.reset(&name?, body.id.as_deref()).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TopUpBody {
+    amount: Count,
+    id: String,
+}
+
+async fn top_up(State(api): State<Api>, name: Named, Json(body): Json<TopUpBody>) -> Answer<proto::Tracker> {
+    Ok(Json(api.top_up(&name?, body.amount.0, &body.id).await?))
 }
 
 async fn list(

@@ -49,7 +49,12 @@ impl Metrics {
         let players = IntGaugeVec::new(Opts::new("tallyline_players", "Players, by state."), &["state"]);
         Self {
             messages: Kind::ALL.map(|kind| messages.with_label_values(&[kind.as_str()])),
-            alarms: counters("tallyline_alarms_total", "Alarms fired, by kind.", "kind", &["threshold", "mark"]),
+            alarms: counters(
+                "tallyline_alarms_total",
+                "Alarms fired, by kind.",
+                "kind",
+                &["threshold", "mark", "refusal"],
+            ),
             deliveries: counters(
                 "tallyline_webhook_deliveries_total",
                 "Attempts to deliver an alarm to a webhook, by result.",

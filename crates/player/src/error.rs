@@ -14,7 +14,7 @@ pub enum ErrorKind {
     InvalidInput,
     /// No tracker or template has that name.
     UnknownTracker,
-    /// The id was already used with another amount.
+    /// The id was already used with another amount, or its hold has ended.
     Conflict,
     /// The tracker would be one more than the cluster allows.
     TooManyTrackers,
@@ -25,6 +25,10 @@ pub enum ErrorKind {
     Rejected,
     /// The player was closed or dropped.
     Closed,
+    /// The player has as many holds as it may.
+    TooManyHolds,
+    /// The coordinator is of a release that cannot do this.
+    Unsupported,
 }
 
 impl Error {

@@ -67,9 +67,16 @@ impl Options {
         self
     }
 
-    /// How long [`Player::close`](crate::Player::close) tries to reach a coordinator that is down. The default is 0.
+    /// How long [`Player::close`](crate::Player::close) waits for holds to be settled, and tries to reach a coordinator
+    /// that is down. The default is 0.
     pub fn drain(mut self, drain: Duration) -> Self {
         self.drain = drain;
+        self
+    }
+
+    /// How many holds may stand at once. Each tracker of a reserve counts as one. The default is 100,000.
+    pub fn max_holds(mut self, holds: usize) -> Self {
+        self.settings.max_holds = holds;
         self
     }
 

@@ -5,13 +5,14 @@ use tallyline_protocol::Name;
 use tallyline_wire::client::Dialer;
 use tokio::task::{JoinHandle, spawn_blocking};
 
+use crate::core::event::{Event, event_id, parts};
 use crate::core::{Core, Departure, Health};
-use crate::{Error, ErrorKind, Options, Tracker, folder, link};
+use crate::{Answer, Error, ErrorKind, Options, Reservation, Tracker, folder, hold, link};
 
 /// How long a closing player waits for a sign that the coordinator is storing its last counts.
 const GOODBYE: Duration = Duration::from_secs(2);
 
-/// How often it looks for one.
+/// How often it looks for one, or for the end of its holds.
 const GOODBYE_CHECK: Duration = Duration::from_millis(100);
 
 /// One member of a cluster. Open one for each process, and take a [`Tracker`] from it for each count.
@@ -64,11 +65,43 @@ impl Player {
         Tracker::new(self.core.clone(), name)
     }
 
+    /// Counts an amount on each of 1 to 16 trackers if every one fits, and otherwise on none.
+    pub async fn acquire_all(&self, amounts: &[(&str, u64)], id: Option<&str>) -> Result<Answer, Error> {
+        let (parts, id) = (parts(amounts)?, id.map(event_id).transpose()?);
+        Answer::among(self.core.count(Event::AcquireAll { parts: parts.clone(), id }, self.core.timeout).await?, &parts)
+    }
+
+    /// Like [`Tracker::record`], on 1 to 16 trackers at once.
+    pub fn record_all(&self, amounts: &[(&str, u64)], id: Option<&str>) -> Result<(), Error> {
+        let (parts, id) = (parts(amounts)?, id.map(event_id).transpose()?);
+        Answer::among(self.core.count_now(Event::RecordAll { parts: parts.clone(), id })?, &parts).map(drop)
+    }
+
+    /// Like [`Tracker::reserve`], on all of 1 to 16 trackers or on none.
+    pub async fn reserve_all(&self, amounts: &[(&str, u64)], id: &str, ttl: Duration) -> Result<Reservation, Error> {
+        Reservation::make(&self.core, parts(amounts)?, id, ttl).await
+    }
+
+    /// Like [`Hold::settle`](crate::Hold::settle), by the hold's id. A retry counts nothing.
+    pub fn settle(&self, amounts: &[(&str, u64)], id: &str) -> Result<bool, Error> {
+        hold::settle(&self.core, parts(amounts)?, event_id(id)?)
+    }
+
+    /// Takes nothing more but settles, until the last hold has ended or the drain has run out.
+    pub(crate) async fn await_holds(&mut self) {
+        let started = Instant::now();
+        while self.core.take_only_settles() > 0 && started.elapsed() < self.drain {
+            tokio::time::sleep(GOODBYE_CHECK.min(self.drain)).await;
+        }
+        self.drain = self.drain.saturating_sub(started.elapsed());
+    }
+
     /// Gives all credit back, reports the last counts, and syncs the folder. Waiting acquires become unavailable.
     ///
     /// If the coordinator cannot be reached within [`Options::drain`], the counts stay in the folder. The next start
-    /// reports them, and gives the credit back.
+    /// reports them, and gives the credit back. Holds that are not settled in that time stay in the folder too.
     pub async fn close(mut self) -> Result<(), Error> {
+        self.await_holds().await;
         if let Some(Departure { credit, is_linked }) = self.core.leave(self.drain)? {
             let credit = if self.await_goodbye(is_linked).await { None } else { Some(credit) };
             let unreported = self.core.apply(|state, _| state.machine.unreported())?;

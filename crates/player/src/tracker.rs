@@ -1,67 +1,18 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tallyline_protocol::Name;
+use tallyline_protocol::player::Operation;
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{self, Operation};
-use tallyline_protocol::{MAX_COUNT, Name, quoted};
 
-use crate::core::{Core, Event, Target};
+use crate::answer::refusal;
+use crate::core::Core;
+use crate::core::event::{Event, Target, one_part, tracker_name};
 use crate::folder::Lane;
-use crate::{Error, ErrorKind};
-
-/// What became of an acquire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[must_use]
-// As wide as an `Error`, so that a `Result` of the two is a pair of registers.
-#[repr(usize)]
-pub enum Outcome {
-    /// The amount fits, and is counted.
-    Admitted,
-    /// The amount does not fit. Nothing is counted.
-    Exhausted,
-    /// The amount may fit, but no credit came in time. Nothing is counted, then or later.
-    Unavailable,
-}
-
-/// An acquire's outcome, with what the player knows of the tracker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-#[non_exhaustive]
-pub struct Answer {
-    /// What became of the acquire.
-    pub outcome: Outcome,
-    /// It was admitted with no credit, because the tracker's `when_unavailable` is `admit`.
-    pub degraded: bool,
-    /// Where the tracker stands afterwards, once the player has heard.
-    pub standing: Option<Standing>,
-}
-
-/// Where a tracker stands, as far as one player knows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Standing {
-    /// The threshold.
-    pub limit: u64,
-    /// The threshold, less what is known to be counted or written off. The truth may be lower.
-    pub remaining: u64,
-    /// When the window ends by the coordinator's clock, if the tracker has windows.
-    pub window_end: Option<SystemTime>,
-}
-
-impl Standing {
-    fn new(player::Standing { limit, remaining, window_end_ms }: player::Standing) -> Self {
-        let window_end = window_end_ms.and_then(|ms| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(ms)));
-        Self { limit, remaining, window_end }
-    }
-
-    /// Whether nothing is left.
-    pub fn is_exhausted(&self) -> bool {
-        self.remaining == 0
-    }
-}
+use crate::{Answer, Error, Outcome, Reservation, Standing};
 
 /// A handle on one count. Clones are cheap, and threads may share one.
 ///
@@ -125,8 +76,15 @@ impl Tracker {
     pub async fn acquire_detailed(&self, amount: u64, id: Option<&str>) -> Result<Answer, Error> {
         let core = &self.handle.core;
         let answer = core.count(self.event(Operation::Acquire, amount, id)?, core.timeout).await?;
-        let degraded = answer.outcome == player::Outcome::Degraded;
-        Ok(Answer { outcome: self.outcome(answer)?, degraded, standing: answer.standing().map(Standing::new) })
+        Answer::new(answer, &self.handle.name)
+    }
+
+    /// Sets `amount` aside if it fits, until the [`Hold`](crate::Hold) is settled or dropped, or for `ttl` at most.
+    ///
+    /// `id` names the hold at this player, and `ttl` is at most a day. The same call again gives the same hold while
+    /// that stands. If the future is dropped just as the hold is made, the hold stands until `ttl` runs out.
+    pub async fn reserve(&self, amount: u64, id: &str, ttl: Duration) -> Result<Reservation, Error> {
+        Reservation::make(&self.handle.core, one_part(&self.handle.name, amount)?, id, ttl).await
     }
 
     /// Where the tracker stands. This counts nothing and takes no credit.
@@ -156,71 +114,22 @@ impl Tracker {
     }
 
     fn event(&self, operation: Operation, amount: u64, id: Option<&str>) -> Result<Event<'static>, Error> {
-        Event::new(Target::Slot(self.handle.slot), operation, amount, id)
+        Event::plain(Target::Slot(self.handle.slot), operation, amount, id)
     }
 
     #[cold]
     fn decide(&self, operation: Operation, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
-        self.outcome(self.handle.core.count_now(self.event(operation, amount, id)?)?)
+        let answer = self.handle.core.count_now(self.event(operation, amount, id)?)?;
+        Ok(Answer::new(answer, &self.handle.name)?.outcome)
     }
 
     async fn wait(&self, amount: u64, id: Option<&str>) -> Result<Outcome, Error> {
         Ok(self.acquire_detailed(amount, id).await?.outcome)
     }
 
-    fn outcome(&self, answer: player::Answer) -> Result<Outcome, Error> {
-        match answer.outcome {
-            player::Outcome::Admitted | player::Outcome::Degraded => Ok(Outcome::Admitted),
-            player::Outcome::Exhausted => Ok(Outcome::Exhausted),
-            player::Outcome::Unavailable => Ok(Outcome::Unavailable),
-            other => Err(refusal(&self.handle.name, other)),
-        }
-    }
-
     /// How long the current window has left, if the tracker has windows and this player has heard of this one.
     pub fn window_left(&self) -> Option<Duration> {
         let answer = self.handle.core.count_now(self.event(Operation::Record, 0, None).ok()?).ok()?;
         answer.window_left_us.map(Duration::from_micros)
-    }
-}
-
-/// Checks the name of the tracker that an event is for.
-pub(crate) fn check_tracker_name(text: &str) -> Result<(), Error> {
-    Name::check(text).map_err(|error| Error::invalid(format!("tracker: {error}")))?;
-    if text.ends_with('*') {
-        return Err(Error::invalid(format!(
-            "tracker: {} is a template, and an event must name a tracker",
-            quoted(text)
-        )));
-    }
-    Ok(())
-}
-
-pub(crate) fn tracker_name(text: &str) -> Result<Name, Error> {
-    check_tracker_name(text).map(|()| Name::new(text).expect("checked"))
-}
-
-pub(crate) fn check_amount(amount: u64) -> Result<u64, Error> {
-    let too_large = || Error::invalid(format!("amount: {amount} is not a whole number from 0 to {MAX_COUNT}"));
-    if amount <= MAX_COUNT { Ok(amount) } else { Err(too_large()) }
-}
-
-/// The error for an outcome that is not one of the public three.
-pub(crate) fn refusal(tracker: &str, outcome: player::Outcome) -> Error {
-    let tracker = quoted(tracker);
-    match outcome {
-        player::Outcome::Conflict { counted } => {
-            Error::new(ErrorKind::Conflict, format!("the id was already used with the amount {counted}"))
-        }
-        player::Outcome::TooManyTrackers => Error::new(
-            ErrorKind::TooManyTrackers,
-            format!(
-                "there is no room for the tracker {tracker}: delete some, or raise the coordinator's --max-trackers"
-            ),
-        ),
-        _ => Error::new(
-            ErrorKind::UnknownTracker,
-            format!("there is no tracker {tracker}: create it, or a template for it, with `tallyline tracker set`"),
-        ),
     }
 }

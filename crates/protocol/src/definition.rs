@@ -1,15 +1,15 @@
 //! What an operator says a tracker is.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::Name;
 use crate::duration::{DAY_MS, Retention};
 pub use crate::mark::Mark;
+use crate::message::Policy;
 use crate::number::Count;
 use crate::strategies::StrategyName;
-use crate::window::{Span, Window};
+use crate::window::{Anchor, Calendar, Span, Window, Zone};
+pub use crate::words::{Fallback, Follows, Mode};
 
 const MAX_MARKS: usize = 32;
 
@@ -24,14 +24,20 @@ macro_rules! with_word_settings {
         $then! {
             /// How credit is shared out; by default, the coordinator's --strategy
             strategy: $crate::strategies::StrategyName => Option<$crate::strategies::StrategyName>, "NAME";
-            /// minute, hour, day, week, month, a duration from 100ms to 3660d, or none; a new kind starts a new count
+            /// second, minute, hour, day, week, month, quarter, year, 100ms to 3660d, or none; a new kind starts anew
             window: $crate::window::Window => $crate::window::Window, "WINDOW";
             /// The time zone of a calendar window, such as Europe/Paris; by default, UTC
             timezone: $crate::window::Zone => $crate::window::Zone, "ZONE";
+            /// A time at which a window starts, such as a billing date, or none; new boundaries start a new count
+            anchor: $crate::window::Anchor => $crate::window::Anchor, "TIME";
             /// How long to keep ended counts, or none; by default none under a day, 100d under 28 days, and else 400d
             history: $crate::duration::Retention => Option<$crate::duration::Retention>, "DURATION";
             /// refuse (the default), or admit past the threshold while the credit that is needed cannot be reached
             when_unavailable: $crate::definition::Fallback => $crate::definition::Fallback, "WHAT";
+            /// enforce (the default), or shadow, which counts every acquire and refuses none
+            mode: $crate::definition::Mode => $crate::definition::Mode, "MODE";
+            /// A template whose settings it takes as they change, or none; setting any other but anchor ends that
+            follows: $crate::definition::Follows => $crate::definition::Follows, "TEMPLATE";
         }
     };
 }
@@ -56,7 +62,7 @@ macro_rules! definition {
         pub struct Change {
             /// Needed to create a tracker.
             pub threshold: Option<Count>,
-            $(#[doc = $help] pub $name: Option<$word>,)+
+            $(#[doc = $help] #[serde(default, deserialize_with = "word")] pub $name: Option<$word>,)+
             /// Replaces all marks.
             pub marks: Option<Vec<Mark>>,
             /// `Some(None)`, which JSON spells `null`, removes the bound.
@@ -68,8 +74,7 @@ macro_rules! definition {
         pub const WORD_SETTINGS: &[(&str, &str)] = &[$((stringify!($name), $help.trim_ascii())),+];
 
         impl Change {
-            /// The definition that results from this change to `current`.
-            pub fn apply(self, current: Option<&Definition>) -> Result<Definition, DefinitionError> {
+            fn merge(self, current: Option<&Definition>) -> Result<Definition, DefinitionError> {
                 let threshold = self.threshold.map(|count| count.0).or(current.map(|current| current.threshold));
                 let threshold = threshold.ok_or(DefinitionError::NoThreshold)?;
                 let current = current.cloned().unwrap_or_default();
@@ -99,53 +104,89 @@ macro_rules! definition {
 
 with_word_settings!(definition);
 
-/// What becomes of an acquire whose credit cannot be reached.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub enum Fallback {
-    /// It is unavailable.
-    #[default]
-    Refuse,
-    /// It is admitted, and counted like a record.
-    Admit,
-}
-
-impl FromStr for Fallback {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let found = [Self::Refuse, Self::Admit].into_iter().find(|word| word.to_string() == text);
-        found.ok_or_else(|| format!("{} is neither refuse nor admit", crate::quoted(text)))
+impl Change {
+    /// The definition that results from this change to `current`. One that follows a template has nothing but its own
+    /// anchor, until [`Definition::following`] gives it the rest.
+    pub fn apply(self, current: Option<&Definition>, own_anchor: Anchor) -> Result<Definition, DefinitionError> {
+        let sets_others = Self { follows: None, anchor: None, ..self.clone() } != Self::default();
+        let follows = self.follows.clone().or(current.filter(|_| !sets_others).map(|current| current.follows.clone()));
+        match follows.unwrap_or_default() {
+            Follows(Some(_)) if sets_others => Err(DefinitionError::FollowsAndMore),
+            follows @ Follows(Some(_)) => {
+                Ok(Definition { follows, anchor: self.anchor.unwrap_or(own_anchor), ..Definition::default() })
+            }
+            follows @ Follows(None) => {
+                let sets_anchor = self.anchor.is_some_and(|anchor| anchor.0.is_some());
+                let definition = Definition { follows, ..self.merge(current)? };
+                let is_idle = sets_anchor && definition.window == Window::None;
+                if is_idle { Err(DefinitionError::AnchorWithNoWindow) } else { Ok(definition) }
+            }
+        }
     }
 }
 
-impl fmt::Display for Fallback {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(if *self == Self::Admit { "admit" } else { "refuse" })
-    }
+/// What `null` says of a setting whose value is one word. For most it is the same as leaving the setting out.
+trait Word: Sized {
+    const NULL: Option<Self> = None;
 }
 
-crate::window::serde_as_text!(Fallback);
+impl Word for StrategyName {}
+impl Word for Window {}
+impl Word for Zone {}
+impl Word for Retention {}
+impl Word for Fallback {}
+impl Word for Mode {}
+
+impl Word for Anchor {
+    const NULL: Option<Self> = Some(Self(None));
+}
+
+impl Word for Follows {
+    const NULL: Option<Self> = Some(Self(None));
+}
+
+fn word<'de, D: Deserializer<'de>, W: Word + Deserialize<'de>>(deserializer: D) -> Result<Option<W>, D::Error> {
+    Ok(Option::deserialize(deserializer)?.or(W::NULL))
+}
 
 impl Definition {
     /// How long ended counts are kept.
     pub fn retention(&self) -> Retention {
         let days = match self.window {
-            Window::Minute | Window::Hour | Window::Every(..DAY_MS) => None,
+            Window::Second | Window::Minute | Window::Hour | Window::Every(..DAY_MS) => None,
             Window::Every(length_ms) if length_ms < 28 * DAY_MS => Some(100),
             Window::Day | Window::Week => Some(100),
-            Window::Month | Window::Every(_) | Window::None => Some(400),
+            Window::Month | Window::Quarter | Window::Year | Window::Every(_) | Window::None => Some(400),
         };
         self.history.unwrap_or(Retention(days.map(|days| days * DAY_MS)))
     }
 
-    pub(crate) fn span_at(&self, wall_ms: u64) -> Option<Span> {
-        self.window.span_at(&self.timezone, wall_ms)
+    /// Its windows. A count can go on under any definition with the same.
+    pub(crate) fn calendar(&self) -> Calendar {
+        Calendar::new(self.window, &self.timezone, self.anchor)
     }
 
-    /// Whether a count kept under `self` can go on under `other`.
-    pub(crate) fn same_windows(&self, other: &Self) -> bool {
-        self.window == other.window && (!self.window.follows_calendar() || self.timezone == other.timezone)
+    /// The window that holds `wall_ms`, unless there are no windows.
+    pub fn span_at(&self, wall_ms: u64) -> Option<Span> {
+        self.calendar().span_at(wall_ms)
+    }
+
+    /// What players do with an acquire that they have no credit for.
+    pub(crate) fn policy(&self) -> Policy {
+        match (self.mode, self.when_unavailable) {
+            (Mode::Shadow, _) => Policy::Shadow,
+            (Mode::Enforce, Fallback::Admit) => Policy::AdmitIfUnavailable,
+            (Mode::Enforce, Fallback::Refuse) => Policy::Enforce,
+        }
+    }
+
+    /// The settings of a tracker that follows `template`, of which these are the settings.
+    pub(crate) fn following(&self, template: &Name, own_anchor: Anchor) -> Self {
+        Self {
+            follows: Follows(Some(template.clone())),
+            anchor: Anchor(own_anchor.0.or(self.anchor.0)),
+            ..self.clone()
+        }
     }
 }
 
@@ -160,7 +201,7 @@ pub enum DefinitionError {
     #[error("a new tracker needs a threshold")]
     NoThreshold,
     /// Some text is not a mark.
-    #[error("{0} is not a mark: use a whole number from 1, or a percentage from 0.01% to 100%")]
+    #[error("{0} is not a mark: use a whole number from 1, a percentage from 0.01% to 100%, or refusal")]
     BadMark(String),
     /// A mark could never fire.
     #[error("the mark {0} lies above the threshold {1}")]
@@ -171,6 +212,21 @@ pub enum DefinitionError {
     /// The strategy has no distribution to work from.
     #[error("the strategy {0} needs a distribution: start the coordinator with --shares, such as a=0.6,b=0.4")]
     NoShares(StrategyName),
+    /// An anchor would have no effect.
+    #[error("an anchor says when a window starts, so it needs a window")]
+    AnchorWithNoWindow,
+    /// A change both names a template and overrides it.
+    #[error("a tracker that follows a template takes every setting from it but anchor: leave the others out")]
+    FollowsAndMore,
+    /// A template was told to follow another.
+    #[error("only a tracker can follow a template, and {0:?} is a template itself")]
+    TemplateFollows(Name),
+    /// Some text does not name a template.
+    #[error("{0} is not a template's name, which ends in *: write one such as pro:*, or none")]
+    NotATemplate(String),
+    /// The template to follow does not exist.
+    #[error("there is no template {0:?} to follow: create it first")]
+    NoTemplate(Name),
     /// The cap on trackers is reached.
     #[error("the coordinator holds its limit of {0} trackers: delete some, or raise --max-trackers")]
     TooManyTrackers(usize),
@@ -196,10 +252,11 @@ mod tests {
     fn a_change_keeps_what_it_omits() {
         let current =
             Definition { threshold: 1000, marks: vec![Mark::At(800)], max_credit: Some(5), ..Default::default() };
-        let lowered = Change { threshold: Some(Count(500)), ..Default::default() }.apply(Some(&current));
+        let lowered = Change { threshold: Some(Count(500)), ..Default::default() }.apply(Some(&current), Anchor(None));
         assert_eq!(lowered, Ok(Definition { threshold: 500, ..current.clone() }));
-        let too_high = Change { marks: Some(vec![Mark::At(1001)]), ..Default::default() }.apply(Some(&current));
+        let too_high =
+            Change { marks: Some(vec![Mark::At(1001)]), ..Default::default() }.apply(Some(&current), Anchor(None));
         assert_eq!(too_high, Err(DefinitionError::MarkAboveThreshold(1001, 1000)));
-        assert_eq!(Change::default().apply(None), Err(DefinitionError::NoThreshold));
+        assert_eq!(Change::default().apply(None, Anchor(None)), Err(DefinitionError::NoThreshold));
     }
 }

@@ -40,13 +40,15 @@ pub enum Kind {
     Close,
     /// Up: idle credit.
     Return,
+    /// Up: a pin has ended, or an acquire was refused.
+    Notice,
 }
 
 impl Kind {
     /// Every kind.
-    pub const ALL: [Self; 13] = {
+    pub const ALL: [Self; 14] = {
         use Kind::*;
-        [Slack, Notify, Collect, Counter, Ask, Tell, Grant, Confirm, Refuse, Locate, Resync, Close, Return]
+        [Slack, Notify, Collect, Counter, Ask, Tell, Grant, Confirm, Refuse, Locate, Resync, Close, Return, Notice]
     };
 
     /// The kind's name in ledgers and metrics.
@@ -65,6 +67,7 @@ impl Kind {
             Self::Resync => "resync",
             Self::Close => "close",
             Self::Return => "return",
+            Self::Notice => "notice",
         }
     }
 
@@ -82,6 +85,7 @@ impl From<ReportKind> for Kind {
             ReportKind::Counter => Self::Counter,
             ReportKind::Confirm => Self::Confirm,
             ReportKind::Return => Self::Return,
+            ReportKind::Notice => Self::Notice,
             ReportKind::Resync => Self::Resync,
             ReportKind::Close { .. } => Self::Close,
         }
@@ -95,7 +99,7 @@ impl From<OrderKind> for Kind {
             OrderKind::Grant | OrderKind::Single => Self::Grant,
             OrderKind::Collect { .. } | OrderKind::Read => Self::Collect,
             OrderKind::Locate { .. } => Self::Locate,
-            OrderKind::Refuse { .. } => Self::Refuse,
+            OrderKind::Refuse { .. } | OrderKind::Held { .. } => Self::Refuse,
         }
     }
 }

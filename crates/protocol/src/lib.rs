@@ -8,6 +8,7 @@
 //!
 //! This crate is internal to Tallyline and makes no promise of stability.
 
+mod calendar;
 pub mod coordinator;
 pub mod definition;
 pub mod duration;
@@ -19,6 +20,7 @@ pub mod number;
 pub mod player;
 pub mod strategies;
 pub mod window;
+mod words;
 
 pub use name::{Name, NameError, quoted};
 

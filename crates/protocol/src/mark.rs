@@ -18,13 +18,16 @@ pub enum Mark {
     At(u64),
     /// At this many hundredths of a percent of the threshold, rounded up.
     Share(u64),
+    /// At the first acquire that is refused because the count is spent.
+    Refusal,
 }
 
 impl Mark {
-    /// The total at which the mark fires.
+    /// The total at which the mark fires, or 0 if no total does.
     pub fn value(self, threshold: u64) -> u64 {
         match self {
             Self::At(value) => value,
+            Self::Refusal => 0,
             Self::Share(share) => (u128::from(threshold) * u128::from(share)).div_ceil(HUNDRED_PERCENT.into()) as u64,
         }
     }
@@ -35,6 +38,7 @@ impl FromStr for Mark {
 
     fn from_str(text: &str) -> Result<Self, DefinitionError> {
         let mark = match text.strip_suffix('%') {
+            _ if text.eq_ignore_ascii_case("refusal") => Some(Self::Refusal),
             Some(percent) => scaled(percent, 2).filter(|share| (1..=HUNDRED_PERCENT).contains(share)).map(Self::Share),
             None => parse_count(text).ok().filter(|&value| value > 0).map(Self::At),
         };
@@ -46,6 +50,7 @@ impl fmt::Display for Mark {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::At(value) => write!(formatter, "{value}"),
+            Self::Refusal => formatter.write_str("refusal"),
             Self::Share(share) => write!(formatter, "{}%", *share as f64 / 100.0),
         }
     }
@@ -55,7 +60,7 @@ impl Serialize for Mark {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::At(value) => serializer.serialize_u64(*value),
-            Self::Share(_) => serializer.collect_str(self),
+            Self::Share(_) | Self::Refusal => serializer.collect_str(self),
         }
     }
 }

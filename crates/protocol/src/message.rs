@@ -39,10 +39,12 @@ impl Revision {
     pub const FIRST: Self = Self(0);
     /// Deletions are numbered, so that a player learns of those that it has missed.
     pub const DELETIONS: Self = Self(1);
-    /// Idle credit is returned, ended counts are closed, trackers can be peeked at, and fallbacks are listed.
+    /// Idle credit is returned, ended counts are closed, trackers can be peeked at, and policies are listed.
     pub const FLEETS: Self = Self(2);
+    /// Reports say what is pinned and what was refused.
+    pub const HOLDS: Self = Self(3);
     /// This build's.
-    pub const CURRENT: Self = Self::FLEETS;
+    pub const CURRENT: Self = Self::HOLDS;
 }
 
 /// A player's first words on a link.
@@ -170,12 +172,12 @@ pub enum Down {
     Full(Name),
     /// Instructions for one tracker.
     Order(Order),
-    /// Which names admit what they would find unavailable. In the first list, those that are left out do not.
-    Fallbacks {
+    /// Sets the policy of some names. In the first list, those that are left out have [`Policy::Enforce`].
+    Policies {
         /// Trackers and templates.
         names: Vec<Name>,
-        /// Whether they do.
-        admit: bool,
+        /// Their policy.
+        policy: Policy,
     },
     /// A count has ended, and is kept in the history. The player answers with `Close`.
     Ended {
@@ -193,6 +195,18 @@ pub enum Down {
     },
     /// No order or report is in flight.
     Quiet,
+}
+
+/// What a player does with an acquire that it has no credit for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Policy {
+    /// It asks for credit.
+    #[default]
+    Enforce,
+    /// It asks, and admits the acquire if the credit cannot be reached.
+    AdmitIfUnavailable,
+    /// It admits the acquire at once.
+    Shadow,
 }
 
 /// Where a tracker stands, for one player.
@@ -226,6 +240,24 @@ impl Counted {
     }
 }
 
+/// Credit that a player has set aside. It lies within the player's limit, and is no part of its count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pinned {
+    /// All of it: for holds, and briefly for events that wait for credit on another tracker.
+    pub all: u64,
+    /// The part that a collection has found. When such a pin ends, its credit goes back and the player says so at once.
+    pub collected: u64,
+    /// Some of it is pinned briefly, so it is worth waiting for.
+    pub is_brief: bool,
+}
+
+/// An acquire that was refused because the count is spent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// The caller's id for it.
+    pub id: Option<Name>,
+}
+
 /// A player's whole state for one tracker.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
@@ -253,15 +285,19 @@ pub struct Report {
     pub traffic: u64,
     /// The latest event, or the one that a `Locate` asked for.
     pub event: Option<Counted>,
+    /// What is pinned.
+    pub pinned: Pinned,
+    /// How many acquires were exhausted since the last report.
+    pub refused: u64,
+    /// The first refusal since an order asked to hear of one.
+    pub refusal: Option<Refusal>,
 }
 
 impl Report {
     /// Whether the player now stays silent on this tracker until it gets an order.
     pub(crate) fn awaits_order(&self) -> bool {
-        !matches!(
-            self.kind,
-            ReportKind::Resync | ReportKind::Close { .. } | ReportKind::Confirm | ReportKind::Tell | ReportKind::Return
-        ) && (self.want > 0 || self.total > self.used)
+        matches!(self.kind, ReportKind::Notify | ReportKind::Ask | ReportKind::Counter)
+            && (self.want > 0 || self.total > self.used)
     }
 }
 
@@ -280,9 +316,11 @@ pub enum ReportKind {
     Confirm,
     /// Credit that has lain idle goes back. It needs no answer.
     Return,
+    /// A pin has ended, or an acquire was refused. It needs no answer.
+    Notice,
     /// Part of a resynchronisation or a goodbye.
     Resync,
-    /// The last word on a past window, or on a count that an earlier generation kept.
+    /// The last word on a past window, or on a count that an earlier generation kept. While it has pins, another follows.
     Close {
         /// Who kept the count.
         generation: Generation,
@@ -315,6 +353,8 @@ pub struct Order {
     pub is_kept: bool,
     /// The credit that is out of the player's reach is not expected back soon.
     pub is_out_of_reach: bool,
+    /// An alarm waits for the first refusal.
+    pub awaits_refusal: bool,
     /// When the count ends, if it has a window.
     pub expiry: Option<Expiry>,
 }
@@ -344,6 +384,13 @@ pub enum OrderKind {
     Refuse {
         /// Set while unreachable credit is in the way: only amounts up to this are worth asking for.
         reach: Option<u64>,
+    },
+    /// No more credit, since holds are in the way. This answers only the acquires that were already waiting.
+    Held {
+        /// The player's count and its own holds can come to this much, beside those of the others.
+        ceiling: u64,
+        /// The player's report after which the others were asked for their holds.
+        asked_in: u64,
     },
 }
 

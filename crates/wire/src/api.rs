@@ -98,6 +98,9 @@ impl From<&TrackerStatus> for proto::Tracker {
             previous: status.previous.as_ref().map(Into::into),
             unreachable_credit: status.current.unreachable_credit,
             written_off: status.current.written_off,
+            held: status.current.held,
+            refused: status.current.refused,
+            topped_up: status.current.topped_up,
             rounds: status.rounds,
             players: players.collect(),
             warnings: status.warnings.iter().map(ToString::to_string).collect(),
@@ -124,9 +127,15 @@ impl From<&Usage> for proto::Usage {
 impl From<&Alarm> for proto::Alarm {
     fn from(alarm: &Alarm) -> Self {
         let Alarm { seq, window, threshold, total, exact, .. } = *alarm;
+        let kind = match alarm.kind {
+            AlarmKind::Threshold => "threshold",
+            AlarmKind::Mark => "mark",
+            AlarmKind::Refusal => "refusal",
+        };
         Self {
             seq,
-            kind: if alarm.kind == AlarmKind::Mark { "mark" } else { "threshold" }.to_owned(),
+            kind: kind.to_owned(),
+            epoch: alarm.epoch.map(|epoch| epoch.0),
             tracker: alarm.tracker.to_string(),
             window,
             threshold,

@@ -7,9 +7,45 @@ use tallyline_protocol::window::format_time;
 use crate::proto;
 
 impl proto::Event {
-    /// What the event asks for.
-    pub fn operation(&self) -> Operation {
-        if self.record { Operation::Record } else { Operation::Acquire }
+    /// What the event asks for, unless it asks for several things.
+    pub fn operation(&self) -> Option<Operation> {
+        match (self.record, self.reserve, self.settle) {
+            (false, false, false) => Some(Operation::Acquire),
+            (true, false, false) => Some(Operation::Record),
+            (false, true, false) => Some(Operation::Reserve),
+            (false, false, true) => Some(Operation::Settle),
+            _ => None,
+        }
+    }
+
+    /// The tracker among `all` that `answer` is about.
+    pub fn part_of(&self, answer: &Answer) -> Option<&str> {
+        self.all.get(usize::from(answer.part)).map(|part| &*part.tracker)
+    }
+
+    /// The HTTP routes and `--json` print each field of this that is set, beside their own word on the outcome.
+    pub fn answered(&self, answer: &Answer) -> proto::Answer {
+        let (outcome, reason) = match answer.outcome {
+            Outcome::Admitted | Outcome::Degraded | Outcome::Settled { .. } => (proto::Outcome::Admitted, None),
+            Outcome::Exhausted => (proto::Outcome::Exhausted, Some("spent")),
+            Outcome::Held => (proto::Outcome::Exhausted, Some("held")),
+            Outcome::Unavailable | Outcome::Unsupported => (proto::Outcome::Unavailable, None),
+            Outcome::UnknownTracker => (proto::Outcome::UnknownTracker, None),
+            Outcome::TooManyTrackers => (proto::Outcome::TooManyTrackers, None),
+            Outcome::TooManyHolds => (proto::Outcome::TooManyHolds, None),
+            Outcome::Conflict { .. } | Outcome::Ended => (proto::Outcome::Conflict, None),
+        };
+        proto::Answer {
+            outcome: outcome.into(),
+            window_end_ms: answer.window_end_ms,
+            limit: answer.limit,
+            remaining: answer.remaining,
+            degraded: (answer.outcome == Outcome::Degraded).then_some(true),
+            reason: reason.map(str::to_owned),
+            refused_by: reason.and(self.part_of(answer)).map(str::to_owned),
+            would_refuse: answer.would_refuse.then_some(true),
+            held: if let Outcome::Settled { held } = answer.outcome { Some(held) } else { None },
+        }
     }
 }
 
@@ -17,23 +53,6 @@ impl proto::Outcome {
     /// Its name in JSON, such as `unknown_tracker`.
     pub fn word(self) -> String {
         self.as_str_name().trim_start_matches("OUTCOME_").to_lowercase()
-    }
-}
-
-/// The HTTP routes and `--json` print each field of the result that is set, beside their own word on the outcome.
-impl From<Answer> for proto::Answer {
-    fn from(answer: Answer) -> Self {
-        let outcome = match answer.outcome {
-            Outcome::Admitted | Outcome::Degraded => proto::Outcome::Admitted,
-            Outcome::Exhausted => proto::Outcome::Exhausted,
-            Outcome::Unavailable => proto::Outcome::Unavailable,
-            Outcome::UnknownTracker => proto::Outcome::UnknownTracker,
-            Outcome::TooManyTrackers => proto::Outcome::TooManyTrackers,
-            Outcome::Conflict { .. } => proto::Outcome::Conflict,
-        };
-        let Answer { window_end_ms, limit, remaining, .. } = answer;
-        let degraded = (answer.outcome == Outcome::Degraded).then_some(true);
-        Self { outcome: outcome.into(), window_end_ms, limit, remaining, degraded }
     }
 }
 

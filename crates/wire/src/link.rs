@@ -2,11 +2,11 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Predecessor,
-    Rejection, Report, ReportKind, Revision, Up, Violation,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Pinned, Policy,
+    Predecessor, Refusal, Rejection, Report, ReportKind, Revision, Up, Violation,
 };
 
-use crate::proto::{self, Signal, down, order, report, up};
+use crate::proto::{self, Signal, down, order, policies, report, up};
 
 /// The most messages in one frame. Even the longest reports then stay far below gRPC's limit of 4 MiB.
 pub const MESSAGES_PER_FRAME: usize = 1024;
@@ -139,6 +139,7 @@ impl From<&Report> for proto::Report {
             ReportKind::Counter => report::Kind::Counter,
             ReportKind::Confirm => report::Kind::Confirm,
             ReportKind::Return => report::Kind::Return,
+            ReportKind::Notice => report::Kind::Notice,
             ReportKind::Resync => report::Kind::Resync,
             ReportKind::Close { .. } => report::Kind::Close,
         };
@@ -168,6 +169,11 @@ impl From<&Report> for proto::Report {
             generation,
             impatient,
             forget_ms,
+            pinned: report.pinned.all,
+            collected: report.pinned.collected,
+            brief: report.pinned.is_brief,
+            refused: report.refused,
+            refusal: report.refusal.as_ref().map(|it| proto::Refusal { id: it.id.as_deref().map(str::to_owned) }),
         }
     }
 }
@@ -184,11 +190,14 @@ impl TryFrom<proto::Report> for Report {
             report::Kind::Counter => ReportKind::Counter,
             report::Kind::Confirm => ReportKind::Confirm,
             report::Kind::Return => ReportKind::Return,
+            report::Kind::Notice => ReportKind::Notice,
             report::Kind::Resync => ReportKind::Resync,
             report::Kind::Close => {
                 ReportKind::Close { generation: Generation(report.generation), forget_ms: report.forget_ms }
             }
         };
+        let pinned = Pinned { all: report.pinned, collected: report.collected, is_brief: report.brief };
+        let refusal = report.refusal.as_ref().map(|it| Ok(Refusal { id: it.id.as_deref().map(name).transpose()? }));
         let proto::Report { tracker, epoch, used, total, limit, want, demand, lead, traffic, event, impatient, .. } =
             report;
         let event = event.map(|proto::Counted { end, amount, id }| {
@@ -208,6 +217,9 @@ impl TryFrom<proto::Report> for Report {
             lead,
             traffic,
             event,
+            pinned,
+            refused: report.refused,
+            refusal: refusal.transpose()?,
         })
     }
 }
@@ -226,8 +238,13 @@ impl From<&Envelope<Down>> for proto::Down {
             Down::Deleted { name, .. } => down::Body::Deleted(name.to_string()),
             Down::Full(name) => down::Body::Full(name.to_string()),
             Down::Ping { wall_ms } => down::Body::Ping(*wall_ms),
-            &Down::Fallbacks { ref names, admit } => {
-                down::Body::Fallbacks(proto::Fallbacks { names: Some(page(names)), admit })
+            Down::Policies { names, policy } => {
+                let policy = match policy {
+                    Policy::Enforce => policies::Policy::Enforce,
+                    Policy::AdmitIfUnavailable => policies::Policy::AdmitIfUnavailable,
+                    Policy::Shadow => policies::Policy::Shadow,
+                };
+                down::Body::Policies(proto::Policies { names: Some(page(names)), policy: policy.into() })
             }
             Down::Ended { tracker, epoch } => {
                 down::Body::Ended(proto::Ended { tracker: tracker.to_string(), epoch: epoch.0 })
@@ -265,8 +282,13 @@ impl TryFrom<proto::Down> for Envelope<Down> {
             down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },
             down::Body::Full(text) => Down::Full(name(&text)?),
             down::Body::Ping(wall_ms) => Down::Ping { wall_ms },
-            down::Body::Fallbacks(it) => {
-                Down::Fallbacks { names: names(&it.names.unwrap_or_default())?, admit: it.admit }
+            down::Body::Policies(it) => {
+                let policy = match it.policy() {
+                    policies::Policy::Enforce => Policy::Enforce,
+                    policies::Policy::AdmitIfUnavailable => Policy::AdmitIfUnavailable,
+                    policies::Policy::Shadow => Policy::Shadow,
+                };
+                Down::Policies { names: names(&it.names.unwrap_or_default())?, policy }
             }
             down::Body::Ended(it) => Down::Ended { tracker: name(&it.tracker)?, epoch: Epoch(it.epoch) },
             down::Body::Peeked(proto::Peeked { tracker, threshold, epoch, cap, end_ms }) => Down::Peeked(
@@ -291,6 +313,7 @@ impl From<&Order> for proto::Order {
             OrderKind::Locate { position } => order::Kind::Locate(position),
             OrderKind::Refuse { reach: None } => order::Kind::Refuse(Signal {}),
             OrderKind::Refuse { reach: Some(reach) } => order::Kind::Blocked(reach),
+            OrderKind::Held { ceiling, asked_in } => order::Kind::Held(proto::Held { ceiling, asked_in }),
         };
         let Order { epoch, limit, cap, spent, adaptive, expiry, .. } = *order;
         let expiry = expiry.map(|Expiry { at_us, end_ms, forget_ms }| proto::Expiry { at_us, end_ms, forget_ms });
@@ -306,6 +329,7 @@ impl From<&Order> for proto::Order {
             threshold: order.threshold,
             kept: order.is_kept,
             out_of_reach: order.is_out_of_reach,
+            awaits_refusal: order.awaits_refusal,
         }
     }
 }
@@ -314,8 +338,20 @@ impl TryFrom<proto::Order> for Order {
     type Error = Violation;
 
     fn try_from(order: proto::Order) -> Result<Self, Violation> {
-        let proto::Order { tracker, epoch, limit, cap, spent, adaptive, expiry, kind, threshold, kept, out_of_reach } =
-            order;
+        let proto::Order {
+            tracker,
+            epoch,
+            limit,
+            cap,
+            spent,
+            adaptive,
+            expiry,
+            kind,
+            threshold,
+            kept,
+            out_of_reach,
+            ..
+        } = order;
         let kind = match kind.ok_or(MISSING)? {
             order::Kind::Slack(_) => OrderKind::Slack,
             order::Kind::Grant(_) => OrderKind::Grant,
@@ -325,6 +361,7 @@ impl TryFrom<proto::Order> for Order {
             order::Kind::Locate(position) => OrderKind::Locate { position },
             order::Kind::Refuse(_) => OrderKind::Refuse { reach: None },
             order::Kind::Blocked(reach) => OrderKind::Refuse { reach: Some(reach) },
+            order::Kind::Held(proto::Held { ceiling, asked_in }) => OrderKind::Held { ceiling, asked_in },
         };
         let expiry = expiry.map(|proto::Expiry { at_us, end_ms, forget_ms }| Expiry { at_us, end_ms, forget_ms });
         Ok(Self {
@@ -338,6 +375,7 @@ impl TryFrom<proto::Order> for Order {
             threshold,
             is_kept: kept,
             is_out_of_reach: out_of_reach,
+            awaits_refusal: order.awaits_refusal,
             expiry,
         })
     }

@@ -1,50 +1,60 @@
-//! `acquire` and `record`.
+//! `acquire`, `reserve` and `settle`, and the flags that every event has.
 
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::Result;
 use serde_json::json;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::window::format_time;
-use tallyline_protocol::{MAX_COUNT, Name};
-use tallyline_wire::api::MAX_BATCH;
-use tallyline_wire::client::Connection;
-use tallyline_wire::client::send_batch;
+use tallyline_protocol::{Name, NameError};
 use tallyline_wire::proto::player_client::PlayerClient;
-use tallyline_wire::proto::{self, AcquireRequest, BatchRequest, Outcome, RecordRequest};
-use tokio::io::AsyncReadExt;
+use tallyline_wire::proto::{AcquireRequest, Answer, Outcome, Part, RecordRequest, ReserveRequest, SettleRequest};
 
-use crate::output::{Output, count};
-use crate::remote::{PlayerOptions, Remote};
+use crate::output::Output;
+use crate::remote::PlayerOptions;
 
 /// How much longer than its own timeout an acquire may take to be answered.
-const GRACE: Duration = Duration::from_secs(5);
+pub const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
-struct Event {
+pub struct Amounts {
     /// The tracker
     #[arg(long, value_name = "NAME", default_value = "default")]
     tracker: Name,
-    /// What to count
-    #[arg(long, value_name = "N", default_value = "1", value_parser = parse_count, allow_negative_numbers = true)]
-    amount: u64,
-    /// A retry with the same id at the same player is counted once
-    #[arg(long, value_name = "ID")]
-    id: Option<Name>,
+    /// What to count [default: 1]
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
+    amount: Option<u64>,
+    /// One of up to 16 trackers that all take the event or none does, with its own amount or else --amount
+    #[arg(long, value_name = "NAME[=N]", value_parser = part, conflicts_with = "tracker")]
+    all: Vec<Part>,
 }
 
-impl Event {
-    fn request(&self) -> RecordRequest {
-        let id = self.id.as_deref().map(str::to_owned);
-        RecordRequest { tracker: Some(self.tracker.to_string()), amount: Some(self.amount), id }
+/// A name may hold `=` itself, so only a number after the last one is an amount.
+fn part(text: &str) -> Result<Part, NameError> {
+    let split = text.rsplit_once('=').and_then(|(name, amount)| Some((name, Some(parse_count(amount).ok()?))));
+    let (name, amount) = split.unwrap_or((text, None));
+    Ok(Part { tracker: Name::new(name)?.to_string(), amount })
+}
+
+impl Amounts {
+    pub fn request(&self, id: Option<&Name>) -> RecordRequest {
+        let id = id.map(Name::to_string);
+        if self.all.is_empty() {
+            return RecordRequest { tracker: Some(self.tracker.to_string()), amount: self.amount, id, all: Vec::new() };
+        }
+        let all = self.all.iter().map(|part| Part { amount: part.amount.or(self.amount), ..part.clone() });
+        RecordRequest { tracker: None, amount: None, id, all: all.collect() }
+    }
+
+    pub fn names(&self) -> String {
+        let names: Vec<_> = self.all.iter().map(|part| format!("{:?}", part.tracker)).collect();
+        if names.is_empty() { format!("{:?}", self.tracker) } else { names.join(" or ") }
     }
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Acquire {
-    #[command(flatten)]
-    event: Event,
+struct Admission {
     /// How long to wait for credit [default: 5000, or 0 once the player has been without its coordinator for 5 s]
     #[arg(long, value_name = "MS", value_parser = parse_count)]
     timeout_ms: Option<u64>,
@@ -54,13 +64,12 @@ pub struct Acquire {
     player: PlayerOptions,
 }
 
-impl Acquire {
-    pub async fn run(self) -> Result<ExitCode> {
-        let remote = self.player.remote()?;
-        let RecordRequest { tracker, amount, id } = self.event.request();
-        let request = AcquireRequest { tracker, amount, id, timeout_ms: self.timeout_ms };
-        let limit = Duration::from_millis(self.timeout_ms.unwrap_or(5000)) + GRACE;
-        let answer = remote.call_within(limit, PlayerClient::new(remote.dial()).acquire(request)).await?.into_inner();
+impl Admission {
+    fn limit(&self) -> Duration {
+        Duration::from_millis(self.timeout_ms.unwrap_or(5000)) + GRACE
+    }
+
+    fn print(&self, answer: &Answer) -> ExitCode {
         let (outcome, status) = match answer.outcome() {
             Outcome::Admitted => ("admitted", 0),
             Outcome::Exhausted => ("exhausted", 3),
@@ -71,85 +80,90 @@ impl Acquire {
         result["admitted"] = json!(status == 0);
         result["outcome"] = json!(outcome);
         result["window_end"] = json!(window_end);
+        let place = answer.refused_by.as_ref().map(|tracker| format!(" on {tracker:?}")).unwrap_or_default();
+        let detail = match window_end {
+            _ if answer.reason() == "held" => " while holds stand".to_owned(),
+            Some(end) if status == 3 => format!(" until {end}"),
+            _ if answer.degraded() => " with no credit".to_owned(),
+            _ if answer.would_refuse() => " in shadow mode, past the threshold".to_owned(),
+            _ => String::new(),
+        };
         // The status is the answer, and must get out even if nobody reads the text.
-        _ = self.output.print(&result, |_| match window_end.as_ref().filter(|_| status == 3) {
-            Some(end) => format!("exhausted until {end}"),
-            None if answer.degraded() => "admitted with no credit".to_owned(),
-            None => outcome.to_owned(),
-        });
-        Ok(ExitCode::from(status))
+        _ = self.output.print(&result, |_| format!("{outcome}{place}{detail}"));
+        ExitCode::from(status)
     }
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Record {
+pub struct Acquire {
     #[command(flatten)]
-    event: Event,
-    /// Count --amount for each line of standard input, as the lines come
-    #[arg(long, conflicts_with = "id")]
-    stdin: bool,
+    amounts: Amounts,
+    /// A retry with the same id at the same player is counted once
+    #[arg(long, value_name = "ID")]
+    id: Option<Name>,
+    #[command(flatten)]
+    admission: Admission,
+}
+
+impl Acquire {
+    pub async fn run(self) -> Result<ExitCode> {
+        let remote = self.admission.player.remote()?;
+        let RecordRequest { tracker, amount, id, all } = self.amounts.request(self.id.as_ref());
+        let request = AcquireRequest { tracker, amount, id, all, timeout_ms: self.admission.timeout_ms };
+        let mut player = PlayerClient::new(remote.dial());
+        Ok(self.admission.print(remote.call_within(self.admission.limit(), player.acquire(request)).await?.get_ref()))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(mut_arg("amount", |flag| flag.help("What to set aside [default: 1]")))]
+pub struct Reserve {
+    #[command(flatten)]
+    amounts: Amounts,
+    /// Names the hold at this player
+    #[arg(long, value_name = "ID")]
+    id: Name,
+    /// How long the hold stands, up to a day [default: 300000]
+    #[arg(long, value_name = "MS", value_parser = parse_count)]
+    ttl_ms: Option<u64>,
+    #[command(flatten)]
+    admission: Admission,
+}
+
+impl Reserve {
+    pub async fn run(self) -> Result<ExitCode> {
+        let remote = self.admission.player.remote()?;
+        let RecordRequest { tracker, amount, all, .. } = self.amounts.request(None);
+        let (id, ttl_ms, timeout_ms) = (self.id.to_string(), self.ttl_ms, self.admission.timeout_ms);
+        let request = ReserveRequest { tracker, amount, id, all, ttl_ms, timeout_ms };
+        let mut player = PlayerClient::new(remote.dial());
+        Ok(self.admission.print(remote.call_within(self.admission.limit(), player.reserve(request)).await?.get_ref()))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(mut_arg("amount", |flag| flag.help("What to count; 0 releases the hold")))]
+pub struct Settle {
+    #[command(flatten)]
+    amounts: Amounts,
+    /// The id of the reserve, which was made at the same player
+    #[arg(long, value_name = "ID")]
+    id: Name,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
     player: PlayerOptions,
 }
 
-impl Record {
+impl Settle {
     pub async fn run(self) -> Result<ExitCode> {
         let remote = self.player.remote()?;
-        let mut player = PlayerClient::new(remote.dial());
-        // Counting nothing shows a wrong address, token or tracker before any input is used up.
-        let first =
-            RecordRequest { amount: Some(if self.stdin { 0 } else { self.event.amount }), ..self.event.request() };
-        remote.call(player.record(first)).await?;
-
-        let mut events = u64::from(!self.stdin);
-        if self.stdin {
-            let recorded = self.record_lines(&remote, player, &mut events).await;
-            recorded.map_err(|error| anyhow!("{error} (the first {events} lines are recorded)"))?;
-        }
-        let amount = events.saturating_mul(self.event.amount).min(MAX_COUNT);
-        let result = json!({ "recorded": true, "events": events, "amount": amount });
-        self.output.print(&result, |_| format!("recorded {}", count(amount)))
-    }
-
-    /// Each line is an event of its own, so that an alarm's total is that of the line which crossed.
-    async fn record_lines(&self, remote: &Remote, mut player: PlayerClient<Connection>, done: &mut u64) -> Result<()> {
-        let RecordRequest { tracker, amount, .. } = self.event.request();
-        let mut lines = Lines::default();
-        while let Some(count) = lines.next().await? {
-            for events in vec![proto::Event { amount, record: true, ..Default::default() }; count].chunks(MAX_BATCH) {
-                let batch = BatchRequest { events: events.to_vec(), tracker: tracker.clone(), timeout_ms: None };
-                let answers = remote.call_within(2 * GRACE, send_batch(&mut player, batch)).await?;
-                let is_whole = answers.iter().all(|answer| answer.outcome() == Outcome::Admitted);
-                ensure!(is_whole, "the tracker {:?} is gone", self.event.tracker);
-                *done += events.len() as u64;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Counts the lines of standard input without holding any, so they may be of any length and encoding.
-#[derive(Default)]
-struct Lines {
-    is_mid_line: bool,
-    has_ended: bool,
-}
-
-impl Lines {
-    /// How many more lines have ended. The last need not end in a newline.
-    async fn next(&mut self) -> std::io::Result<Option<usize>> {
-        let mut buffer = vec![0; 1 << 16];
-        if self.has_ended {
-            return Ok(None);
-        }
-        let length = tokio::io::stdin().read(&mut buffer).await?;
-        let Some(&last) = buffer[..length].last() else {
-            self.has_ended = true;
-            return Ok(Some(self.is_mid_line.into()));
-        };
-        self.is_mid_line = last != b'\n';
-        Ok(Some(buffer[..length].iter().filter(|&&byte| byte == b'\n').count()))
+        let RecordRequest { tracker, amount, all, .. } = self.amounts.request(None);
+        let request = SettleRequest { tracker, amount, id: self.id.to_string(), all };
+        let answer = remote.call(PlayerClient::new(remote.dial()).settle(request)).await?;
+        let mut result = json!(answer);
+        result["settled"] = json!(true);
+        let text = if answer.held() { "settled" } else { "settled as a record, since no hold stood" };
+        self.output.print(&result, |_| text.to_owned())
     }
 }

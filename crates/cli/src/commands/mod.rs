@@ -5,6 +5,7 @@ mod demo;
 mod events;
 mod experiments;
 mod play;
+mod record;
 mod status;
 mod tools;
 mod tracker;
@@ -35,12 +36,18 @@ pub enum Command {
     #[command(after_help = examples!("tallyline player --id web-1 --coordinator http://127.0.0.1:7400"))]
     Player(daemons::Player),
     /// Count an amount if it fits (exit status 3 if exhausted, 4 if unavailable)
-    #[command(after_help = examples!("tallyline acquire --tracker api:alice --amount 5 --id request-17"))]
+    #[command(after_help = examples!("tallyline acquire --tracker api:alice --amount 5 --id request-17", "tallyline acquire --all user:alice --all team:search"))]
     Acquire(events::Acquire),
     /// Count an amount that has happened, or the lines of standard input
     #[command(after_help = examples!("tallyline record --tracker tokens --amount 1500", "tail -f error.log | tallyline record --tracker errors --stdin"))]
-    Record(events::Record),
-    /// Create, change or delete a tracker or a template
+    Record(record::Record),
+    /// Set an amount aside if it fits, until it is settled (exit status 3 if exhausted, 4 if unavailable)
+    #[command(after_help = examples!("tallyline reserve --all user:alice --all team:search --amount 4096 --id call-17"))]
+    Reserve(events::Reserve),
+    /// Count the true amount in the place of a hold, and free the rest
+    #[command(after_help = examples!("tallyline settle --all user:alice --all team:search --amount 1210 --id call-17"))]
+    Settle(events::Settle),
+    /// Create, change, reset, top up or delete a tracker or a template
     #[command(subcommand, after_help = examples!("tallyline tracker set 'api:*' --threshold 1e6 --window month"))]
     Tracker(tracker::Tracker),
     /// Show the players and the trackers, or one tracker in full
@@ -92,6 +99,8 @@ impl Command {
             Self::Player(command) => command.run(),
             Self::Acquire(command) => client(command.run()),
             Self::Record(command) => client(command.run()),
+            Self::Reserve(command) => client(command.run()),
+            Self::Settle(command) => client(command.run()),
             Self::Tracker(command) => client(command.run()),
             Self::Status(command) => client(command.run()),
             Self::Usage(command) => client(command.run()),

@@ -99,8 +99,16 @@ fn floor(at_least: u64, at_most: u64) -> String {
 
 fn note(tracker: &proto::Tracker) -> String {
     let unreached = listed(&tracker.unreached).map(|names| format!("no answer from {names}"));
-    let written_off = (tracker.written_off > 0).then(|| format!("{} written off", count(tracker.written_off)));
-    Vec::from_iter(unreached.into_iter().chain(written_off)).join("; ")
+    let figures = [
+        (tracker.topped_up, "topped up"),
+        (tracker.held, "held"),
+        (tracker.refused, "refused"),
+        (tracker.written_off, "written off"),
+    ];
+    let figures =
+        figures.into_iter().filter(|&(value, _)| value > 0).map(|(value, what)| format!("{} {what}", count(value)));
+    let shadow = (tracker.mode() == "shadow").then(|| "shadow mode".to_owned());
+    Vec::from_iter(unreached.into_iter().chain(shadow).chain(figures)).join("; ")
 }
 
 /// A paragraph for each.
@@ -122,7 +130,10 @@ pub fn summary(tracker: &proto::Tracker) -> String {
     let count_facts = [
         (if is_tracker { "tracker" } else { "template" }, Some(tracker.name.clone())),
         ("threshold", Some(format!("{}{reached}", count(tracker.threshold)))),
+        ("topped up", nonzero(tracker.topped_up)),
         ("total", is_tracker.then(|| total(tracker))),
+        ("held", nonzero(tracker.held)),
+        ("refused", nonzero(tracker.refused)),
         ("window", window.map(|(window, end)| format!("{window} ({}), until {end}", tracker.timezone))),
         ("last window", tracker.previous.as_ref().map(|past| floor(past.at_least, past.at_most))),
         ("marks", listed(&tracker.marks)),

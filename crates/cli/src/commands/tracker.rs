@@ -1,4 +1,4 @@
-//! `tracker set`, `tracker delete`, `retire` and `accept-clock`: the commands that change a cluster.
+//! `tracker`, `retire` and `accept-clock`: the commands that change a cluster.
 
 use std::process::ExitCode;
 
@@ -7,7 +7,8 @@ use tallyline_protocol::definition::{Change, Mark};
 use tallyline_protocol::number::{Count, parse_count};
 use tallyline_protocol::{Name, with_word_settings};
 use tallyline_wire::proto::{
-    AcceptClockRequest, DeleteTrackerRequest, GetClusterRequest, RetirePlayerRequest, SetTrackerRequest,
+    AcceptClockRequest, DeleteTrackerRequest, GetClusterRequest, ResetTrackerRequest, RetirePlayerRequest,
+    SetTrackerRequest, TopUpTrackerRequest,
 };
 
 use super::{examples, status};
@@ -22,6 +23,12 @@ pub enum Tracker {
         "tallyline tracker set api:alice --threshold 5_000_000"
     ))]
     Set(Set),
+    /// Start a tracker's count from 0 in the same window; the old count joins the history
+    #[command(after_help = examples!("tallyline tracker reset api:alice --id ticket-88"))]
+    Reset(Reset),
+    /// Add to a tracker's threshold until its window ends
+    #[command(after_help = examples!("tallyline tracker top-up api:alice --amount 50_000 --id payment-31"))]
+    TopUp(TopUp),
     /// Delete one with its count; a template takes the trackers made from it along
     #[command(after_help = examples!("tallyline tracker delete api:alice"))]
     Delete(Delete),
@@ -53,7 +60,7 @@ pub struct Set {
     threshold: Option<u64>,
     #[command(flatten)]
     words: Words,
-    /// Earlier alarms, at totals or percentages
+    /// Earlier alarms, at totals or percentages; refusal is one for the first acquire that is exhausted
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     marks: Vec<Mark>,
     /// Remove all marks
@@ -65,6 +72,35 @@ pub struct Set {
     /// Go back to the automatic bound
     #[arg(long, conflicts_with = "max_credit")]
     no_max_credit: bool,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Reset {
+    /// The tracker
+    name: Name,
+    /// A retry with the same id does not reset again
+    #[arg(long, value_name = "ID")]
+    id: Option<Name>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    coordinator: CoordinatorOptions,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct TopUp {
+    /// The tracker
+    name: Name,
+    /// What to add
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
+    amount: u64,
+    /// A retry with the same id adds nothing
+    #[arg(long, value_name = "ID")]
+    id: Name,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -85,6 +121,8 @@ impl Tracker {
     pub async fn run(self) -> Result<ExitCode> {
         match self {
             Self::Set(command) => command.run().await,
+            Self::Reset(command) => command.run().await,
+            Self::TopUp(command) => command.run().await,
             Self::Delete(command) => command.run().await,
         }
     }
@@ -101,6 +139,22 @@ impl Set {
         };
         let request = SetTrackerRequest::new(&self.name, change);
         self.output.print(&remote.call(coordinator.set_tracker(request)).await?, status::summary)
+    }
+}
+
+impl Reset {
+    async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let request = ResetTrackerRequest { name: self.name.to_string(), id: self.id.as_ref().map(Name::to_string) };
+        self.output.print(&remote.call(coordinator.reset_tracker(request)).await?, status::summary)
+    }
+}
+
+impl TopUp {
+    async fn run(self) -> Result<ExitCode> {
+        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let request = TopUpTrackerRequest { name: self.name.to_string(), amount: self.amount, id: self.id.to_string() };
+        self.output.print(&remote.call(coordinator.top_up_tracker(request)).await?, status::summary)
     }
 }
 

@@ -25,6 +25,7 @@ pub(super) fn migrate(connection: &Connection, version: i64) -> Result<(), Probl
 fn to_version_2(connection: &Connection) -> Result<(), Problem> {
     connection.execute_batch(
         "CREATE TABLE tombstones (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
+         CREATE TABLE receipts   (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
          CREATE TABLE forgotten  (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);",
     )?;
     connection.execute_batch(usage::SCHEMA)?;

@@ -124,6 +124,7 @@ impl Store {
             writes.definitions().try_for_each(|(name, record)| put(connection, "definitions", name, record))?;
             writes.trackers().try_for_each(|(name, record)| put(connection, "trackers", name, record))?;
             writes.tombstones().try_for_each(|(name, number)| put(connection, "tombstones", name, number))?;
+            writes.receipts().try_for_each(|(key, receipt)| put(connection, "receipts", key, receipt))?;
             for alarm in writes.alarms() {
                 put(connection, "alarms", &alarm.seq.to_string(), Some(alarm))?;
             }

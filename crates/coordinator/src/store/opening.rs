@@ -65,6 +65,7 @@ fn open(path: &Path, settings: Settings, max_alarms: u64) -> Result<(Store, Coor
         trackers: trackers(&connection, path)?,
         tombstones: table(&connection, "tombstones")?,
         forgotten: table(&connection, "forgotten")?,
+        receipts: table(&connection, "receipts")?,
         usage: open_rows.map(|(epoch, row)| (Epoch(epoch), row)).collect(),
     };
     let machine = Coordinator::restore(host::now(), settings, stored);

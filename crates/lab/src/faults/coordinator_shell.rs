@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use rand::Rng;
 use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{Coordinator, Effect, Ending, LinkId, Presence, Settings, Status};
-use tallyline_protocol::message::{ClusterId, Down, Rejection};
+use tallyline_protocol::message::{ClusterId, Down, Rejection, Up};
 use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
@@ -120,7 +120,7 @@ impl World<'_> {
         Ok(())
     }
 
-    /// A greeting or a retirement may have written credit off, and a later report may hide that it ever was.
+    /// A greeting, a retirement or a report of pins may have written credit off, and a later report may hide that it ever was.
     pub fn note_write_offs(&mut self) {
         for tracker in 0..self.plan.trackers.len() {
             if let Some(status) = self.status(tracker) {
@@ -161,7 +161,13 @@ impl World<'_> {
                 machine.connect(now, link, &hello);
                 self.note_write_offs();
             }
-            Upward::Message(message) => machine.receive(now, link, message, 0),
+            Upward::Message(message) => {
+                let has_pins = matches!(&message.body, Up::Report(report) if report.pinned.all > 0);
+                machine.receive(now, link, message, 0);
+                if has_pins {
+                    self.note_write_offs();
+                }
+            }
             Upward::Closed => machine.disconnect(now, link),
         }
         if self.plan.group_commit && !self.healed {

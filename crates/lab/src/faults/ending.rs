@@ -1,9 +1,10 @@
 //! The second phase: faults stop, and whatever is left of each budget must be used.
 
 use rand::Rng;
+use tallyline_protocol::definition::{Definition, Mode};
 use tallyline_protocol::player::{Operation, Outcome};
 
-use super::plan::PATIENCE_US;
+use super::plan::{LONGEST_TTL_MS, PATIENCE_US};
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
 
@@ -23,6 +24,12 @@ impl World<'_> {
     pub fn end(&mut self) -> Verdict {
         self.heal()?;
         self.declare_missing()?;
+        for tracker in 0..self.plan.trackers.len() {
+            if let Some(shadow) = self.oracle.definition(tracker).filter(|it| it.mode == Mode::Shadow).cloned() {
+                self.operate(|world| world.set(tracker, Definition { mode: Mode::Enforce, ..shadow }))?;
+            }
+        }
+        self.run_until(if self.plan.reserve_chance > 0.0 { LONGEST_TTL_MS * 1000 } else { 0 }, |_| false)?;
         self.run_until(QUIET_US, |_| false)?;
         self.run_until(RECOVERY_US, |world| world.checker.is_settled())?;
         hold!(Progress, self.checker.is_settled(), "a call has no answer, or a record has no window");
@@ -48,6 +55,7 @@ impl World<'_> {
     fn heal(&mut self) -> Verdict {
         self.note("faults stop");
         self.healed = true;
+        self.plan.shadows = false;
         self.coordinator.is_doomed = false;
         self.players.iter_mut().for_each(|shell| shell.doom = None);
         // After a stall, either end may still be about to give up on a link that looks sound.

@@ -1,6 +1,7 @@
 //! The faults.
 
 use rand::Rng;
+use tallyline_protocol::coordinator::Adjustment;
 use tallyline_protocol::message::Generation;
 
 use super::folder::{Folder, Tear};
@@ -95,6 +96,12 @@ impl World<'_> {
             Incident::ReadExactly => self.operate(Self::read_any)?,
             Incident::Change => self.operate(Self::change_any)?,
             Incident::Delete => self.operate(Self::delete_any)?,
+            Incident::Reset => self.operate(|world| world.adjust_any(Adjustment::Reset))?,
+            // The judges take a top-up for a higher threshold, which it is only until a window ends.
+            Incident::TopUp if !self.plan.windows => {
+                let amount = self.random.random_range(1..=10 * self.plan.largest_amount);
+                self.operate(|world| world.adjust_any(Adjustment::TopUp(amount)))?;
+            }
             _ => {}
         }
         self.inform_oracle();

@@ -20,6 +20,7 @@ mod operator;
 mod oracle;
 mod plan;
 mod player_shell;
+mod request;
 mod trials;
 mod verdict;
 mod world;

@@ -1,10 +1,11 @@
-//! The operator: declares, changes, deletes, reads and retires.
+//! The operator: declares, changes, resets, tops up, deletes, reads and retires.
 
 use rand::Rng;
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Coordinator, Ticket};
-use tallyline_protocol::definition::Definition;
+use tallyline_protocol::coordinator::{Adjustment, Coordinator, Ticket};
+use tallyline_protocol::definition::{Change, Definition};
 
+use super::plan::name;
 use super::verdict::{Verdict, hold};
 use super::world::World;
 
@@ -41,14 +42,42 @@ impl World<'_> {
     }
 
     pub fn set(&mut self, tracker: usize, definition: Definition) -> Verdict {
-        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
         let source = self.plan.trackers[tracker].source.clone();
-        self.log(format_args!("{ticket:?} sets {source:?} to {definition:?}"));
         self.summary.note(definition.strategy.unwrap_or_default().as_str());
-        let result = self.called().set(now, ticket, &source, definition.clone().into());
+        self.change(&source, definition.clone().into(), &source, &definition)
+    }
+
+    /// Makes a change to `name`, by which the trackers of `source` come to have `definition`.
+    pub fn change(&mut self, name: &Name, change: Change, source: &Name, definition: &Definition) -> Verdict {
+        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
+        self.log(format_args!("{ticket:?} sets {name:?} to {definition:?}"));
+        let result = self.called().set(now, ticket, name, change);
         hold!(Progress, result.is_ok(), "a sound definition is refused: {result:?}");
-        self.checker.define(ticket, &source, &definition);
-        self.oracle.define(ticket, &source, &definition);
+        self.checker.define(ticket, source, definition);
+        self.oracle.define(ticket, source, definition);
+        Ok(())
+    }
+
+    /// Resets or tops up some tracker, or retries an earlier call, which must change nothing.
+    pub fn adjust_any(&mut self, adjustment: Adjustment) -> Verdict {
+        let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
+        let earlier = self.adjustments.last().cloned().filter(|_| self.random.random_bool(0.3));
+        let fresh = (self.any_tracker(), adjustment, name(&format!("a{}", ticket.0)));
+        let (tracker, adjustment, id) = earlier.clone().unwrap_or(fresh);
+        let name = self.plan.trackers[tracker].name.clone();
+        let result = self.called().adjust(now, ticket, &name, adjustment, Some(&id));
+        hold!(Progress, result.is_ok() == self.oracle.definition(tracker).is_some(), "{adjustment:?} gets {result:?}");
+        let Some(status) = self.status(tracker).filter(|_| result.is_ok()) else { return Ok(()) };
+        self.log(format_args!("{ticket:?} is {adjustment:?} of {name:?} under {id:?}"));
+        self.adjustments.push((tracker, adjustment, id));
+        let (what, effect) = match adjustment {
+            _ if earlier.is_some() => ("reset or top-up retried", Adjustment::TopUp(0)),
+            Adjustment::Reset => ("tracker reset", adjustment),
+            Adjustment::TopUp(_) => ("tracker topped up", adjustment),
+        };
+        self.note(what);
+        self.checker.adjust(ticket, tracker, effect, status.current.epoch);
+        self.oracle.adjust(ticket, tracker, effect, status.current.epoch);
         Ok(())
     }
 
@@ -80,7 +109,8 @@ impl World<'_> {
 
     pub fn delete(&mut self, name: &Name) -> Verdict {
         let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
-        if self.called().delete(now, ticket, name) {
+        if self.called().delete(now, ticket, name).is_ok() {
+            self.adjustments.clear();
             self.log(format_args!("{ticket:?} deletes {name:?}"));
             self.note("tracker deleted");
             self.checker.delete(ticket, name);

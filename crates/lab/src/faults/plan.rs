@@ -5,7 +5,7 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
-use tallyline_protocol::definition::{Definition, Fallback, Mark};
+use tallyline_protocol::definition::{Definition, Fallback, Mark, Mode};
 use tallyline_protocol::duration::Retention;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
 use tallyline_protocol::window::Window;
@@ -20,6 +20,9 @@ pub(super) const LINGER_US: u64 = 30_000;
 
 /// How far the wait before idle credit goes back can grow.
 pub(super) const LONGEST_IDLE_US: u64 = 200_000;
+
+/// The longest that a hold stands.
+pub(super) const LONGEST_TTL_MS: u64 = 300;
 
 /// Something that happens at a moment of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,10 +45,12 @@ pub(super) enum Incident {
     ReadExactly,
     Change,
     Delete,
+    Reset,
+    TopUp,
 }
 
 impl Incident {
-    const ALL: [Self; 18] = [
+    const ALL: [Self; 20] = [
         Self::BreakLink,
         Self::Partition,
         Self::FreezePlayer,
@@ -64,6 +69,8 @@ impl Incident {
         Self::ReadExactly,
         Self::Change,
         Self::Delete,
+        Self::Reset,
+        Self::TopUp,
     ];
 }
 
@@ -113,6 +120,11 @@ pub(super) struct Plan {
     pub history: bool,
     /// Some definitions admit what would be unavailable.
     pub fallbacks: bool,
+    /// Some are in shadow mode.
+    pub shadows: bool,
+    pub reserve_chance: f64,
+    /// The chance that an event names every tracker.
+    pub group_chance: f64,
 }
 
 pub(super) fn name(text: &str) -> Name {
@@ -168,7 +180,14 @@ impl Plan {
             retire_after_ms: pick(random, &[None, None, Some(40), Some(200)]),
             history: random.random(),
             fallbacks: random.random_bool(0.2),
+            shadows: random.random_bool(0.15),
+            reserve_chance: pick(random, &[0.0, 0.0, 0.2, 0.8]),
+            group_chance: pick(random, &[0.0, 0.3, 0.9]),
         }
+    }
+
+    pub fn has_pins(&self) -> bool {
+        self.reserve_chance > 0.0 || (self.group_chance > 0.0 && self.trackers.len() > 1)
     }
 
     /// A definition whose threshold the events are likely to reach.
@@ -182,6 +201,7 @@ impl Plan {
             false => Mark::Share(pick(random, &[1000, 5000, 8000, 10_000])),
         });
         let mut marks: Vec<_> = marks.collect();
+        marks.extend((self.marks && random.random()).then_some(Mark::Refusal));
         marks.sort();
         marks.dedup();
         let has_windows = self.windows && random.random_bool(0.8);
@@ -198,6 +218,7 @@ impl Plan {
             } else {
                 Fallback::Refuse
             },
+            mode: if self.shadows && random.random() { Mode::Shadow } else { Mode::Enforce },
             ..Definition::default()
         }
     }

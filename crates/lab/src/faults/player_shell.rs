@@ -10,10 +10,10 @@ use tallyline_protocol::player::{Answer, Player, Settings};
 use tallyline_protocol::{Name, Now};
 
 use super::checker::Heard;
-use super::clients::Request;
 use super::folder::{Folder, Tear};
 use super::network::{Connection, Downward, Upward};
 use super::plan::{LONGEST_IDLE_US, PATIENCE_US, Plan};
+use super::request::Request;
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
 
@@ -99,9 +99,11 @@ impl World<'_> {
         let mut settings =
             Settings { ask_ahead, idle_credit_us, longest_idle_us: LONGEST_IDLE_US, ..Settings::default() };
         if self.plan.short_queues {
-            (settings.max_queued, settings.max_waiting) = (2, 3);
+            (settings.max_queued, settings.max_waiting, settings.max_holds) = (2, 3, 3);
         }
         let machine = folder.recover(self.player_now(player), settings);
+        let now = self.player_now(player);
+        self.checker.restart_holds(player, now);
         let must_renew = std::mem::take(&mut self.players[player].lost_power) && !self.plan.sync_mode;
         if must_renew {
             self.check(|checker| checker.check_remains(player, machine.snapshot()))?;
@@ -270,8 +272,6 @@ impl World<'_> {
             hold!(CountedOnce, request.is_some(), "{ticket:?} is answered twice");
             answers.extend(request.map(|request| (request, *answer)));
         }
-        let (full_answers, answers) = (answers.clone(), answers.into_iter().map(|(request, it)| (request, it.outcome)));
-        let answers: Vec<_> = answers.collect();
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
             self.note("player killed within a flush");
@@ -290,7 +290,7 @@ impl World<'_> {
             self.kill_player(player);
             return Ok(());
         }
-        answers.iter().for_each(|(request, outcome)| self.note_answer(player, request, *outcome));
+        answers.iter().for_each(|(request, answer)| self.note_answer(player, request, *answer));
         for (tracker, amount) in &effects.dropped {
             self.note("count dropped with its tracker");
             self.oracle.note_dropped(tracker, *amount);
@@ -298,7 +298,7 @@ impl World<'_> {
         if self.machine(player).is_synced() {
             self.oracle.note_ready(player);
         }
-        full_answers.iter().try_for_each(|(request, answer)| self.oracle.check_answer(request.number, *answer))?;
+        answers.iter().try_for_each(|(request, answer)| self.oracle.check_answer(request, *answer))?;
         self.check(|checker| checker.check_step(player, now, heard, &answers))?;
 
         let shell = &mut self.players[player];

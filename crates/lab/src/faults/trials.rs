@@ -1,12 +1,14 @@
 //! The last phase: one situation at a time on a calm cluster, where the oracle's bounds are tight.
 
 use rand::Rng;
-use tallyline_protocol::definition::{Definition, Fallback, Mark};
+use tallyline_protocol::coordinator::Tally;
+use tallyline_protocol::definition::{Change, Definition, Fallback, Follows, Mark};
 use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_protocol::strategies::StrategyName;
 
 use super::ending::{QUIET_US, RECOVERY_US};
-use super::plan::{Incident, LINGER_US, LONGEST_IDLE_US, PATIENCE_US, pick};
+use super::plan::{Incident, LINGER_US, LONGEST_IDLE_US, PATIENCE_US, name, pick};
+use super::request::Request;
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
 
@@ -22,6 +24,8 @@ impl World<'_> {
             Self::restore,
             Self::fall_quiet,
             Self::admit_in_an_outage,
+            Self::cross_groups,
+            Self::follow_a_plan,
         ];
         let (trial, tracker) = (pick(&mut self.random, &trials), self.any_tracker());
         trial(self, tracker)
@@ -173,6 +177,71 @@ impl World<'_> {
         self.calm_down()?;
         self.operate(|world| world.read(tracker))?;
         self.calm_down()
+    }
+
+    /// Callers at every player name all trackers, in opposite orders. Exactly what fits must be admitted.
+    fn cross_groups(&mut self, _: usize) -> Verdict {
+        let trackers = self.plan.trackers.len();
+        if trackers == 1 || self.plan.windows {
+            return Ok(());
+        }
+        self.note("trial: groups in opposite orders");
+        self.checker.allow_pins();
+        for tracker in 0..trackers {
+            self.make_room(tracker, 40)?;
+        }
+        for tracker in 0..trackers {
+            self.operate(|world| world.read(tracker))?;
+            self.calm_down()?;
+        }
+        let room = |world: &Self, tracker| {
+            let status = world.status(tracker)?;
+            let Tally { topped_up, at_least, written_off, .. } = status.current;
+            Some((status.definition.threshold + topped_up).saturating_sub(at_least + written_off))
+        };
+        let Some(least) = (0..trackers).map(|tracker| room(self, tracker)).min().flatten().filter(|&it| it >= 6) else {
+            return Ok(());
+        };
+        let admitted = |world: &Self| world.summary.count("admitted on several trackers");
+        let (before, amount) = (admitted(self), least / 6);
+        for round in 0..10 {
+            let mut parts: Vec<_> = (0..trackers).map(|tracker| (tracker, amount)).collect();
+            parts.rotate_left(round % trackers);
+            let (player, request) = (self.any_player(), self.plain_request(parts[0].0, Operation::Acquire, amount));
+            self.submit(player, Request { others: parts[1..].to_vec(), ..request }, Some(LONG_WAIT_US))?;
+            if self.plan.short_queues {
+                self.calm_down()?;
+            }
+        }
+        self.run_until(PATIENCE_US, |world| world.clients.are_answered())?;
+        hold!(Progress, self.clients.are_answered(), "groups wait for each other");
+        let admitted = admitted(self) - before;
+        hold!(
+            NeverShort,
+            admitted == (least / amount).min(10),
+            "{admitted} groups of {amount} are admitted, of {least}"
+        );
+        Ok(())
+    }
+
+    /// The tracker follows a template, which is raised just before the coordinator dies.
+    fn follow_a_plan(&mut self, tracker: usize) -> Verdict {
+        let (own, template) = (self.plan.trackers[tracker].source.clone(), name("plan:*"));
+        if own.is_template() {
+            return Ok(());
+        }
+        self.note("trial: a tracker that follows a template");
+        self.calm_down()?;
+        let mut plan = self.oracle.definition(tracker).expect("all are declared").clone();
+        self.operate(|world| world.change(&template, plan.clone().into(), &template, &plan))?;
+        let follows = Change { follows: Some(Follows(Some(template.clone()))), ..Change::default() };
+        self.operate(|world| world.change(&own, follows, &own, &plan))?;
+        plan.threshold += 50;
+        self.coordinator.is_doomed = self.random.random();
+        self.operate(|world| world.change(&template, plan.clone().into(), &own, &plan))?;
+        self.await_recovery()?;
+        self.calm_down()?;
+        self.use_up(tracker)
     }
 
     /// The store goes back to before a tracker was made, or a window began, or just to before some of its use.

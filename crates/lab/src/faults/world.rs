@@ -6,6 +6,8 @@ use std::fmt;
 
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
+use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Adjustment;
 
 use super::checker::Checker;
 use super::clients::Clients;
@@ -48,6 +50,8 @@ pub(super) struct World<'a> {
     pub players: Vec<PlayerShell>,
     pub connections: Vec<Connection>,
     pub clients: Clients,
+    /// The resets and top-ups that the operator could retry, each with its tracker and id.
+    pub adjustments: Vec<(usize, Adjustment, Name)>,
     pub checker: Checker,
     pub oracle: Oracle,
     pub summary: Summary,
@@ -71,6 +75,7 @@ impl<'a> World<'a> {
             players: plan.players.iter().map(|name| PlayerShell::new(name, &plan, &mut random)).collect(),
             connections: Vec::new(),
             clients: Clients::default(),
+            adjustments: Vec::new(),
             checker: Checker::new(&plan),
             oracle: Oracle::new(&plan),
             is_restored: false,
@@ -171,6 +176,7 @@ impl<'a> World<'a> {
     pub fn inform_oracle(&mut self) {
         // A commit can wait for half as long as a message takes.
         let (us, round_trip_us) = (self.now_us, self.delay_us() * 5 / 2);
+        self.checker.set_time(us);
         self.oracle.set_time(Moment { us, wall_ms: self.coordinator_now().wall_ms, round_trip_us });
         for player in 0..self.players.len() {
             let shell = &self.players[player];

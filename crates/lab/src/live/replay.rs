@@ -72,7 +72,13 @@ pub async fn replay(
     for (number, event) in (1_u64..).zip(events) {
         let own = event.player as usize;
         let Some(limit) = limits.as_ref().map(|limits| limits[own]) else { break };
-        let mut message = proto::Event { tracker: None, amount: Some(event.amount), id: None, record: !setup.acquire };
+        let mut message = proto::Event {
+            tracker: None,
+            amount: Some(event.amount),
+            id: None,
+            record: !setup.acquire,
+            ..Default::default()
+        };
         if counted[own].saturating_add(event.amount) < limit {
             counted[own] += event.amount;
             held[own].push(message);

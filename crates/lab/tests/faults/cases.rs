@@ -285,7 +285,7 @@ fn a_call_is_answered_though_each_answer_takes_longer_than_a_window() {
 fn a_name_that_keeps_its_window_while_its_template_changes_keeps_its_count() {
     let mut bench = Bench::new(definition(Cmy, 100), 1);
     let [daily, hourly] = [Window::Day, Window::Hour].map(|window| Definition { window, ..definition(Cmy, 10) });
-    assert!(bench.coordinator.delete(bench.now, Ticket(1), &name("default")));
+    bench.coordinator.delete(bench.now, Ticket(1), &name("default")).unwrap();
     bench.coordinator.configure(bench.now, &[(name("d*"), daily.clone())]).unwrap();
     bench.flush();
     bench.settle();
@@ -313,12 +313,12 @@ fn credit_outlasts_its_way_though_the_clock_has_stepped_back_just_before_a_windo
 fn a_deleted_tracker_stays_deleted_though_its_record_was_yet_to_be_removed() {
     let mut bench = Bench::new(definition(Cmy, 100), 1);
     let template = [(name("d*"), definition(Cmy, 10))];
-    bench.coordinator.delete(bench.now, Ticket(1), &name("default"));
+    bench.coordinator.delete(bench.now, Ticket(1), &name("default")).unwrap();
     bench.coordinator.configure(bench.now, &template).unwrap();
     bench.reconnect(0);
     assert_eq!(bench.acquire(0, 10), Some(Outcome::Admitted));
     let records = bench.store.trackers.clone();
-    bench.coordinator.delete(bench.now, Ticket(2), &name("d*"));
+    bench.coordinator.delete(bench.now, Ticket(2), &name("d*")).unwrap();
     bench.coordinator.configure(bench.now, &template).unwrap();
     bench.flush();
     bench.restart(Stored { trackers: records, ..bench.store.clone() });

@@ -7,8 +7,8 @@ use proptest::sample::select;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Report, ReportKind,
-    Revision, Up,
+    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Pinned, Policy, Refusal,
+    Report, ReportKind, Revision, Up,
 };
 use tallyline_protocol::player::{Outcome, Ticket, Wait};
 use tallyline_protocol::strategies::StrategyName;
@@ -32,30 +32,39 @@ fn place() -> impl Strategy<Value = (Option<u64>, Option<u64>, u64)> {
 }
 
 fn up() -> impl Strategy<Value = Up> {
-    use ReportKind::{Ask, Close, Confirm, Counter, Notify, Resync, Return};
+    use ReportKind::{Ask, Close, Confirm, Counter, Notice, Notify, Resync, Return};
     let close = |generation| Close { generation: Generation(generation), forget_ms: None };
-    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, Return, close(1), close(2)]);
-    let figures = (number(), number(), number(), number(), number());
+    let kind = select(vec![Notify, Ask, Counter, Confirm, Resync, Return, Notice, close(1), close(2)]);
+    let pins = option::weighted(0.3, (number(), number(), any::<bool>()));
+    let figures = (number(), number(), number(), number(), number(), pins);
     let report = (tracker(), kind, 0..3_u64, figures, option::of((number(), number())), prop::bool::weighted(0.9));
-    let report = report.prop_map(|(tracker, kind, epoch, (used, total, limit, want, demand), event, is_plausible)| {
-        let (used, limit) = if is_plausible { (used.min(total).min(limit % 3), limit % 3) } else { (used, limit) };
-        let end_of = |end: u64| if is_plausible { end.min(total) } else { end };
-        let event = event.map(|(end, amount)| Counted { end: end_of(end), amount, id: None });
-        Up::Report(Report {
-            tracker,
-            kind,
-            epoch: Epoch(epoch),
-            used,
-            total,
-            limit,
-            want,
-            is_impatient: demand < want,
-            demand,
-            lead: limit,
-            traffic: want,
-            event,
-        })
-    });
+    let report =
+        report.prop_map(|(tracker, kind, epoch, (used, total, limit, want, demand, pins), event, is_plausible)| {
+            let (used, limit) = if is_plausible { (used.min(total).min(limit % 3), limit % 3) } else { (used, limit) };
+            let end_of = |end: u64| if is_plausible { end.min(total) } else { end };
+            let event = event.map(|(end, amount)| Counted { end: end_of(end), amount, id: None });
+            Up::Report(Report {
+                tracker,
+                kind,
+                epoch: Epoch(epoch),
+                used,
+                total,
+                limit,
+                want,
+                is_impatient: demand < want,
+                demand,
+                lead: limit,
+                traffic: want,
+                event,
+                pinned: pins.map_or(Pinned::default(), |(all, collected, is_brief)| Pinned {
+                    all,
+                    collected: if is_plausible { collected.min(all) } else { collected },
+                    is_brief,
+                }),
+                refused: demand,
+                refusal: pins.map(|_| Refusal { id: None }),
+            })
+        });
     prop_oneof![12 => report, 1 => tracker().prop_map(Up::Peek), 1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier])]
 }
 
@@ -65,6 +74,7 @@ fn down() -> impl Strategy<Value = Down> {
         number().prop_map(|keep| OrderKind::Collect { keep }),
         number().prop_map(|position| OrderKind::Locate { position }),
         option::of(number()).prop_map(|reach| OrderKind::Refuse { reach }),
+        (number(), number()).prop_map(|(ceiling, asked_in)| OrderKind::Held { ceiling, asked_in }),
     ];
     let expiry =
         (number(), number(), number()).prop_map(|(at_us, end_ms, forget_ms)| Expiry { at_us, end_ms, forget_ms });
@@ -82,6 +92,7 @@ fn down() -> impl Strategy<Value = Down> {
             threshold: Some(cap),
             is_kept: spent,
             is_out_of_reach: adaptive,
+            awaits_refusal: spent,
         })
     });
     let welcome = (1..3_u64, number(), number()).prop_map(|(id, patience_ms, max_trackers)| Down::Welcome {
@@ -93,13 +104,14 @@ fn down() -> impl Strategy<Value = Down> {
     let figures = (number(), number(), number());
     let figures =
         figures.prop_map(|(epoch, threshold, cap)| Figures { epoch: Epoch(epoch), threshold, cap, end_ms: None });
+    let policies = vec![Policy::Enforce, Policy::AdmitIfUnavailable, Policy::Shadow];
     prop_oneof![
         16 => order,
         1 => welcome,
         1 => vec(tracker(), 0..3).prop_map(Down::Defined),
         1 => (tracker(), option::of(number())).prop_map(|(name, number)| Down::Deleted { name, number }),
         1 => vec(tracker(), 0..3).prop_map(Down::Reborn),
-        1 => (vec(tracker(), 0..3), any::<bool>()).prop_map(|(names, admit)| Down::Fallbacks { names, admit }),
+        1 => (vec(tracker(), 0..3), select(policies)).prop_map(|(names, policy)| Down::Policies { names, policy }),
         1 => (tracker(), number()).prop_map(|(tracker, epoch)| Down::Ended { tracker, epoch: Epoch(epoch) }),
         1 => (tracker(), option::of(figures)).prop_map(|(tracker, figures)| Down::Peeked(tracker, figures)),
         1 => tracker().prop_map(Down::Full),

@@ -116,7 +116,7 @@ fn a_row_that_outlasts_its_forgotten_player_stops_no_start() {
     let mut bench = Bench::new(definition(Cmy, 100), 1);
     bench.acquire(0, 1);
     bench.cut(0);
-    bench.coordinator.delete(bench.now, Ticket(1), &name("default"));
+    bench.coordinator.delete(bench.now, Ticket(1), &name("default")).unwrap();
     bench.flush();
     assert!(bench.store.usage.values().any(|row| !row.is_final()));
     bench.restart(Stored { players: Default::default(), ..bench.store.clone() });

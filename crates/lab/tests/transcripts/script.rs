@@ -7,6 +7,8 @@
 //! | `peek a NAME` | Asks the player how much is left |
 //! | `status NAME`, `cluster`, `usage` | What an operator sees without asking the players |
 //! | `acquire a NAME AMOUNT`, `record a NAME AMOUNT` | An event. `id=ID` and `timeout=MS` may follow. |
+//! | `acquire-all a t=2,u=1`, `reserve a t=100`, `settle a t=30` | The same for one tracker or several. `ttl=MS` may follow too. |
+//! | `reset NAME`, `top-up NAME AMOUNT` | An operator's call. `id=ID` may follow. |
 //! | `events NAME a b a` | A record of 1 at each of those players in turn |
 //! | `cut a`, `connect a`, `stop a` | Breaks the link, opens a new one, or stops the player cleanly |
 //! | `dial a` | Opens a link for a player that is still stopping, where `connect` would start it again |
@@ -22,11 +24,13 @@
 use std::collections::BTreeMap;
 
 use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Adjustment;
 
 use crate::stage::{Line, Stage};
 use crate::wording;
 
 const DEFAULT_TIMEOUT_MS: u64 = 5000;
+const DEFAULT_TTL_MS: u64 = 300_000;
 
 fn name(text: &str) -> Name {
     text.parse().unwrap()
@@ -71,13 +75,28 @@ fn summary(lines: Vec<Line>) -> Vec<String> {
 fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
     let words: Vec<_> = command.split(' ').collect();
     let option = |key: &str| words.iter().find_map(|word| word.strip_prefix(key));
+    let timeout_ms = option("timeout=").map_or(DEFAULT_TIMEOUT_MS, |ms| ms.parse().unwrap());
     let (now, ticket) = (stage.coordinator_now(), stage.next_ticket());
     match words[..] {
         ["set", tracker, ..] => {
             let change = serde_json::from_str(&words[2..].join(" ")).unwrap();
             stage.coordinator.set(now, ticket, &name(tracker), change).unwrap();
         }
-        ["delete", tracker] => assert!(stage.coordinator.delete(now, ticket, &name(tracker))),
+        ["delete", tracker] => {
+            if let Err(error) = stage.coordinator.delete(now, ticket, &name(tracker)) {
+                stage.say(format!("error: {error}"));
+            }
+        }
+        [verb @ ("reset" | "top-up"), tracker, ..] => {
+            let adjustment =
+                if verb == "reset" { Adjustment::Reset } else { Adjustment::TopUp(words[2].parse().unwrap()) };
+            let id = option("id=").map(name);
+            stage.coordinator.adjust(now, ticket, &name(tracker), adjustment, id.as_ref()).unwrap();
+        }
+        [verb @ ("acquire-all" | "reserve" | "settle"), player, parts, ..] => {
+            let ttl_ms = option("ttl=").map_or(DEFAULT_TTL_MS, |ms| ms.parse().unwrap());
+            stage.submit(player, verb, parts, option("id=").map(name), ttl_ms, timeout_ms);
+        }
         ["read", tracker] => assert!(stage.coordinator.read_exactly(now, ticket, &name(tracker))),
         ["retire", player] => match stage.coordinator.retire(now, &name(player)) {
             Ok(credit) => stage.say(format!("{credit} is written off")),
@@ -94,7 +113,6 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
         }
         ["cluster"] => wording::cluster(&stage.coordinator.cluster_status()).into_iter().for_each(|it| stage.say(it)),
         ["acquire", player, tracker, amount, ..] => {
-            let timeout_ms = option("timeout=").map_or(DEFAULT_TIMEOUT_MS, |ms| ms.parse().unwrap());
             stage.acquire(player, &name(tracker), amount.parse().unwrap(), option("id=").map(name), timeout_ms);
         }
         ["record", player, tracker, amount, ..] => {

@@ -8,7 +8,7 @@ use tallyline_protocol::coordinator::stored::Stored;
 use tallyline_protocol::coordinator::{self, Coordinator, Effect, Ending, LinkId};
 use tallyline_protocol::message::{ClusterId, Down, Envelope, Generation, Rejection, Up};
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{self, Outcome, Player, Recovery, Wait};
+use tallyline_protocol::player::{self, Outcome, Part, Parts, Player, Recovery, Wait};
 use tallyline_protocol::{Name, Now};
 
 use crate::wording;
@@ -35,7 +35,7 @@ struct Actor {
     is_frozen: bool,
     is_stopped: bool,
     /// The acquires that wait, each with its deadline and its description.
-    waiting: BTreeMap<player::Ticket, (Slot, u64, String)>,
+    waiting: BTreeMap<player::Ticket, (Option<Slot>, u64, String)>,
 }
 
 enum Passage {
@@ -121,17 +121,39 @@ impl Stage {
         let (what, deadline_us) = (format!("{player}: {amount} of {tracker}"), now.steady_us + timeout_ms * 1000);
         let wait = (timeout_ms > 0).then_some(Wait { ticket, deadline_us });
         let actor = self.actor(player);
-        let outcome = match actor.machine.open(now, tracker) {
-            Err(outcome) => outcome,
+        let answer = match actor.machine.open(now, tracker) {
+            Err(outcome) => outcome.into(),
             Ok(slot) => match actor.machine.acquire(now, slot, amount, id, wait) {
-                Some(answer) => answer.outcome,
+                Some(answer) => answer,
                 None => {
-                    actor.waiting.insert(ticket, (slot, deadline_us, what));
+                    actor.waiting.insert(ticket, (Some(slot), deadline_us, what));
                     return;
                 }
             },
         };
-        self.say(wording::answer(&what, outcome));
+        self.say(wording::answer(&what, answer));
+    }
+
+    /// `text` is such as `t=2,u=1`.
+    pub fn submit(&mut self, player: &str, verb: &str, text: &str, id: Option<Name>, ttl_ms: u64, timeout_ms: u64) {
+        let part = |(tracker, amount): (&str, &str)| Part {
+            tracker: tracker.parse().unwrap(),
+            amount: amount.parse().unwrap(),
+        };
+        let parts = Parts::new(text.split(',').map(|it| part(it.split_once('=').unwrap())).collect()).unwrap();
+        let (now, ticket) = (self.player_now(), player::Ticket(self.next_number()));
+        let (what, deadline_us) = (format!("{player}: {verb} {text}"), now.steady_us + timeout_ms * 1000);
+        let wait = (timeout_ms > 0).then_some(Wait { ticket, deadline_us });
+        let actor = self.actor(player);
+        let answer = match verb {
+            "reserve" => actor.machine.reserve(now, &parts, id.unwrap(), ttl_ms, wait),
+            "settle" => Some(actor.machine.settle(now, &parts, &id.unwrap())),
+            _ => actor.machine.acquire_all(now, &parts, id, wait),
+        };
+        match answer {
+            Some(answer) => self.say(wording::answer(&what, answer)),
+            None => _ = actor.waiting.insert(ticket, (None, deadline_us, what)),
+        }
     }
 
     pub fn record(&mut self, player: &str, tracker: &Name, amount: u64, id: Option<Name>) {
@@ -140,7 +162,7 @@ impl Stage {
         let outcome = machine.open(now, tracker).map(|slot| machine.record(now, slot, amount, id).outcome);
         let (Ok(outcome) | Err(outcome)) = outcome;
         if outcome != Outcome::Admitted {
-            self.say(wording::answer(&format!("{player}: {amount} of {tracker}"), outcome));
+            self.say(wording::answer(&format!("{player}: {amount} of {tracker}"), outcome.into()));
         }
     }
 
@@ -221,8 +243,12 @@ impl Stage {
             for actor in self.actors.values_mut().filter(|actor| !actor.is_frozen) {
                 actor.machine.tick(now);
                 for (ticket, (slot, _, what)) in actor.waiting.extract_if(.., |_, waiter| waiter.1 <= now.steady_us) {
-                    let answer = actor.machine.cancel(now, slot, ticket).unwrap();
-                    self.lines.push(Line::Other(wording::answer(&what, answer.outcome)));
+                    let answer = match slot {
+                        Some(slot) => actor.machine.cancel(now, slot, ticket),
+                        None => actor.machine.cancel_all(now, ticket),
+                    }
+                    .unwrap();
+                    self.lines.push(Line::Other(wording::answer(&what, answer)));
                 }
             }
             if self.elapsed_ms.is_multiple_of(self.settings.tick_ms()) {
@@ -299,7 +325,7 @@ impl Stage {
             let Ok(effects) = actor.machine.flush();
             for (ticket, answer) in effects.answers {
                 let (_, _, what) = actor.waiting.remove(&ticket).unwrap();
-                self.lines.push(Line::Other(wording::answer(&what, answer.outcome)));
+                self.lines.push(Line::Other(wording::answer(&what, answer)));
             }
             let dropped =
                 effects.dropped.iter().map(|(tracker, amount)| format!("{player}: {amount} of {tracker} is dropped"));

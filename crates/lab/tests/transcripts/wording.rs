@@ -4,8 +4,8 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::{Alarm, ClusterStatus, Ending, Status, Tally, Usage};
-use tallyline_protocol::message::{Down, Hello, Order, OrderKind, Report, ReportKind, Up};
-use tallyline_protocol::player::{Outcome, Standing};
+use tallyline_protocol::message::{Down, Hello, Order, OrderKind, Policy, Report, ReportKind, Up};
+use tallyline_protocol::player::{Answer, Outcome, Standing};
 use tallyline_protocol::window::format_time;
 
 fn lower(value: impl std::fmt::Debug) -> String {
@@ -43,6 +43,9 @@ fn report(report: &Report) -> String {
         Some(format!("{kind} {tracker}#{}: total {total}", epoch.0)),
         (used < total).then(|| format!("covered {used}")),
         (limit > used).then(|| format!("limit {limit}")),
+        (report.pinned.all > 0).then(|| format!("pinned {}", report.pinned.all)),
+        report.pinned.is_brief.then(|| "briefly".to_owned()),
+        (report.refused > 0).then(|| format!("refused {}", report.refused)),
         (want > 0).then(|| format!("wants {want}")),
         report.is_impatient.then(|| "nobody waits".to_owned()),
         event.as_ref().and_then(|event| Some(format!("event {} ends at {}", event.id.as_ref()?, event.end))),
@@ -58,9 +61,8 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Reborn(list) => format!("reborn {}", names(list)),
         Down::Listed { .. } => "listed".to_owned(),
         Down::Full(name) => format!("no room for {name}"),
-        Down::Fallbacks { names: list, admit } => {
-            format!("{} for {}", if *admit { "admit" } else { "refuse" }, names(list))
-        }
+        Down::Policies { names: list, policy: Policy::AdmitIfUnavailable } => format!("admit for {}", names(list)),
+        Down::Policies { names: list, policy } => format!("{} for {}", lower(policy), names(list)),
         Down::Ended { tracker, epoch } => format!("ended {tracker}#{}", epoch.0),
         Down::Peeked(tracker, figures) => format!("peeked {tracker}: cap {}", figures.map_or(0, |it| it.cap)),
         Down::Order(it) => order(it),
@@ -73,6 +75,7 @@ fn order(order: &Order) -> String {
         OrderKind::Collect { keep } => ("collect".to_owned(), (keep > 0).then(|| format!("keep {keep}"))),
         OrderKind::Locate { position } => ("locate".to_owned(), Some(format!("position {position}"))),
         OrderKind::Refuse { reach } => ("refuse".to_owned(), reach.map(|reach| format!("within reach {reach}"))),
+        OrderKind::Held { ceiling, .. } => ("held".to_owned(), Some(format!("ceiling {ceiling}"))),
         kind => (lower(kind), None),
     };
     joined([
@@ -91,8 +94,18 @@ pub fn ending(ending: Ending) -> String {
     }
 }
 
-pub fn answer(what: &str, outcome: Outcome) -> String {
-    format!("{what} is {}", lower(outcome))
+pub fn answer(what: &str, answer: Answer) -> String {
+    let outcome = match answer.outcome {
+        Outcome::Settled { held: true } => "settled".to_owned(),
+        Outcome::Settled { held: false } => "settled late".to_owned(),
+        Outcome::Held => "kept out by holds".to_owned(),
+        outcome => lower(outcome),
+    };
+    joined([
+        Some(format!("{what} is {outcome}")),
+        (what.contains(',') && !answer.outcome.is_admitted()).then(|| format!("on part {}", answer.part + 1)),
+        answer.would_refuse.then(|| "and would be refused".to_owned()),
+    ])
 }
 
 pub fn standing(player: &str, standing: Option<Standing>) -> String {
@@ -118,6 +131,9 @@ fn total(tally: &Tally) -> String {
     let range = if tally.at_most > tally.at_least { format!(" to {}", tally.at_most) } else { String::new() };
     joined([
         Some(format!("total {}{range}", tally.at_least)),
+        (tally.held > 0).then(|| format!("{} held", tally.held)),
+        (tally.refused > 0).then(|| format!("{} refused", tally.refused)),
+        (tally.topped_up > 0).then(|| format!("{} topped up", tally.topped_up)),
         (tally.written_off > 0).then(|| format!("{} written off", tally.written_off)),
     ])
 }

@@ -2,7 +2,8 @@
 //!
 //! Callers take the lock themselves, since handing each event to a task would cost more than deciding it.
 
-mod events;
+mod deciding;
+pub(crate) mod event;
 mod standing;
 mod sync;
 
@@ -11,7 +12,6 @@ use std::fs::File;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-pub(crate) use events::{Event, Target};
 use tallyline_protocol::message::{Envelope, Up};
 use tallyline_protocol::player::disk::Slot;
 use tallyline_protocol::player::{Answer, Outcome, Player, Ticket};
@@ -54,6 +54,8 @@ pub(crate) struct State {
     must_sync: bool,
     /// What has been counted here and dropped with its tracker, since the start.
     pub dropped: u64,
+    /// The player is stopping, and waits for its holds to end.
+    takes_only_settles: bool,
     /// Set once the player is leaving: when it stops dialling.
     drain_ends: Option<Instant>,
     failure: Option<Error>,
@@ -90,6 +92,7 @@ impl Core {
                 outbox,
                 must_sync,
                 dropped,
+                takes_only_settles: false,
                 drain_ends,
                 failure,
             }),
@@ -148,7 +151,7 @@ impl Core {
         if let Some(quiet) = effects.quiet {
             self.quiet.send_replace(quiet);
         }
-        if state.machine.next_tick_us() != next_tick_us {
+        if state.machine.next_tick_us().is_some_and(|at_us| next_tick_us.is_none_or(|before_us| at_us < before_us)) {
             self.timer_changed.notify_one();
         }
         if state.machine.is_synced() != was_synced {
@@ -173,11 +176,19 @@ impl Core {
         }
     }
 
-    /// Ends the credit of windows that are over, and gives idle credit back. Returns when to do so next.
+    /// Does what is due by the clock. Returns when to do so next.
     pub fn tick(&self) -> Result<Option<Instant>, Error> {
         self.apply(|state, now| {
             state.machine.tick(now);
             state.machine.next_tick_us().map(host::instant)
+        })
+    }
+
+    /// Returns how many holds stand.
+    pub fn take_only_settles(&self) -> usize {
+        self.lock().map_or(0, |mut state| {
+            state.takes_only_settles = true;
+            state.machine.hold_figures().standing
         })
     }
 

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::Core;
 use crate::Error;
-use crate::tracker::refusal;
+use crate::answer::refusal;
 
 /// After this long, what the player last heard will do.
 const PEEK_TIMEOUT: Duration = Duration::from_secs(1);

@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tallyline_protocol::player::{Answer, Outcome};
+use tallyline_protocol::player::{Answer, Operation, Outcome};
 use tallyline_wire::api::{MAX_BATCH, within};
 use tallyline_wire::proto;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::metrics::Metrics;
-use crate::core::{Core, Event, Health, Target};
-use crate::tracker::{refusal, tracker_name};
+use crate::answer::refusal;
+use crate::core::event::{Event, Target, event_id, one_part, parts, tracker_name};
+use crate::core::{Core, Health};
 use crate::{Error, ErrorKind};
 
-pub(super) const DEFAULT_TRACKER: &str = "default";
+const DEFAULT_TRACKER: &str = "default";
+const DEFAULT_TTL_MS: u64 = 300_000;
 const LONGEST_TIMEOUT_MS: u64 = 300_000;
 const BARRIER_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -22,7 +24,10 @@ const BARRIER_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct Api {
     pub core: Arc<Core>,
     pub metrics: Metrics,
+    /// The player has been told to stop, and takes only settles.
     pub stop: CancellationToken,
+    /// It takes nothing more.
+    pub closed: CancellationToken,
 }
 
 fn status(error: Error) -> Status {
@@ -30,10 +35,10 @@ fn status(error: Error) -> Status {
         ErrorKind::InvalidInput => Status::invalid_argument(error.to_string()),
         ErrorKind::UnknownTracker => Status::not_found(error.to_string()),
         ErrorKind::Conflict => Status::already_exists(error.to_string()),
-        ErrorKind::TooManyTrackers => Status::resource_exhausted(error.to_string()),
+        ErrorKind::TooManyTrackers | ErrorKind::TooManyHolds => Status::resource_exhausted(error.to_string()),
         // The event may be on disk, so this must not read as "unavailable", which promises that nothing is counted.
         ErrorKind::Storage => Status::internal(error.to_string()),
-        ErrorKind::Rejected | ErrorKind::Closed => Status::unavailable(error.to_string()),
+        ErrorKind::Rejected | ErrorKind::Closed | ErrorKind::Unsupported => Status::unavailable(error.to_string()),
     }
 }
 
@@ -42,32 +47,65 @@ fn timeout(timeout_ms: Option<u64>) -> Result<Option<Duration>, Status> {
 }
 
 fn checked<'a>(event: &'a proto::Event, tracker: Option<&'a str>) -> Result<Event<'a>, Error> {
-    let tracker = event.tracker.as_deref().or(tracker).unwrap_or(DEFAULT_TRACKER);
-    Event::new(Target::Named(tracker), event.operation(), event.amount.unwrap_or(1), event.id.as_deref())
+    let operation = event.operation().ok_or_else(|| Error::invalid("record, reserve, settle: set at most one"))?;
+    let (tracker, id) = (event.tracker.as_deref().or(tracker).unwrap_or(DEFAULT_TRACKER), event.id.as_deref());
+    if event.ttl_ms.is_some() && operation != Operation::Reserve {
+        return Err(Error::invalid("ttl_ms: only a reserve has one"));
+    }
+    if event.all.is_empty() && matches!(operation, Operation::Acquire | Operation::Record) {
+        return Event::plain(Target::Named(tracker), operation, event.amount.unwrap_or(1), id);
+    }
+    let amount = |amount: Option<u64>| {
+        let missing = || Error::invalid("amount: a settle needs one for each tracker, and 0 releases the hold");
+        amount.or((operation != Operation::Settle).then_some(1)).ok_or_else(missing)
+    };
+    let parts = if event.all.is_empty() {
+        one_part(tracker, amount(event.amount)?)?
+    } else if event.tracker.is_some() || event.amount.is_some() {
+        return Err(Error::invalid("all: it takes the place of tracker and amount, so leave those out"));
+    } else {
+        let all = event.all.iter().map(|part| Ok((&*part.tracker, amount(part.amount)?)));
+        parts(&all.collect::<Result<Vec<_>, Error>>()?)?
+    };
+    match (operation, id.map(event_id).transpose()?) {
+        (Operation::Acquire, id) => Ok(Event::AcquireAll { parts, id }),
+        (Operation::Record, id) => Ok(Event::RecordAll { parts, id }),
+        (_, None) => Err(Error::invalid("id: a reserve and its settle need one, which names the hold")),
+        (Operation::Settle, Some(id)) => Ok(Event::Settle { parts, id }),
+        (Operation::Reserve, Some(id)) => {
+            Event::reserve(parts, id, Duration::from_millis(event.ttl_ms.unwrap_or(DEFAULT_TTL_MS)))
+        }
+    }
+}
+
+/// The tracker that the answer to a single event is about.
+pub(super) fn subject<'a>(event: &'a proto::Event, answer: &Answer) -> &'a str {
+    event.part_of(answer).or(event.tracker.as_deref()).unwrap_or(DEFAULT_TRACKER)
 }
 
 impl Api {
     pub fn new(core: Arc<Core>, stop: CancellationToken) -> Self {
-        Self { core, metrics: Metrics::new(), stop }
+        Self { core, metrics: Metrics::new(), stop, closed: CancellationToken::new() }
     }
 
     pub fn is_ready(&self) -> bool {
-        matches!(*self.core.health().borrow(), Health::InStep)
+        matches!(*self.core.health().borrow(), Health::InStep) && !self.stop.is_cancelled()
     }
 
     /// One event. Its outcome is admitted, exhausted or unavailable, and any other is an error.
     pub async fn event(&self, event: &proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
         let one = [checked(event, None).map_err(status)?];
         let answer = self.decide(one, timeout(timeout_ms)?).await?[0];
-        self.metrics.count([(event.operation(), answer.outcome)]);
+        self.metrics.count([(event, &answer)]);
         match answer.outcome {
-            Outcome::Admitted | Outcome::Degraded | Outcome::Exhausted | Outcome::Unavailable => Ok(answer),
-            other => Err(status(refusal(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), other))),
+            Outcome::Exhausted | Outcome::Held | Outcome::Unavailable => Ok(answer),
+            outcome if outcome.is_admitted() => Ok(answer),
+            other => Err(status(refusal(subject(event, &answer), other))),
         }
     }
 
     /// Many events. If any is bad input, none is counted.
-    pub async fn batch(&self, batch: &proto::BatchRequest) -> Result<Vec<Answer>, Status> {
+    pub async fn batch(&self, batch: &proto::BatchRequest) -> Result<Vec<proto::Answer>, Status> {
         if batch.events.len() > MAX_BATCH {
             return Err(Status::invalid_argument(format!("events: a batch holds at most {MAX_BATCH}")));
         }
@@ -77,18 +115,16 @@ impl Api {
             events.push(checked(event, batch.tracker.as_deref()).map_err(located)?);
         }
         let answers = self.decide(events, timeout(batch.timeout_ms)?).await?;
-        self.metrics
-            .count(batch.events.iter().zip(&answers).map(|(event, answer)| (event.operation(), answer.outcome)));
-        Ok(answers)
+        self.metrics.count(batch.events.iter().zip(&answers));
+        Ok(batch.events.iter().zip(&answers).map(|(event, answer)| event.answered(answer)).collect())
     }
 
     async fn decide<'a>(
         &self,
-        events: impl IntoIterator<Item = Event<'a>>,
+        events: impl IntoIterator<Item = Event<'a>> + AsRef<[Event<'a>]>,
         timeout: Option<Duration>,
     ) -> Result<Vec<Answer>, Status> {
-        let events = events.into_iter();
-        let (mut answers, mut waiting) = (Vec::with_capacity(events.size_hint().0), Vec::new());
+        let (mut answers, mut waiting) = (Vec::with_capacity(events.as_ref().len()), Vec::new());
         let begun = self.core.begin(events, timeout, |begun| {
             let place = answers.len();
             answers.push(begun.unwrap_or_else(|wait| {

@@ -13,20 +13,35 @@ use super::api::Api;
 #[derive(Debug)]
 pub(super) struct Service(pub Arc<Api>);
 
+type Answer = Result<Response<proto::Answer>, Status>;
+
+impl Service {
+    async fn event(&self, event: proto::Event, timeout_ms: Option<u64>) -> Answer {
+        Ok(Response::new(event.answered(&self.0.event(&event, timeout_ms).await?)))
+    }
+}
+
 #[tonic::async_trait]
 impl player_server::Player for Service {
-    async fn acquire(&self, request: Request<proto::AcquireRequest>) -> Result<Response<proto::Answer>, Status> {
-        let proto::AcquireRequest { tracker, amount, id, timeout_ms } = request.into_inner();
-        self.0
-            .event(&proto::Event { tracker, amount, id, record: false }, timeout_ms)
-            .await
-            .map(Into::into)
-            .map(Response::new)
+    async fn acquire(&self, request: Request<proto::AcquireRequest>) -> Answer {
+        let proto::AcquireRequest { tracker, amount, id, timeout_ms, all } = request.into_inner();
+        self.event(proto::Event { tracker, amount, id, all, ..Default::default() }, timeout_ms).await
     }
 
-    async fn record(&self, request: Request<proto::RecordRequest>) -> Result<Response<proto::Answer>, Status> {
-        let proto::RecordRequest { tracker, amount, id } = request.into_inner();
-        self.0.event(&proto::Event { tracker, amount, id, record: true }, None).await.map(Into::into).map(Response::new)
+    async fn record(&self, request: Request<proto::RecordRequest>) -> Answer {
+        let proto::RecordRequest { tracker, amount, id, all } = request.into_inner();
+        self.event(proto::Event { tracker, amount, id, all, record: true, ..Default::default() }, None).await
+    }
+
+    async fn reserve(&self, request: Request<proto::ReserveRequest>) -> Answer {
+        let proto::ReserveRequest { tracker, amount, id, timeout_ms, all, ttl_ms } = request.into_inner();
+        let event = proto::Event { tracker, amount, id: Some(id), all, reserve: true, ttl_ms, ..Default::default() };
+        self.event(event, timeout_ms).await
+    }
+
+    async fn settle(&self, request: Request<proto::SettleRequest>) -> Answer {
+        let proto::SettleRequest { tracker, amount, id, all } = request.into_inner();
+        self.event(proto::Event { tracker, amount, id: Some(id), all, settle: true, ..Default::default() }, None).await
     }
 
     type BatchStream = BoxStream<'static, Result<proto::BatchResponse, Status>>;
@@ -36,7 +51,7 @@ impl player_server::Player for Service {
         request: Request<Streaming<proto::BatchRequest>>,
     ) -> Result<Response<Self::BatchStream>, Status> {
         // Batches are read only while their answers can be sent, so a slow reader slows only itself.
-        let batches = request.into_inner().take_until(self.0.stop.clone().cancelled_owned());
+        let batches = request.into_inner().take_until(self.0.closed.clone().cancelled_owned());
         let answers = stream::unfold((self.0.clone(), Box::pin(batches)), |(api, mut batches)| async move {
             let answers = match batches.next().await? {
                 Ok(batch) => api.batch(&batch).await,
@@ -46,9 +61,7 @@ impl player_server::Player for Service {
                 }
                 Err(status) => Err(status),
             };
-            let response =
-                answers.map(|answers| proto::BatchResponse { answers: answers.into_iter().map(Into::into).collect() });
-            Some((response, (api, batches)))
+            Some((answers.map(|answers| proto::BatchResponse { answers }), (api, batches)))
         });
         Ok(Response::new(answers.boxed()))
     }

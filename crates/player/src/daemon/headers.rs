@@ -15,7 +15,12 @@ pub(super) fn headers(tracker: &str, answer: &Answer) -> Vec<(&'static str, Stri
         headers.push(("ratelimit-policy", item(tracker, [(";q=", Some(standing.limit)), (";w=", window_s)])));
         headers.push(("ratelimit", item(tracker, [(";r=", Some(standing.remaining)), (";t=", left_s)])));
     }
-    headers.extend(left_s.filter(|_| answer.outcome == Outcome::Exhausted).map(|it| ("retry-after", it.to_string())));
+    let retry_s = match answer.outcome {
+        Outcome::Exhausted => left_s,
+        Outcome::Held => Some(1),
+        _ => None,
+    };
+    headers.extend(retry_s.map(|it| ("retry-after", it.to_string())));
     headers
 }
 

@@ -7,7 +7,7 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::Serialize;
 use tallyline_protocol::number::Count;
 use tallyline_protocol::player::{Answer, Outcome};
 use tallyline_server::App;
@@ -15,7 +15,8 @@ use tallyline_server::http::{self, Failure, Json, JsonAnswer};
 use tallyline_wire::proto;
 use tonic::Status;
 
-use super::api::{Api, DEFAULT_TRACKER};
+use super::api::{Api, subject};
+use super::bodies;
 use super::headers::headers;
 
 const NO_CREDIT: &str = "unavailable: no credit came in time, and nothing was counted";
@@ -27,6 +28,8 @@ pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
     let routes = Router::new()
         .route("/v1/acquire", post(acquire))
         .route("/v1/record", post(record))
+        .route("/v1/reserve", post(reserve))
+        .route("/v1/settle", post(settle))
         .route("/v1/batch", post(batch))
         .route("/v1/trackers/{name}", get(standing))
         .route("/v1/barrier", post(barrier))
@@ -40,55 +43,14 @@ pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
         .with_express("/v1/record", move |body| record(other.clone(), Json(body)))
 }
 
-/// An amount may be left out, and may not be `null`: that is what JavaScript writes for NaN, and it must not count 1.
-fn amount<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    Count::deserialize(deserializer).map(|count| Some(count.0))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct AcquireBody {
-    tracker: Option<String>,
-    #[serde(default, deserialize_with = "amount")]
-    amount: Option<u64>,
-    id: Option<String>,
-    timeout_ms: Option<Count>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RecordBody {
-    tracker: Option<String>,
-    #[serde(default, deserialize_with = "amount")]
-    amount: Option<u64>,
-    id: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct BatchBody {
-    events: Vec<BatchEvent>,
-    tracker: Option<String>,
-    timeout_ms: Option<Count>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct BatchEvent {
-    tracker: Option<String>,
-    #[serde(default, deserialize_with = "amount")]
-    amount: Option<u64>,
-    id: Option<String>,
-    #[serde(default)]
-    record: bool,
-}
-
 #[derive(Default, Serialize)]
 struct Reply {
     #[serde(skip_serializing_if = "Option::is_none")]
     admitted: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     recorded: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    settled: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     outcome: Option<String>,
     #[serde(flatten)]
@@ -97,36 +59,43 @@ struct Reply {
     error: Option<&'static str>,
 }
 
-impl Reply {
-    fn to(answer: Answer) -> Self {
-        Self { details: answer.into(), ..Self::default() }
-    }
+async fn acquire(State(api): Shared, Json(body): Json<bodies::Acquire>) -> Result<JsonAnswer, Failure> {
+    let timeout_ms = body.timeout_ms;
+    admit(&api, body.into(), timeout_ms).await
 }
 
-async fn acquire(State(api): Shared, Json(body): Json<AcquireBody>) -> Result<JsonAnswer, Failure> {
-    let AcquireBody { tracker, amount, id, timeout_ms } = body;
-    let event = proto::Event { tracker, amount, id, record: false };
+async fn reserve(State(api): Shared, Json(body): Json<bodies::Reserve>) -> Result<JsonAnswer, Failure> {
+    let (timeout_ms, ttl_ms) = (body.timeout_ms, body.ttl_ms.map(|ms| ms.0));
+    admit(&api, proto::Event { reserve: true, ttl_ms, ..body.into() }, timeout_ms).await
+}
+
+async fn admit(api: &Api, event: proto::Event, timeout_ms: Option<Count>) -> Result<JsonAnswer, Failure> {
     let answer = api.event(&event, timeout_ms.map(|ms| ms.0)).await?;
     let (status, error) = match answer.outcome {
         Outcome::Admitted | Outcome::Degraded => (StatusCode::OK, None),
-        Outcome::Exhausted => (StatusCode::TOO_MANY_REQUESTS, None),
+        Outcome::Exhausted | Outcome::Held => (StatusCode::TOO_MANY_REQUESTS, None),
         _ if api.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_CREDIT)),
         _ => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_COORDINATOR)),
     };
-    let reply = Reply { admitted: Some(answer.outcome.is_admitted()), error, ..Reply::to(answer) };
-    Ok(respond(&event, &answer, status, &reply))
+    let reply = Reply { admitted: Some(answer.outcome.is_admitted()), error, ..Reply::default() };
+    Ok(respond(&event, &answer, status, reply))
 }
 
-async fn record(State(api): Shared, Json(body): Json<RecordBody>) -> Result<JsonAnswer, Failure> {
-    let RecordBody { tracker, amount, id } = body;
-    let event = proto::Event { tracker, amount, id, record: true };
+async fn record(State(api): Shared, Json(body): Json<bodies::RecordOrSettle>) -> Result<JsonAnswer, Failure> {
+    let event = proto::Event { record: true, ..body.into() };
     let answer = api.event(&event, None).await?;
-    Ok(respond(&event, &answer, StatusCode::OK, &Reply { recorded: Some(true), ..Reply::to(answer) }))
+    Ok(respond(&event, &answer, StatusCode::OK, Reply { recorded: Some(true), ..Reply::default() }))
 }
 
-fn respond(event: &proto::Event, answer: &Answer, status: StatusCode, reply: &Reply) -> JsonAnswer {
-    let headers = headers(event.tracker.as_deref().unwrap_or(DEFAULT_TRACKER), answer);
-    JsonAnswer { headers, ..JsonAnswer::new(status, reply) }
+async fn settle(State(api): Shared, Json(body): Json<bodies::RecordOrSettle>) -> Result<JsonAnswer, Failure> {
+    let event = proto::Event { settle: true, ..body.into() };
+    let answer = api.event(&event, None).await?;
+    Ok(respond(&event, &answer, StatusCode::OK, Reply { settled: Some(true), ..Reply::default() }))
+}
+
+fn respond(event: &proto::Event, answer: &Answer, status: StatusCode, reply: Reply) -> JsonAnswer {
+    let reply = Reply { details: event.answered(answer), ..reply };
+    JsonAnswer { headers: headers(subject(event, answer), answer), ..JsonAnswer::new(status, &reply) }
 }
 
 async fn standing(
@@ -141,13 +110,11 @@ struct BatchReply {
     answers: Vec<Reply>,
 }
 
-async fn batch(State(api): Shared, Json(body): Json<BatchBody>) -> Result<Json<BatchReply>, Failure> {
-    let event = |BatchEvent { tracker, amount, id, record }| proto::Event { tracker, amount, id, record };
-    let (events, timeout_ms) = (body.events.into_iter().map(event).collect(), body.timeout_ms.map(|ms| ms.0));
-    let answers = api.batch(&proto::BatchRequest { events, tracker: body.tracker, timeout_ms }).await?;
-    let reply = |answer: Answer| {
-        let name = proto::Answer::from(answer).outcome().word();
-        Reply { admitted: Some(answer.outcome.is_admitted()), outcome: Some(name), ..Reply::to(answer) }
+async fn batch(State(api): Shared, Json(body): Json<bodies::Batch>) -> Result<Json<BatchReply>, Failure> {
+    let answers = api.batch(&body.into()).await?;
+    let reply = |details: proto::Answer| {
+        let (admitted, outcome) = (Some(details.outcome() == proto::Outcome::Admitted), Some(details.outcome().word()));
+        Reply { admitted, outcome, details, ..Reply::default() }
     };
     Ok(Json(BatchReply { answers: answers.into_iter().map(reply).collect() }))
 }
@@ -160,6 +127,8 @@ async fn barrier(State(api): Shared) -> Result<JsonAnswer, Failure> {
 async fn ready(State(api): Shared) -> Result<&'static str, Failure> {
     if api.is_ready() {
         Ok("ok\n")
+    } else if api.stop.is_cancelled() {
+        Err(Status::unavailable("the player is stopping, and takes only settles").into())
     } else {
         Err(Status::unavailable("the player is not in step with its coordinator").into())
     }

@@ -1,6 +1,7 @@
 //! `tallyline player`: the embedded player, with a port in front of it.
 
 mod api;
+mod bodies;
 mod grpc;
 mod headers;
 mod http;
@@ -49,7 +50,7 @@ pub struct Options {
     #[arg(long, env = "TALLYLINE_IDLE_CREDIT", value_name = "DURATION")]
     #[arg(default_value_t = Delay(Settings::default().idle_credit_us.map(|us| us / 1000)))]
     idle_credit: Delay,
-    /// How long a player that is stopping tries to reach a coordinator that is down, to give its credit back
+    /// How long a player that is stopping waits for its holds to be settled, and for a coordinator that is down
     #[arg(long, env = "TALLYLINE_DRAIN", value_name = "DURATION", default_value = "8s", value_parser = parse_ms)]
     drain: u64,
     /// Ask for credit only when it has run out, as the simulator does
@@ -61,6 +62,9 @@ pub struct Options {
     /// How many acquires may wait for credit; past that, the newest on the most crowded tracker is unavailable
     #[arg(long, env = "TALLYLINE_MAX_WAITING", value_name = "N", default_value_t = Settings::default().max_waiting, value_parser = positive)]
     max_waiting: usize,
+    /// How many holds may stand, counting one for each tracker of a reserve; past that, a reserve fails
+    #[arg(long, env = "TALLYLINE_MAX_HOLDS", value_name = "N", default_value_t = Settings::default().max_holds, value_parser = positive)]
+    max_holds: usize,
 
     #[command(flatten)]
     port: PortOptions,
@@ -117,7 +121,7 @@ impl Daemon {
         let missing = is_open.then_some("--client-token-file or --tls-client-ca");
         let port = Port::bind(&options.listen, &options.port, Guard::new(token), missing).await?;
 
-        let Options { max_ids, max_waiting, .. } = options;
+        let Options { max_ids, max_waiting, max_holds, .. } = options;
         let id = options.id.map_or_else(host_name, Ok)?;
         let data_dir = options.data_dir.unwrap_or_else(|| default_data_dir(&id));
         let identity_files = options.link_cert.zip(options.link_key);
@@ -128,6 +132,7 @@ impl Daemon {
                 idle_credit_us: options.idle_credit.0.map(|ms| ms * 1000),
                 max_ids,
                 max_waiting,
+                max_holds,
                 ..Settings::default()
             },
             drain: Duration::from_millis(options.drain),
@@ -144,25 +149,29 @@ impl Daemon {
     }
 
     /// Serves until `stop`, or until the player fails.
-    pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
+    pub async fn run(mut self, stop: CancellationToken) -> Result<(), DaemonError> {
         let stop = stop.child_token();
         let api = Arc::new(Api::new(self.player.core.clone(), stop.clone()));
         let (reporter, routes) = tallyline_server::standard_services();
         let routes = routes
             .add_service(PlayerServer::new(grpc::Service(api.clone())).max_decoding_message_size(MAX_REQUEST_BYTES));
+        let closed = api.closed.clone();
         let player = async {
-            stop.run_until_cancelled(report_health(&self.player, reporter)).await;
+            stop.run_until_cancelled(report_health(&self.player, &reporter)).await;
             stop.cancel();
+            set_health(&reporter, ServingStatus::NotServing).await;
+            self.player.await_holds().await;
+            closed.cancel();
             // Leaving answers the acquires that wait, so their requests need not hold up the drain.
             self.player.close().await
         };
-        let (closed, ()) = tokio::join!(player, self.port.serve(http::app(api, routes), stop.clone()));
-        Ok(closed?)
+        let (result, ()) = tokio::join!(player, self.port.serve(http::app(api, routes), closed.clone()));
+        Ok(result?)
     }
 }
 
 /// Returns when the player has stopped.
-async fn report_health(player: &Player, reporter: HealthReporter) {
+async fn report_health(player: &Player, reporter: &HealthReporter) {
     let mut health = player.core.health();
     loop {
         let status = match *health.borrow_and_update() {
@@ -170,10 +179,14 @@ async fn report_health(player: &Player, reporter: HealthReporter) {
             Health::InStep => ServingStatus::Serving,
             Health::Stopped(_) => return,
         };
-        for service in ["", SERVICE_NAME] {
-            reporter.set_service_status(service, status).await;
-        }
+        set_health(reporter, status).await;
         _ = health.changed().await;
+    }
+}
+
+async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
+    for service in ["", SERVICE_NAME] {
+        reporter.set_service_status(service, status).await;
     }
 }
 

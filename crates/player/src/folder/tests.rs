@@ -23,6 +23,7 @@ fn order(kind: OrderKind) -> Down {
         threshold: None,
         is_kept: false,
         is_out_of_reach: false,
+        awaits_refusal: false,
         tracker,
         kind,
         epoch,

@@ -29,10 +29,11 @@ impl Coordinator {
             if absent_us >= member.record.absent_ms * 1000 + limit_us.div_ceil(STEPS).max(1000) {
                 self.context.roster.edit(id).absent_ms = absent_us / 1000;
             }
+            let has_holds = self.context.roster[id].record.has_holds;
             stopped.extend((has_stopped && absent_us > served_us).then_some(id));
             match presence {
                 _ if absent_us < limit_us => {}
-                Presence::Left | Presence::Retired => _ = long_gone.insert(id),
+                Presence::Left | Presence::Retired if !has_holds => _ = long_gone.insert(id),
                 _ => {
                     self.set_presence(id, Presence::Retired);
                     self.context.effects.push(Effect::Retired(self.context.roster[id].record.name.clone()));

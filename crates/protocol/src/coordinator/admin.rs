@@ -5,13 +5,14 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use super::links::NAMES_PER_PAGE;
 use super::roster::{Member, MemberId, Presence};
 use super::stored::DefinitionRecord;
 use super::sweep::Swept;
 use super::tracker::Tracker;
 use super::{Coordinator, Effect, Status};
-use crate::definition::{Change, Definition, DefinitionError, Fallback};
-use crate::message::{Down, Revision};
+use crate::definition::{Change, Definition, DefinitionError, Mark};
+use crate::message::{Down, Policy, Revision};
 use crate::name::{resolve, resolve_any};
 use crate::{Name, Now};
 
@@ -28,6 +29,22 @@ pub enum RetireError {
     /// It is not lost.
     #[error("the player is connected: stop it first, and it gives its credit back")]
     Connected,
+}
+
+/// Why a name cannot be deleted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DeleteError {
+    /// There is nothing of that name.
+    #[error("there is no tracker {0:?}")]
+    Unknown(Name),
+    /// A tracker takes its settings from the template.
+    #[error("the tracker {follower:?} follows {template:?}: have each that does follow another template, or delete it")]
+    Followed {
+        /// The template.
+        template: Name,
+        /// One of its followers.
+        follower: Name,
+    },
 }
 
 /// A call that waits for players.
@@ -51,12 +68,14 @@ impl Coordinator {
     /// Creates or changes a tracker or a template.
     pub fn set(&mut self, now: Now, ticket: Ticket, name: &Name, change: Change) -> Result<(), DefinitionError> {
         self.context.set_time(now);
+        self.catch_up(name);
+        let own_anchor = self.definitions.get(name).map(|record| record.own_anchor).unwrap_or_default();
         let current = match name.is_template() {
             true => self.definitions.get(name),
             false => resolve(name, |name| self.definitions.get(name)),
         };
-        let definition = change.apply(current.map(|record| &*record.definition))?;
-        self.check([(name, &definition)])?;
+        let definition = change.apply(current.map(|record| &*record.definition), own_anchor)?;
+        self.check(&[(name.clone(), definition.clone())])?;
         let configured = self.definitions.get(name).and_then(|record| record.configured.clone());
         self.define(name, definition, configured, Some(ticket));
         Ok(())
@@ -66,10 +85,12 @@ impl Coordinator {
     /// change made through the API stands until the configuration itself changes.
     pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
         self.context.set_time(now);
-        self.check(definitions.iter().map(|(name, definition)| (name, definition)))?;
+        self.check(definitions)?;
         // The narrowest names go first, so that each takes its trackers over from a template as that was.
+        // Only a follower must wait for its template.
         let mut definitions: Vec<_> = definitions.iter().collect();
-        definitions.sort_by_key(|(name, _)| name.is_template().then_some(Reverse(name.len())));
+        definitions
+            .sort_by_key(|(name, it)| (it.follows.0.is_some(), name.is_template().then_some(Reverse(name.len()))));
         for (name, definition) in definitions {
             if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
                 let configured = Some(Box::new(definition.clone()));
@@ -79,11 +100,17 @@ impl Coordinator {
         Ok(())
     }
 
-    fn check<'a>(&self, all: impl IntoIterator<Item = (&'a Name, &'a Definition)>) -> Result<(), DefinitionError> {
+    fn check(&self, all: &[(Name, Definition)]) -> Result<(), DefinitionError> {
         let settings = &self.context.settings;
         let (mut trackers, mut definitions) = (self.trackers.len(), self.definitions.len());
+        let templates: BTreeSet<_> = all.iter().map(|(name, _)| name).filter(|name| name.is_template()).collect();
         for (name, definition) in all {
-            settings.tuning.check_strategy(definition.strategy.unwrap_or(settings.strategy))?;
+            match &definition.follows.0 {
+                None => settings.tuning.check_strategy(definition.strategy.unwrap_or(settings.strategy))?,
+                Some(_) if name.is_template() => return Err(DefinitionError::TemplateFollows(name.clone())),
+                Some(template) if templates.contains(template) || self.definitions.contains_key(template) => {}
+                Some(template) => return Err(DefinitionError::NoTemplate(template.clone())),
+            }
             if !self.definitions.contains_key(name) {
                 trackers += usize::from(!name.is_template() && !self.trackers.contains_key(name));
                 definitions += 1;
@@ -102,20 +129,22 @@ impl Coordinator {
         configured: Option<Box<Definition>>,
         ticket: Option<Ticket>,
     ) {
+        let (own_anchor, definition) = (definition.anchor, Arc::new(self.completed(definition)));
         // The trackers that it takes over from a template go on with their lives, and their counts if they can.
-        let calendar = resolve_any(name, |name| self.definitions.get(name))
-            .map_or(0, |before| before.calendar.wrapping_add(u32::from(!before.definition.same_windows(&definition))));
-        let record =
-            DefinitionRecord { definition: Arc::new(definition), configured, born: self.birth(name), calendar };
+        let calendar =
+            resolve_any(name, |name| self.definitions.get(name)).map_or(0, |it| it.calendar_for(&definition));
+        let record = DefinitionRecord { definition, configured, born: self.birth(name), calendar, own_anchor };
+        let (policy, before) = (record.definition.policy(), self.definitions.get(name).map(|it| self.policy(it)));
         self.tombstones.remove(name);
         self.dirty_definitions.insert(name.clone());
-        let before = self.definitions.insert(name.clone(), record.clone());
-        let is_new = before.is_none();
-        let admit = record.definition.when_unavailable == Fallback::Admit;
-        let is_news = admit != before.is_some_and(|before| before.definition.when_unavailable == Fallback::Admit);
+        self.definitions.insert(name.clone(), record.clone());
+        let followers: Vec<_> = self.followers_of(name).cloned().collect();
+        let (is_new, is_news) = (before.is_none(), policy != before.unwrap_or_default());
         if is_news {
-            let fallbacks = Down::Fallbacks { names: vec![name.clone()], admit };
-            self.broadcast(|revision| (revision >= Revision::FLEETS).then(|| fallbacks.clone()));
+            for names in [std::slice::from_ref(name)].into_iter().chain(followers.chunks(NAMES_PER_PAGE)) {
+                let policies = || Down::Policies { names: names.to_vec(), policy };
+                self.broadcast(|revision| (revision >= Revision::FLEETS).then(policies));
+            }
         }
         if is_new {
             self.broadcast(|_| Some(Down::Defined(vec![name.clone()])));
@@ -130,11 +159,10 @@ impl Coordinator {
         }
         // Setting what is already set asks the players too, so that a retry waits for them as the first call did.
         governed.retain(|name| ticket.is_some() || self.trackers[name].definition != record.definition);
+        governed.extend(followers);
         self.open_call(ticket, Some(name), governed.len(), is_new || is_news);
-        if admit {
-            self.list_as_unreached(ticket, |member| {
-                member.record.revision < Revision::FLEETS && !member.record.retired
-            });
+        if policy != Policy::Enforce || record.definition.marks.contains(&Mark::Refusal) {
+            self.list_as_unreached(ticket, |member| member.record.revision < Revision::HOLDS && !member.record.retired);
         }
         self.begin_rollout(ticket, governed);
     }
@@ -150,12 +178,15 @@ impl Coordinator {
         candidates.filter(|tracker| source(tracker) == Some(name)).cloned().collect()
     }
 
-    /// Deletes a tracker, or a template and the trackers made from it. Returns whether there was one.
-    pub fn delete(&mut self, now: Now, ticket: Ticket, name: &Name) -> bool {
+    /// Deletes a tracker, or a template and the trackers made from it.
+    pub fn delete(&mut self, now: Now, ticket: Ticket, name: &Name) -> Result<(), DeleteError> {
         self.context.set_time(now);
+        if let Some(follower) = self.followers_of(name).next() {
+            return Err(DeleteError::Followed { template: name.clone(), follower: follower.clone() });
+        }
         let governed = self.governed_by(name);
         if self.definitions.remove(name).is_none() && governed.is_empty() {
-            return false;
+            return Err(DeleteError::Unknown(name.clone()));
         }
         self.dirty_definitions.insert(name.clone());
         governed.iter().for_each(|name| self.remove_tracker(name));
@@ -168,7 +199,7 @@ impl Coordinator {
         self.list_as_unreached(Some(ticket), |it| {
             it.presence == Presence::Left && numbered(it.record.revision).is_none()
         });
-        true
+        Ok(())
     }
 
     /// Has a call list the players that are too old to honour it.

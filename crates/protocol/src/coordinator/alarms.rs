@@ -11,7 +11,8 @@ use super::roster::Presence;
 use super::rounds::Step;
 use super::seat::Seat;
 use super::tracker::Tracker;
-use crate::message::{Counted, OrderKind};
+use crate::definition::Mark;
+use crate::message::{Counted, Epoch, OrderKind, Report};
 use crate::{MAX_COUNT, Name};
 
 /// What an alarm is about.
@@ -22,6 +23,8 @@ pub enum AlarmKind {
     Threshold,
     /// A mark.
     Mark,
+    /// The first acquire that was refused because the count is spent.
+    Refusal,
 }
 
 /// A count has reached its threshold or a mark. The store keeps it as JSON.
@@ -35,6 +38,9 @@ pub struct Alarm {
     pub tracker: Name,
     /// The number of the window, if the tracker has windows.
     pub window: Option<u64>,
+    /// The count, which tells two in one window apart. The first release did not store it.
+    #[serde(default)]
+    pub epoch: Option<Epoch>,
     /// The threshold, or the mark's value.
     pub threshold: u64,
     /// The count just after the crossing event, with any credit that was written off.
@@ -74,24 +80,49 @@ fn ring(
         }
         None => {
             book.place_all();
-            book.at_least().saturating_add(book.written_off())
+            book.gone()
         }
     };
-    let certain = book.at_most() == book.at_least();
-    book.mark_fired(target);
-    context.cluster.last_alarm += 1;
-    context.alarms.push(Alarm {
-        seq: context.cluster.last_alarm,
-        kind: if target.mark.is_some() { AlarmKind::Mark } else { AlarmKind::Threshold },
-        tracker: tracker.clone(),
-        window: book.span.map(|span| span.number),
-        threshold: target.value,
+    let certain = book.at_most() == book.at_least() && !(book.is_blurred && target.mark.is_some());
+    let alarm = Alarm {
         total: total.min(MAX_COUNT),
-        player: crossing.map(|(seat, _)| context.roster[book.accounts()[seat].member].record.name.clone()),
         event_id: named.and_then(|(_, event)| event.id.clone()),
         exact: certain && (named.is_some() || crossing.is_none()),
+        ..fire(tracker, book, target, crossing.map(|(seat, _)| seat), context)
+    };
+    context.alarms.push(alarm);
+}
+
+/// Notes that `target` has fired, and returns an alarm that names no event and is not exact.
+fn fire(tracker: &Name, book: &mut Book, target: Target, seat: Option<Seat>, context: &mut Context) -> Alarm {
+    book.mark_fired(target);
+    context.cluster.last_alarm += 1;
+    Alarm {
+        seq: context.cluster.last_alarm,
+        kind: match target.mark {
+            None => AlarmKind::Threshold,
+            Some(Mark::Refusal) => AlarmKind::Refusal,
+            Some(_) => AlarmKind::Mark,
+        },
+        tracker: tracker.clone(),
+        window: book.span.map(|span| span.number),
+        epoch: Some(book.epoch),
+        threshold: target.value,
+        total: book.gone(),
+        player: seat.map(|seat| context.roster[book.accounts()[seat].member].record.name.clone()),
+        event_id: None,
+        exact: false,
         time_ms: context.now.wall_ms,
-    });
+    }
+}
+
+/// Fires the mark `refusal`, if it waits and the seat's report names one. The total is exact if only that seat has credit.
+pub(super) fn ring_refusal(tracker: &Name, book: &mut Book, seat: Seat, report: &Report, context: &mut Context) {
+    let Some(refusal) = report.refusal.as_ref().filter(|_| book.awaits_refusal()) else { return };
+    let exact = book.at_most() - book.at_least() <= book.accounts()[seat].credit();
+    let target = Target { value: book.threshold(), mark: Some(Mark::Refusal) };
+    let alarm = Alarm { event_id: refusal.id.clone(), exact, ..fire(tracker, book, target, Some(seat), context) };
+    context.alarms.push(alarm);
 }
 
 impl Tracker {

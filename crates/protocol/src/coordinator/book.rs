@@ -1,13 +1,16 @@
 //! The credit rule: each player has a limit on its cumulative count, and the limits sum to at most the threshold.
 //!
 //! Credit is given only in [`Book::raise`] and [`Book::raise_past_mark`], and a limit falls only on the player's own word.
+//!
+//! A hold is credit that its player has pinned, so it lies within that player's limit and needs no rule of its own.
+//! Records that no credit covers come on top of the pins, and never take their place.
 
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
 use super::stored::{AccountRecord, BookRecord, Folded};
 use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
-use crate::message::Epoch;
+use crate::message::{Epoch, Pinned};
 use crate::window::Span;
 
 /// What the coordinator knows of one player's part in one count.
@@ -20,6 +23,10 @@ pub(crate) struct Account {
     /// Everything that the player has reported, with the records that wait for credit.
     pub total: u64,
     pub limit: u64,
+    /// As in its last report.
+    pub pinned: u64,
+    pub collected: u64,
+    pub has_brief_pin: bool,
     /// The last order on this count. A report that has not seen it is stale.
     pub last_order: u64,
 }
@@ -27,7 +34,17 @@ pub(crate) struct Account {
 impl Account {
     /// Credit whose use is unknown.
     pub fn credit(&self) -> u64 {
-        self.limit.saturating_sub(self.total)
+        self.limit.saturating_sub(self.total).max(self.pinned)
+    }
+
+    /// The part of that which is not pinned.
+    pub fn spare(&self) -> u64 {
+        self.credit() - self.pinned
+    }
+
+    /// Whether the player could count anything without saying so.
+    fn is_holder(&self) -> bool {
+        self.limit > self.used.saturating_add(self.collected) || self.pinned > self.collected
     }
 
     pub fn is_live(&self) -> bool {
@@ -36,7 +53,7 @@ impl Account {
 
     /// Whether a collection could learn or recover anything here.
     pub fn is_live_holder(&self) -> bool {
-        self.is_live() && self.limit > self.used
+        self.is_live() && self.is_holder()
     }
 }
 
@@ -45,12 +62,17 @@ impl Account {
 struct Sums {
     used: i128,
     total: i128,
-    live_holders: i128,
-    lapsed_holders: i128,
+    live_holders: i32,
+    lapsed_holders: i32,
+    /// Live players with a brief pin.
+    brief_pins: i32,
     live: i128,
     lapsed: i128,
     unreachable: i128,
     written_off: i128,
+    /// The pins of live players, and those that a collection has found at live and lapsed ones.
+    live_pinned: i128,
+    collected: i128,
 }
 
 impl Sums {
@@ -61,8 +83,12 @@ impl Sums {
     fn add(&mut self, account: &Account, sign: i128) {
         self.used += sign * i128::from(account.used);
         self.total += sign * i128::from(account.total);
-        self.live_holders += sign * i128::from(account.is_live_holder());
-        self.lapsed_holders += sign * i128::from(account.presence == Presence::Lapsed && account.limit > account.used);
+        let (is_live, is_lapsed) = (account.is_live(), account.presence == Presence::Lapsed);
+        self.live_holders += sign as i32 * i32::from(account.is_live_holder());
+        self.lapsed_holders += sign as i32 * i32::from(is_lapsed && account.is_holder());
+        self.brief_pins += sign as i32 * i32::from(is_live && account.has_brief_pin);
+        self.live_pinned += sign * i128::from(is_live) * i128::from(account.pinned);
+        self.collected += sign * i128::from(is_live || is_lapsed) * i128::from(account.collected);
         *match account.presence {
             Presence::Live => &mut self.live,
             Presence::Lapsed => &mut self.lapsed,
@@ -87,7 +113,11 @@ pub(crate) struct Book {
     pub span: Option<Span>,
     /// Players may have dropped their counts of it, by a time that has since been taken back.
     pub forgotten: bool,
+    /// With the top-ups.
     threshold: u64,
+    pub topped_up: u64,
+    /// How many acquires were exhausted, as far as reported.
+    pub refused: u64,
     /// The threshold has changed since the alarms were last armed.
     pub is_moved: bool,
     /// Each mark, in order of value, and whether it has fired.
@@ -101,6 +131,8 @@ pub(crate) struct Book {
     sums: Sums,
     /// The seat whose use rose last, unless a change or a write-off has moved the count since.
     pub latest: Option<Seat>,
+    /// A pin that was left out of the next mark's budget has become credit again, so nobody knows which event crosses.
+    pub is_blurred: bool,
 }
 
 fn saturate(value: i128) -> u64 {
@@ -111,30 +143,24 @@ impl Book {
     pub fn new(epoch: Epoch, span: Option<Span>, definition: &Definition) -> Self {
         // No event crosses a threshold of 0, so a count that starts there starts spent.
         let spent = definition.threshold == 0;
-        let record = BookRecord {
-            epoch,
-            span,
-            threshold: 0,
-            marks: Vec::new(),
-            spent,
-            latest: None,
-            accounts: Vec::new(),
-            forgotten: false,
-            folded: Folded::default(),
-        };
+        let record = BookRecord { epoch, span, spent, ..BookRecord::default() };
         let mut book = Self::restore(record, |_| Presence::Left);
         book.retarget(definition);
         Self { is_moved: false, ..book }
     }
 
     pub fn restore(record: BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
-        let BookRecord { epoch, span, threshold, marks, spent, latest, accounts: records, forgotten, folded } = record;
+        let BookRecord { epoch, span, threshold, topped_up, refused, spent, latest, forgotten, folded, .. } = record;
+        let BookRecord { marks, accounts: records, is_blurred, .. } = record;
         let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::of(folded));
         let mut book = Self {
             epoch,
             span,
             forgotten,
             threshold,
+            topped_up,
+            refused,
+            is_blurred,
             is_moved: false,
             marks,
             spent,
@@ -144,19 +170,36 @@ impl Book {
             sums,
             latest,
         };
-        for AccountRecord { player, used, total, limit } in records {
+        for AccountRecord { player, used, total, limit, pinned, collected } in records {
             let seat = book.seat(player, presence(player));
-            book.update(seat, |account| (account.used, account.total, account.limit) = (used, total, limit));
+            book.update(seat, |account| *account = Account { used, total, limit, pinned, collected, ..*account });
         }
         book
     }
 
     pub fn record(&self) -> BookRecord {
-        let account =
-            |&Account { member, used, total, limit, .. }| AccountRecord { player: member, used, total, limit };
-        let Self { epoch, span, threshold, spent, latest, forgotten, folded, .. } = *self;
-        let accounts = self.accounts.values().map(account).collect();
-        BookRecord { epoch, span, threshold, marks: self.marks.clone(), spent, latest, accounts, forgotten, folded }
+        let account = |&Account { member: player, used, total, limit, pinned, collected, .. }| AccountRecord {
+            player,
+            used,
+            total,
+            limit,
+            pinned,
+            collected,
+        };
+        BookRecord {
+            epoch: self.epoch,
+            span: self.span,
+            threshold: self.threshold,
+            marks: self.marks.clone(),
+            spent: self.spent,
+            latest: self.latest,
+            accounts: self.accounts.values().map(account).collect(),
+            forgotten: self.forgotten,
+            folded: self.folded,
+            topped_up: self.topped_up,
+            refused: self.refused,
+            is_blurred: self.is_blurred,
+        }
     }
 
     /// Whether the window is so old that players may have dropped their counts of it.
@@ -179,7 +222,10 @@ impl Book {
     /// The member's seat, which starts with no credit if it is new.
     pub fn seat(&mut self, member: MemberId, presence: Presence) -> Seat {
         let place = self.search(member).unwrap_or_else(|place| {
-            let seat = self.accounts.push(Account { member, presence, used: 0, total: 0, limit: 0, last_order: 0 });
+            let (used, total, limit, pinned, collected, has_brief_pin, last_order) = Default::default();
+            let account =
+                Account { member, presence, used, total, limit, pinned, collected, has_brief_pin, last_order };
+            let seat = self.accounts.push(account);
             self.index.insert(place, seat);
             place
         });
@@ -222,12 +268,19 @@ impl Book {
 
     // What players say.
 
-    /// Takes in cumulative counts, in any order and any number of times.
-    pub fn merge(&mut self, seat: Seat, used: u64, total: u64) {
-        self.update(seat, |account| account.total = account.total.max(total));
+    /// Takes in cumulative counts, in any order and any number of times, and the pins that now stand beside them.
+    pub fn merge(&mut self, seat: Seat, used: u64, total: u64, pins: Pinned) {
+        let has_freed = pins.collected < self.accounts[seat].collected;
+        self.update(seat, |account| {
+            let Pinned { all: pinned, collected, is_brief: has_brief_pin } = pins;
+            *account = Account { total: account.total.max(total), pinned, collected, has_brief_pin, ..*account };
+        });
         let account = self.accounts[seat];
         // Records that a grant in flight will cover are as good as covered.
-        self.place(seat, if account.total <= account.limit { account.total } else { used });
+        self.place(seat, if account.total.saturating_add(pins.all) <= account.limit { account.total } else { used });
+        // The player gave the pin's credit back, but an order that crossed its report hands that out again.
+        let may_pass = |target: Target| target.mark.is_some() && self.gap(target) < self.unpinned_in_reach();
+        self.is_blurred |= has_freed && self.target().is_some_and(may_pass);
     }
 
     /// Gives the seat's events up to `position` their place in the order of all events.
@@ -267,7 +320,7 @@ impl Book {
 
     // What the coordinator gives.
 
-    /// Lets the seat count `credit` past its reported total, or as much of that as the pool allows.
+    /// Lets the seat count `credit` past its reported total and its pins, or as much of that as the pool allows.
     pub fn raise(&mut self, seat: Seat, credit: u64) {
         self.raise_within(self.pool(), seat, credit);
     }
@@ -282,8 +335,9 @@ impl Book {
             return;
         }
         self.update(seat, |account| {
-            let most = saturate(i128::from(account.limit.max(account.total)) + pool);
-            account.limit = account.limit.max(account.total.saturating_add(credit).min(most));
+            let taken = account.total.saturating_add(account.pinned);
+            let most = saturate(i128::from(account.limit.max(taken)) + pool);
+            account.limit = account.limit.max(taken.saturating_add(credit).min(most));
         });
         assert!(self.pool_under_threshold() >= 0, "the limits sum past the threshold");
     }
@@ -300,21 +354,46 @@ impl Book {
         i128::from(self.threshold) - self.consumed() - self.sums.live - self.sums.lapsed - self.sums.unreachable
     }
 
-    /// What may be given out. Unreachable credit counts against the threshold, and not against a mark.
+    /// The credit that counts against a mark. Unreachable credit and collected pins would hold admission up there.
+    fn unpinned_in_reach(&self) -> i128 {
+        self.sums.live + self.sums.lapsed - self.sums.collected
+    }
+
+    /// What may be given out.
     pub fn pool(&self) -> i128 {
-        let under_mark = |mark: u64| i128::from(mark) - self.consumed() - self.sums.live - self.sums.lapsed;
+        let under_mark = |mark: u64| i128::from(mark) - self.consumed() - self.unpinned_in_reach();
         let pool = self.pool_under_threshold();
         self.target().map_or(pool, |target| pool.min(under_mark(target.value)))
     }
 
     /// What the reachable players may still count before the next alarm: the paper's N, for a round.
     pub fn remainder(&self) -> u64 {
-        saturate(self.pool() + self.sums.live)
+        saturate(self.pool() + self.sums.live - self.sums.live_pinned)
     }
 
     /// The most that the seat's count could ever be.
     pub fn cap(&self, seat: Seat) -> u64 {
         saturate(i128::from(self.threshold) - self.consumed() + i128::from(self.accounts[seat].total))
+    }
+
+    /// The most that the seat's count and pins could come to, while the live others keep theirs.
+    pub fn ceiling(&self, seat: Seat) -> u64 {
+        self.cap(seat).saturating_sub(self.live_pinned().saturating_sub(self.accounts[seat].pinned))
+    }
+
+    pub fn live_pinned(&self) -> u64 {
+        saturate(self.sums.live_pinned)
+    }
+
+    /// The pins of all players but those whose credit is written off.
+    pub fn held(&self) -> u64 {
+        let accounts = self.accounts.values().filter(|account| account.presence != Presence::Retired);
+        saturate(accounts.map(|account| i128::from(account.pinned)).sum())
+    }
+
+    /// What is reported or written off.
+    pub fn gone(&self) -> u64 {
+        saturate(self.consumed())
     }
 
     pub fn threshold(&self) -> u64 {
@@ -337,8 +416,13 @@ impl Book {
         saturate(self.sums.lapsed + self.sums.unreachable)
     }
 
-    pub fn has_lapsed_credit(&self) -> bool {
-        self.sums.lapsed > 0
+    /// Whether some credit that cannot be collected now may soon be back: a lapsed player's, or a brief pin.
+    pub fn has_credit_due_back(&self) -> bool {
+        self.sums.lapsed > 0 || self.has_brief_pin()
+    }
+
+    pub fn has_brief_pin(&self) -> bool {
+        self.sums.brief_pins > 0
     }
 
     /// Whether a lapsed player may have events to report that come before any queued record.
@@ -382,6 +466,11 @@ impl Book {
         i128::from(target.value) - self.sums.used - self.sums.written_off
     }
 
+    /// Whether the mark `refusal` is set, and has yet to fire.
+    pub fn awaits_refusal(&self) -> bool {
+        self.marks.contains(&(Mark::Refusal, false))
+    }
+
     pub fn mark_fired(&mut self, target: Target) {
         match self.marks.iter_mut().find(|(mark, _)| Some(*mark) == target.mark) {
             Some((_, fired)) => *fired = true,
@@ -389,19 +478,24 @@ impl Book {
         }
     }
 
+    fn threshold_under(&self, definition: &Definition) -> u64 {
+        definition.threshold.saturating_add(self.topped_up).min(MAX_COUNT)
+    }
+
     /// Whether its threshold and marks are those of `definition`.
     pub fn has_targets_of(&self, definition: &Definition) -> bool {
         let has_marks = self.marks.len() == definition.marks.len()
             && self.marks.iter().all(|(mark, _)| definition.marks.contains(mark));
-        self.threshold == definition.threshold && has_marks
+        self.threshold == self.threshold_under(definition) && has_marks
     }
 
     /// Takes a new threshold and new marks. What has fired stays fired until [`Book::rearm`].
     pub fn retarget(&mut self, definition: &Definition) {
         let fired = |mark| self.marks.contains(&(mark, true));
         self.marks = definition.marks.iter().map(|&mark| (mark, fired(mark))).collect();
-        self.is_moved |= std::mem::replace(&mut self.threshold, definition.threshold) != definition.threshold;
-        self.marks.sort_by_key(|(mark, _)| mark.value(definition.threshold));
+        let threshold = self.threshold_under(definition);
+        self.is_moved |= std::mem::replace(&mut self.threshold, threshold) != threshold;
+        self.marks.sort_by_key(|(mark, _)| mark.value(threshold));
     }
 
     /// Arms each alarm that a new threshold has left above the count. A write-off that is taken back arms none.

@@ -39,8 +39,15 @@ impl Tracker {
         if is_queue {
             awaited.saturating_add(self.bound_after(awaited, seat, request, context))
         } else {
-            bound.max(awaited)
+            (bound - self.pins_within(bound, seat).unwrap_or(0)).max(awaited)
         }
+    }
+
+    /// Pins that no collection has found can become credit again unheard. A few count against the bound. With more,
+    /// this is `None`: they lie outside it, and a collection must find them.
+    pub(super) fn pins_within(&self, bound: u64, seat: Seat) -> Option<u64> {
+        let account = self.book.accounts()[seat];
+        Some(account.pinned - account.collected).filter(|&pins| pins <= bound / 2)
     }
 
     /// The bound, once the seat has counted `more`.
@@ -74,7 +81,7 @@ impl Tracker {
 
     /// Sends its figures again to each holder whose `remaining` has grown stale.
     pub(super) fn refresh_holders(&mut self, context: &mut Context) {
-        let has_moved = self.book.at_least().saturating_add(self.book.written_off()) >= self.book.threshold() / 11;
+        let has_moved = self.book.gone() >= self.book.threshold() / 11;
         if !has_moved || !self.limits_doubt(context) || self.sweep.is_due || self.phase == Phase::Collecting {
             return;
         }

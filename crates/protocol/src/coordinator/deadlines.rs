@@ -98,7 +98,8 @@ impl Tracker {
     pub(super) fn watch_excess(&mut self, seat: Seat, context: &mut Context) {
         let Some(request) = self.exchanges[seat].request() else { return };
         let bound = self.bound(seat, request, context);
-        if self.awaited(request).min(self.book.accounts()[seat].credit()) > bound {
+        let awaited = self.awaited(request).min(self.book.accounts()[seat].spare());
+        if self.pins_within(bound, seat).is_none_or(|pins| awaited > bound - pins) {
             let due_us = context.uptime_us + context.settings.linger_ms * 1000;
             self.excess.retain(|excess| excess.seat != seat);
             self.excess.push(Excess { seat, bound, due_us });
@@ -110,7 +111,8 @@ impl Tracker {
 
     fn recall_excess(&mut self, context: &mut Context) {
         for Excess { seat, bound, mut due_us } in std::mem::take(&mut self.excess) {
-            if self.book.accounts()[seat].credit() <= bound || !self.is_in_step(seat, context) {
+            let account = self.book.accounts()[seat];
+            if account.credit() - account.collected <= bound || !self.is_in_step(seat, context) {
                 continue;
             }
             if due_us <= context.uptime_us {

@@ -108,7 +108,14 @@ impl Tracker {
         self.exchanges[seat].request = None;
         self.exchanges[seat].block = Block::None;
         self.disturbed = true;
-        for seat in self.exchanges.seats().filter(|_| presence != Presence::Lapsed) {
+        if presence != Presence::Lapsed {
+            self.lift_blocks();
+        }
+    }
+
+    /// Gives another turn to each request that credit out of reach was in the way of.
+    pub(super) fn lift_blocks(&mut self) {
+        for seat in self.exchanges.seats() {
             if self.exchanges[seat].is_blocked() {
                 self.exchanges[seat].block = Block::Lifted;
                 self.announce_lifted_block(seat);
@@ -124,7 +131,7 @@ impl Tracker {
         }
     }
 
-    /// Tells the seat whose turn it is that only amounts up to `reach` can be had until lapsed credit is back.
+    /// Tells the seat whose turn it is that only amounts up to `reach` can be had until other credit is back.
     /// Its request is kept, so as to come before those that the same return brings.
     pub(super) fn park(&mut self, seat: Seat, reach: u64, context: &mut Context) {
         let request = self.exchanges[seat].request.take();
@@ -133,9 +140,9 @@ impl Tracker {
         self.exchanges[seat].request = request;
     }
 
-    /// Whether a request waits for lapsed credit.
+    /// Whether a request waits for credit that may soon be back.
     pub(super) fn has_parked_request(&self) -> bool {
-        self.book.has_lapsed_credit() && self.exchanges.values().any(Exchange::is_blocked)
+        self.book.has_credit_due_back() && self.exchanges.values().any(Exchange::is_blocked)
     }
 
     pub(super) fn end_turn(&mut self) {
@@ -152,7 +159,7 @@ impl Tracker {
             OrderKind::Single => Some(Owed::Confirmation),
             OrderKind::Locate { .. } => Some(Owed::Event),
             OrderKind::Read => Some(Owed::Reading),
-            OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => None,
+            OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } | OrderKind::Held { .. } => None,
         };
         self.send(seat, kind, owed, context);
     }
@@ -178,7 +185,8 @@ impl Tracker {
             adaptive: !self.traits(context).keeps_paper_rounds,
             threshold: Some(self.book.threshold()),
             is_kept: self.definition.retention().0.is_some(),
-            is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) }) && !self.book.has_lapsed_credit(),
+            is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) }) && !self.book.has_credit_due_back(),
+            awaits_refusal: self.book.awaits_refusal(),
             expiry,
         };
         let credit = match kind {

@@ -11,6 +11,7 @@ use super::Coordinator;
 use super::book::Book;
 use super::context::Context;
 use super::roster::{MemberId, Presence, Roster};
+use super::stored::is_default;
 use crate::definition::Definition;
 use crate::message::{Down, Epoch, Report, ReportKind, Revision};
 use crate::window::Span;
@@ -44,6 +45,9 @@ struct OpenPart {
     limit: u64,
     /// An older player may drop its count unsaid, so its silence proves nothing.
     keeps_counts: bool,
+    /// Its holds may still be settled, so it has not said its last.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pinned: u64,
 }
 
 impl Usage {
@@ -58,7 +62,7 @@ impl Usage {
 
     /// That, and all credit whose use is unknown.
     pub fn at_most(&self) -> u64 {
-        self.sum(|part| part.total.max(part.limit))
+        self.sum(|part| part.total.saturating_add(part.pinned).max(part.limit))
     }
 
     /// Whether it is exact, and can never change.
@@ -120,9 +124,14 @@ impl History {
     pub fn note_report(&mut self, owner: MemberId, is_own: bool, report: &Report) {
         let Some(row) = self.rows.get_mut(&report.epoch).filter(|row| row.tracker == report.tracker) else { return };
         let Some(place) = row.open.iter().position(|part| part.player == owner) else { return };
-        row.open[place].total = row.open[place].total.max(report.total);
+        let part = &mut row.open[place];
+        part.total = part.total.max(report.total);
+        part.pinned = report.pinned.all;
         if is_own && matches!(report.kind, ReportKind::Close { .. } | ReportKind::Resync) {
-            row.close_part(place);
+            part.limit = part.total;
+            if part.pinned == 0 {
+                row.close_part(place);
+            }
         }
         self.dirty.insert(report.epoch);
     }
@@ -160,7 +169,7 @@ impl Context {
         for account in book.accounts().values() {
             let member = &self.roster[account.member];
             let (presence, keeps_counts) = (member.presence, member.record.revision >= Revision::FLEETS);
-            if member.has_said_all() && (keeps_counts || account.credit() == 0) {
+            if member.has_said_all() && account.pinned == 0 && (keeps_counts || account.credit() == 0) {
                 row.closed = row.closed.saturating_add(account.total);
                 continue;
             }
@@ -168,6 +177,7 @@ impl Context {
                 player: account.member,
                 total: account.total,
                 limit: account.limit,
+                pinned: account.pinned,
                 keeps_counts,
             });
             if presence == Presence::Live && keeps_counts {
@@ -178,12 +188,13 @@ impl Context {
         true
     }
 
-    /// A member that is back in step is asked for the last words that it owes. One that has left has given them.
+    /// A member that is back in step is asked for the last words that it owes. One that has left has given them,
+    /// but where its holds still stand.
     pub fn close_counts_of(&mut self, member: MemberId) {
         let (presence, mut asks) = (self.roster[member].presence, Vec::new());
         for row in self.history.rows.values_mut() {
             let Some(place) = row.open.iter().position(|it| it.player == member && it.keeps_counts) else { continue };
-            if presence == Presence::Left {
+            if presence == Presence::Left && row.open[place].pinned == 0 {
                 row.close_part(place);
                 self.history.dirty.insert(row.epoch);
             } else if presence == Presence::Live {

@@ -2,19 +2,19 @@
 
 use std::collections::btree_map::Entry;
 
+use super::reports::Place;
 use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
-use crate::definition::Fallback;
 use crate::message::{
-    Down, Envelope, Generation, Hello, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
+    Down, Envelope, Generation, Hello, Policy, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
 };
 use crate::name::resolve;
 use crate::{MAX_COUNT, Now};
 
 /// Keeps a page of the longest names far below the transport's limit on a message.
-const NAMES_PER_PAGE: usize = 1024;
+pub(super) const NAMES_PER_PAGE: usize = 1024;
 
 /// A player that stops waits for as long as it sees its reports acknowledged, so a ping follows this many.
 const REPORTS_PER_PING: u64 = 1024;
@@ -63,10 +63,12 @@ impl Coordinator {
         for page in defined.chain(reborn.chunks(NAMES_PER_PAGE).map(|page| Down::Reborn(page.to_vec()))) {
             self.context.send(id, page);
         }
-        let admitting = self.definitions.iter().filter(|(_, it)| it.definition.when_unavailable == Fallback::Admit);
-        let admitting: Vec<_> = admitting.map(|(name, _)| name.clone()).collect();
-        for page in admitting.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::FLEETS) {
-            self.context.send(id, Down::Fallbacks { names: page.to_vec(), admit: true });
+        for policy in [Policy::AdmitIfUnavailable, Policy::Shadow] {
+            let names = self.definitions.iter().filter(|(_, record)| self.policy(record) == policy);
+            let names: Vec<_> = names.map(|(name, _)| name.clone()).collect();
+            for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::FLEETS) {
+                self.context.send(id, Down::Policies { names: page.to_vec(), policy });
+            }
         }
         let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
         self.context.send(id, Down::Listed { last_deletion });
@@ -138,6 +140,7 @@ impl Coordinator {
             ahead: false,
             revision: hello.revision,
             absent_ms: 0,
+            has_holds: false,
             salvage: Default::default(),
         };
         let id = self.context.roster.unused_id();
@@ -187,7 +190,9 @@ impl Coordinator {
         }
 
         match message.body {
-            Up::Report(report) => return self.handle_report(id, message.ack, report, bytes),
+            Up::Report(report) => {
+                return self.handle_report(id, Place { seq: message.seq, ack: message.ack }, &report, bytes);
+            }
             Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
             Up::Resynced => {
                 self.context.send(id, Down::Synced);
@@ -212,17 +217,23 @@ impl Coordinator {
         Ok(())
     }
 
-    fn handle_report(&mut self, id: MemberId, ack: u64, report: Report, bytes: usize) -> Result<(), Violation> {
-        self.check_report(id, &report)?;
-        self.report_to_tracker(id, ack, &report, bytes)?;
+    fn handle_report(&mut self, id: MemberId, place: Place, report: &Report, bytes: usize) -> Result<(), Violation> {
+        self.check_report(id, report)?;
+        self.report_to_tracker(id, place, report, bytes)?;
         // This comes second, since the report may be what makes the tracker end its count and start the row.
-        let owner =
-            self.context.roster.owner(id, &report).filter(|&owner| !self.context.roster[owner].has_foreign_epochs());
-        owner.inspect(|&owner| self.context.history.note_report(owner, owner == id, &report));
+        if let Some(owner) = self.context.roster.known_owner(id, report) {
+            self.context.history.note_report(owner, owner == id, report);
+        }
         Ok(())
     }
 
-    fn report_to_tracker(&mut self, id: MemberId, ack: u64, report: &Report, bytes: usize) -> Result<(), Violation> {
+    fn report_to_tracker(
+        &mut self,
+        id: MemberId,
+        place: Place,
+        report: &Report,
+        bytes: usize,
+    ) -> Result<(), Violation> {
         let name = &report.tracker;
         let is_salvaged = self.salvage_if_ahead(id, report);
         let is_full = self.trackers.len() >= self.context.settings.max_trackers;
@@ -247,7 +258,7 @@ impl Coordinator {
         tracker.act(urgency, &mut self.context, |tracker, context| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), context);
             context.effects.push(Effect::Received { entry, bytes });
-            tracker.receive(id, ack, report, context)
+            tracker.receive(id, place, report, context)
         })
     }
 
@@ -255,9 +266,10 @@ impl Coordinator {
         let is_close = matches!(report.kind, ReportKind::Close { .. });
         let is_live = self.context.roster[id].presence == Presence::Live;
         let event_fits = report.event.as_ref().is_none_or(|event| event.end <= report.total);
+        let pins_fit = report.pinned.collected <= report.pinned.all && report.pinned.all <= MAX_COUNT;
         Err(Violation(if report.tracker.is_template() {
             "a report names a template"
-        } else if report.used > report.total.min(report.limit) || report.want > MAX_COUNT || !event_fits {
+        } else if report.used > report.total.min(report.limit) || report.want > MAX_COUNT || !event_fits || !pins_fit {
             "a report's figures contradict each other"
         } else if report.epoch > self.context.cluster.last_epoch && !is_close {
             "a report names a count that never began"
@@ -324,6 +336,7 @@ impl Coordinator {
         record.left = presence == Presence::Left || (record.left && record.retired);
         self.context.close_counts_of(id);
         let is_gone = matches!(presence, Presence::Left | Presence::Retired);
+        let mut has_holds = false;
         for tracker in self.trackers.values_mut().filter(|tracker| tracker.involves(id)) {
             // The book must stop counting on the player before the window can move on and carry its request over.
             let has_lowered = tracker.follow(id, &mut self.context);
@@ -333,8 +346,10 @@ impl Coordinator {
                 (_, true) => Urgency::Later,
                 (_, false) => Urgency::Never,
             };
+            has_holds |= tracker.book.find(id).is_some_and(|seat| tracker.book.accounts()[seat].pinned > 0);
             tracker.act(urgency, &mut self.context, |_, _| ());
         }
+        self.context.roster[id].record.has_holds = has_holds && presence == Presence::Left;
     }
 
     /// Sends each linked player a message that suits its revision.

@@ -5,6 +5,7 @@
 //! effects in order.
 
 mod absence;
+mod adjustments;
 mod admin;
 mod alarms;
 pub(crate) mod book;
@@ -14,13 +15,17 @@ mod context;
 mod courtesy;
 mod deadlines;
 mod exchange;
+mod followers;
 mod history;
 mod links;
+mod receipts;
+mod reports;
 mod rollout;
 pub(crate) mod roster;
 mod rounds;
 mod salvage;
 pub(crate) mod seat;
+mod shortage;
 mod status;
 pub mod stored;
 mod sweep;
@@ -30,9 +35,11 @@ mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-pub use admin::{RetireError, Ticket};
+pub use adjustments::{AdjustError, Adjustment};
+pub use admin::{DeleteError, RetireError, Ticket};
 pub use alarms::{Alarm, AlarmKind};
 pub use history::Usage;
+pub use receipts::Receipt;
 pub use roster::{LinkId, MemberId, Presence};
 pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
 pub use warnings::Warning;
@@ -40,6 +47,7 @@ pub use warnings::Warning;
 use self::admin::Call;
 use self::context::{Context, review_ms};
 use self::history::History;
+use self::receipts::Receipts;
 use self::rollout::Rollout;
 use self::roster::Roster;
 use self::stored::{DefinitionRecord, Inconsistent, Stored, TrackerRecord, Writes};
@@ -181,6 +189,7 @@ pub struct Coordinator {
     definitions: BTreeMap<Name, DefinitionRecord>,
     trackers: BTreeMap<Name, Box<Tracker>>,
     tombstones: Tombstones,
+    receipts: Receipts,
     calls: BTreeMap<Ticket, Call>,
     rollouts: VecDeque<Rollout>,
     /// The trackers that are gone, and whose records later commits remove.
@@ -196,7 +205,8 @@ pub struct Coordinator {
 impl Coordinator {
     /// Starts from what was stored. Every player is taken to hold its credit until it says otherwise.
     pub fn restore(now: Now, settings: Settings, stored: Stored) -> Result<Self, Inconsistent> {
-        let Stored { cluster, players, definitions, trackers: records, tombstones, forgotten, usage } = stored;
+        let Stored { cluster, players, definitions, trackers: records, tombstones, forgotten, receipts, usage } =
+            stored;
         let mut roster = Roster::default();
         roster.forgotten = forgotten;
         players
@@ -215,6 +225,7 @@ impl Coordinator {
             definitions,
             trackers,
             tombstones,
+            receipts: Receipts::restore(receipts),
             calls,
             rollouts,
             removals,
@@ -224,6 +235,7 @@ impl Coordinator {
             stopped_kept: 0,
             dirty_definitions,
         };
+        this.catch_up_followers()?;
         let trackers = records.into_iter().filter_map(|(name, record)| this.load(name, record).transpose());
         this.trackers = trackers.collect::<Result<_, _>>()?;
         Ok(this)
@@ -304,6 +316,7 @@ impl Coordinator {
         }
         self.context.next_forget_ms = next_ms;
         self.context.history.expire(self.context.cluster.wall_ms);
+        self.receipts.expire(self.context.cluster.wall_ms);
         self.begin_rollout(None, ended);
         idle.iter().for_each(|name| self.remove_tracker(name));
     }
@@ -342,13 +355,14 @@ impl Coordinator {
         self.finish_calls();
         self.finish_barriers();
         let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();
-        if dirty > 0 || self.context.clock_is_dirty || self.context.history.is_dirty() {
+        if dirty > 0 || self.context.clock_is_dirty || self.context.history.is_dirty() || self.receipts.is_dirty() {
             self.store_postponed(self.context.settings.postponed_per_commit);
             store(Writes(self))?;
             self.context.clock_is_dirty = false;
             self.context.dirty_trackers.clear();
             self.dirty_definitions.clear();
             self.tombstones.dirty.clear();
+            self.receipts.note_stored();
             self.context.roster.dirty.clear();
             self.context.roster.newly_forgotten.clear();
             self.context.history.note_stored();

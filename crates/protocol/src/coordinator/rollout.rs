@@ -42,7 +42,8 @@ impl Coordinator {
         }
     }
 
-    fn bring_up_to_date(&mut self, name: &Name, ticket: Option<Ticket>) {
+    pub(super) fn bring_up_to_date(&mut self, name: &Name, ticket: Option<Ticket>) {
+        self.catch_up(name);
         let record = resolve(name, |name| self.definitions.get(name));
         let Some((tracker, record)) = self.trackers.get_mut(name).zip(record) else {
             return self.context.swept.extend(ticket.map(Swept::gone));

@@ -200,6 +200,11 @@ impl Roster {
         self.find(&self[sender].record.name, generation)
     }
 
+    /// The same, unless its epochs mean nothing here.
+    pub fn known_owner(&self, sender: MemberId, report: &Report) -> Option<MemberId> {
+        self.owner(sender, report).filter(|&owner| !self[owner].has_foreign_epochs())
+    }
+
     /// The generations of `name` that are not retired.
     pub fn current(&self, name: &Name) -> Vec<MemberId> {
         let generations = (name.clone(), Generation(0))..=(name.clone(), Generation(u64::MAX));

@@ -1,6 +1,7 @@
 //! What a tracker does next: serve a request, collect, or start a round. The strategy proposes, and the book decides.
 
 use super::Context;
+use super::book::Account;
 use super::courtesy::Courtesy;
 use super::seat::{BySeat, Seat};
 use super::tracker::{Phase, Tracker};
@@ -27,6 +28,7 @@ impl Tracker {
             self.turns.shrink_to_fit();
         }
         if self.book.pool() > 0 && self.locating.is_none() {
+            self.book.is_blurred = false;
             self.forget_event();
         }
     }
@@ -108,7 +110,7 @@ impl Tracker {
 
     fn serve(&mut self, seat: Seat, request: Request, context: &mut Context) -> Step {
         let account = self.book.accounts()[seat];
-        let shortfall = i128::from(request.want.saturating_sub(account.credit())) - self.book.pool();
+        let shortfall = i128::from(request.want.saturating_sub(account.spare())) - self.book.pool();
         let exhausted = request.want > self.book.cap(seat).saturating_sub(account.total);
         if request.waiting && (exhausted || self.book.is_spent()) {
             self.order(seat, OrderKind::Refuse { reach: None }, context);
@@ -139,32 +141,6 @@ impl Tracker {
             self.exchanges[seat].request = None;
         } else {
             return self.open_round(context);
-        }
-        Step::Again
-    }
-
-    /// Serves a request that might fit, and that the pool cannot cover.
-    fn serve_short(&mut self, seat: Seat, request: Request, context: &mut Context) -> Step {
-        let account = self.book.accounts()[seat];
-        if self.confirmations_owed > 0 {
-            return self.await_answers(context);
-        }
-        if self.book.live_holders() > usize::from(account.is_live_holder()) {
-            return self.recall(Some((seat, request)), context);
-        }
-        if self.book.has_lapsed_credit() {
-            self.park(seat, (self.book.pool() + i128::from(account.credit())).max(0) as u64, context);
-            return Step::Again;
-        }
-        let reach = self.book.pool_under_threshold() + i128::from(account.credit());
-        if i128::from(request.want) > reach {
-            self.order(seat, OrderKind::Refuse { reach: Some(reach.max(0) as u64) }, context);
-        } else if account.is_live_holder() {
-            // The player could reach the mark on its own credit first, and it remembers only its latest event.
-            return self.recall(None, context);
-        } else {
-            self.book.raise_past_mark(seat, request.want);
-            self.order(seat, OrderKind::Single, context);
         }
         Step::Again
     }
@@ -218,8 +194,7 @@ impl Tracker {
         }
         for &seat in &self.turns {
             let want = self.exchanges[seat].request().map_or(0, |request| request.want);
-            if unserved[seat]
-                && i128::from(want.saturating_sub(self.book.accounts()[seat].credit())) <= self.book.pool()
+            if unserved[seat] && i128::from(want.saturating_sub(self.book.accounts()[seat].spare())) <= self.book.pool()
             {
                 self.book.raise(seat, want);
                 unserved[seat] = false;
@@ -234,7 +209,7 @@ impl Tracker {
     }
 
     /// Calls credit back for a request, or with none, all of it.
-    fn recall(&mut self, asker: Option<(Seat, Request)>, context: &mut Context) -> Step {
+    pub(super) fn recall(&mut self, asker: Option<(Seat, Request)>, context: &mut Context) -> Step {
         if let Some((seat, _)) = asker.filter(|&(seat, request)| self.must_yield(seat, request)) {
             self.order(seat, OrderKind::Refuse { reach: None }, context);
             return Step::Again;
@@ -266,8 +241,12 @@ impl Tracker {
         Step::Again
     }
 
-    fn collect(&mut self, recalls: Vec<Recall>, context: &mut Context) -> Step {
+    pub(super) fn collect(&mut self, recalls: Vec<Recall>, context: &mut Context) -> Step {
         self.phase = Phase::Collecting;
+        let pins_asked = recalls.iter().map(|it| self.book.accounts()[it.seat]).filter(Account::is_live);
+        if pins_asked.map(|account| account.pinned).fold(0, u64::saturating_add) >= self.book.live_pinned() {
+            self.pins_asked_at = context.orders;
+        }
         for Recall { seat, keep } in recalls {
             if self.book.accounts()[seat].is_live() {
                 self.order(seat, OrderKind::Collect { keep }, context);

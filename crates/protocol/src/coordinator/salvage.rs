@@ -11,7 +11,7 @@ use super::context::Context;
 use super::roster::{MemberId, Presence};
 use super::stored::SalvagedCount;
 use super::tracker::{Tracker, Urgency};
-use crate::message::{Epoch, Hello, Report, ReportKind};
+use crate::message::{Epoch, Hello, Pinned, Report, ReportKind};
 use crate::{MAX_COUNT, Name};
 
 impl Coordinator {
@@ -76,7 +76,7 @@ impl Coordinator {
         let ReportKind::Close { forget_ms, .. } = report.kind else { return false };
         let owner =
             self.context.roster.owner(sender, report).filter(|&id| self.context.roster[id].has_foreign_epochs());
-        let count = SalvagedCount { epoch: report.epoch, forget_ms, total: report.total };
+        let count = SalvagedCount { epoch: report.epoch, forget_ms, total: report.total, pinned: report.pinned.all };
         let Some(owner) = owner.filter(|_| count.is_wanted(&self.context)) else { return false };
         let counts = self.context.roster.edit(owner).salvage.counts.entry(report.tracker.clone()).or_default();
         counts.extend((!counts.contains(&count)).then_some(count));
@@ -97,14 +97,15 @@ impl SalvagedCount {
 }
 
 impl Tracker {
-    fn take_salvaged(&mut self, id: MemberId, epoch: Epoch, total: u64, context: &mut Context) {
+    fn take_salvaged(&mut self, id: MemberId, epoch: Epoch, count: &SalvagedCount, context: &mut Context) {
         let past_total = |tracker: &Self| tracker.previous.as_ref().map_or(0, |book| book.at_least());
         let before = past_total(self);
         if !context.roster[id].record.salvage.was_forgotten {
-            self.close(id, epoch, total, context);
+            let pins = Pinned { all: count.pinned, collected: count.pinned, is_brief: false };
+            self.close(id, epoch, count.total, pins, context);
         } else if epoch == self.book.epoch {
             let seat = self.seat(id, context);
-            self.book.doubt(seat, total);
+            self.book.doubt(seat, count.total.saturating_add(count.pinned));
         }
         if let Some(book) = &self.previous {
             context.add_salvaged_row(&self.name, book, &self.definition, past_total(self) - before);
@@ -123,7 +124,7 @@ impl Tracker {
                     None => (count.is_in(&self.book) || count.forget_ms.is_none()).then_some(&self.book),
                 };
                 let Some(epoch) = book.map(|book| book.epoch) else { return count.is_wanted(context) };
-                self.take_salvaged(id, epoch, count.total, context);
+                self.take_salvaged(id, epoch, count, context);
                 false
             });
             if counts.len() < before {

@@ -20,6 +20,8 @@ use crate::window::Span;
 /// One window's count.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
+    /// Which count it is, once it has begun.
+    pub epoch: Epoch,
     /// The window, if the tracker has windows.
     pub span: Option<Span>,
     /// What players have reported.
@@ -32,17 +34,27 @@ pub struct Tally {
     pub unreachable_credit: u64,
     /// Credit that counts as spent because its holder is gone.
     pub written_off: u64,
+    /// What holds have set aside, as far as reported.
+    pub held: u64,
+    /// How many acquires were exhausted, as far as reported.
+    pub refused: u64,
+    /// What has been added to the threshold for this window.
+    pub topped_up: u64,
 }
 
 impl From<&Book> for Tally {
     fn from(book: &Book) -> Self {
         Self {
+            epoch: book.epoch,
             span: book.span,
             at_least: book.at_least(),
             at_most: book.at_most(),
             reached: book.has_rung(),
             unreachable_credit: book.unreachable_credit(),
             written_off: book.written_off(),
+            held: book.held(),
+            refused: book.refused,
+            topped_up: book.topped_up,
         }
     }
 }
@@ -175,7 +187,7 @@ impl Coordinator {
         let Some(book) = self.trackers.get(name).and_then(|tracker| tracker.current_book(&self.context)) else {
             return Some(Figures { epoch: Epoch::NONE, threshold, cap: threshold, end_ms });
         };
-        let left = book.threshold().saturating_sub(book.at_least().saturating_add(book.written_off()));
+        let left = book.threshold().saturating_sub(book.gone());
         let cap = book.find(member).map_or(left, |seat| book.cap(seat));
         Some(Figures { epoch: book.epoch, threshold: book.threshold(), cap, end_ms: book.span.map(|span| span.end_ms) })
     }

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::roster::MemberId;
 use super::seat::Seat;
-use super::{Alarm, Coordinator, Usage};
+use super::{Alarm, Coordinator, Receipt, Usage};
 use crate::Name;
 use crate::definition::{Definition, Mark};
 use crate::ledger::Ledger;
 use crate::message::{ClusterId, Epoch, Generation, Revision};
-use crate::window::Span;
+use crate::window::{Anchor, Span};
 
 /// What belongs to the cluster as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +79,9 @@ pub struct PlayerRecord {
     /// For how long the coordinator had served without it, when that was last stored.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) absent_ms: u64,
+    /// It stopped with holds that still stood.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) has_holds: bool,
     /// What it has brought from a history that the store has lost.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) salvage: Salvage,
@@ -103,9 +106,11 @@ pub(crate) struct SalvagedCount {
     /// As in [`crate::message::ReportKind::Close`].
     pub forget_ms: Option<u64>,
     pub total: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pinned: u64,
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
@@ -121,6 +126,9 @@ pub struct DefinitionRecord {
     /// Rises with each new kind of window. A tracker with another number has yet to start a new count.
     #[serde(default)]
     pub(crate) calendar: u32,
+    /// The anchor that was set on this very name. The definition of a follower may have its template's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) own_anchor: Anchor,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -129,9 +137,13 @@ pub(crate) struct AccountRecord {
     pub used: u64,
     pub total: u64,
     pub limit: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub pinned: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub collected: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct BookRecord {
     pub epoch: Epoch,
     pub span: Option<Span>,
@@ -144,6 +156,12 @@ pub(crate) struct BookRecord {
     pub forgotten: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub folded: Folded,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub topped_up: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub refused: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_blurred: bool,
 }
 
 /// What is left in a count of the players that have been forgotten.
@@ -183,6 +201,8 @@ pub struct Stored {
     pub tombstones: BTreeMap<Name, u64>,
     /// The fingerprint of each generation that is forgotten, and the number of its last order.
     pub forgotten: BTreeMap<u64, u64>,
+    /// The resets and top-ups that were made with an id.
+    pub receipts: BTreeMap<String, Receipt>,
     /// The rows of the history that are not final. The others may be here too.
     pub usage: BTreeMap<Epoch, Usage>,
 }
@@ -190,8 +210,8 @@ pub struct Stored {
 impl Stored {
     /// The state of a new cluster.
     pub fn new(id: ClusterId) -> Self {
-        let (players, definitions, trackers, tombstones, forgotten, usage) = Default::default();
-        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones, forgotten, usage }
+        let (players, definitions, trackers, tombstones, forgotten, receipts, usage) = Default::default();
+        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones, forgotten, receipts, usage }
     }
 
     /// Takes a commit, as a store in memory would.
@@ -209,6 +229,7 @@ impl Stored {
         writes.definitions().for_each(|(name, record)| put(&mut self.definitions, name, record.cloned()));
         writes.trackers().for_each(|(name, record)| put(&mut self.trackers, name, record));
         writes.tombstones().for_each(|(name, number)| put(&mut self.tombstones, name, number));
+        writes.receipts().for_each(|(key, receipt)| put(&mut self.receipts, key, receipt));
     }
 }
 
@@ -261,6 +282,11 @@ impl<'a> Writes<'a> {
     pub fn tombstones(&self) -> impl Iterator<Item = (&'a Name, Option<u64>)> {
         let tombstones = &self.0.tombstones;
         tombstones.dirty.iter().map(|name| (name, tombstones.get(name)))
+    }
+
+    /// The receipts that have changed.
+    pub fn receipts(&self) -> impl Iterator<Item = (&'a String, Option<Receipt>)> {
+        self.0.receipts.changed()
     }
 
     /// The alarms that have fired.

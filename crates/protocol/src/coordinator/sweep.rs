@@ -3,6 +3,7 @@
 //! A change calls all credit back first. A read takes none away and holds nobody up: each player gives its count at some
 //! moment during the call, so their sum lies between the true totals at the call's start and at its end.
 
+use super::book::Account;
 use super::context::Context;
 use super::roster::Presence;
 use super::seat::{BySeat, Seat};
@@ -84,10 +85,11 @@ impl Sweep {
         self.hearings(seat).filter(is_answered).for_each(|it| *it = Hearing::Heard);
     }
 
-    /// Stops waiting for a player that is not in step. One that has stopped or is retired has no more to say.
-    pub fn give_up(&mut self, seat: Seat, presence: Presence) {
-        let end =
-            if matches!(presence, Presence::Left | Presence::Retired) { Hearing::Heard } else { Hearing::Unreached };
+    /// Stops waiting for a player that is not in step. One that is retired, or has stopped with no holds, has no more to say.
+    pub fn give_up(&mut self, seat: Seat, account: &Account) {
+        let is_done =
+            account.presence == Presence::Retired || (account.presence == Presence::Left && account.pinned == 0);
+        let end = if is_done { Hearing::Heard } else { Hearing::Unreached };
         self.hearings(seat).filter(|it| it.is_open()).for_each(|it| *it = end);
     }
 }
@@ -110,7 +112,7 @@ impl Tracker {
         }
         for seat in self.exchanges.seats() {
             if !self.is_in_step(seat, context) || self.is_overdue(seat, context) {
-                self.sweep.give_up(seat, self.book.accounts()[seat].presence);
+                self.sweep.give_up(seat, &self.book.accounts()[seat]);
             }
             // One question at a time, since a report that crosses an order asks for nothing.
             if self.exchanges[seat].owed.is_none() && self.sweep.hearings(seat).any(|it| *it == Hearing::Unasked) {

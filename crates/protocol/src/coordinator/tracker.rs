@@ -1,4 +1,4 @@
-//! One tracker: its books, and what reports, players and windows do to them. `rounds.rs` decides what it does next.
+//! One tracker: its books, and what players, changes and windows do to them. `rounds.rs` decides what it does next.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,7 +15,6 @@ use super::sweep::Sweep;
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
-use crate::message::{Epoch, Report, ReportKind, Violation};
 use crate::strategies::{Request, Strategy, StrategyName, Traits};
 
 /// Where the current round stands.
@@ -68,6 +67,8 @@ pub(crate) struct Tracker {
     pub(super) confirmations_owed: u32,
     /// The seat that was asked to name the event at a position.
     pub(super) locating: Option<(Seat, u64)>,
+    /// [`Context::orders`] when the last collection began that asked every player with a pin.
+    pub(super) pins_asked_at: u64,
     /// The definition has changed, and alarms wait until every count is in.
     pub(super) change_is_open: bool,
     pub(super) sweep: Sweep,
@@ -105,6 +106,7 @@ impl Tracker {
             counters_owed: 0,
             confirmations_owed: 0,
             locating: None,
+            pins_asked_at: 0,
             change_is_open: false,
             sweep: Sweep::default(),
             courtesy: None,
@@ -192,101 +194,6 @@ impl Tracker {
         }
     }
 
-    // Inputs.
-
-    /// Takes in a report whose sender had handled our messages up to `ack`.
-    pub(super) fn receive(
-        &mut self,
-        member: MemberId,
-        ack: u64,
-        report: &Report,
-        context: &mut Context,
-    ) -> Result<(), Violation> {
-        if let ReportKind::Close { .. } = report.kind {
-            let owner = context.roster.owner(member, report);
-            if let Some(owner) = owner.filter(|&owner| !context.roster[owner].has_foreign_epochs()) {
-                self.close(owner, report.epoch, report.total, context);
-            }
-            return Ok(());
-        }
-        let awaits = report.awaits_order();
-        let amount = report.event.as_ref().filter(|_| report.want == 0).map_or(report.want, |event| event.amount);
-        let is_current = report.epoch == self.book.epoch;
-        if !is_current {
-            self.merge_past(member, ack, report, context)?;
-            if !awaits && self.book.find(member).is_none() {
-                return Ok(());
-            }
-        }
-        let seat = self.seat(member, context);
-        if is_current {
-            let used = self.book.accounts()[seat].used;
-            merge(&mut self.book, seat, ack, report)?;
-            // A late answer has put events ahead of the one that is being sought, so the search starts again.
-            self.locating.take_if(|(asked, _)| *asked != seat && self.book.accounts()[seat].used > used);
-            self.exchanges[seat].event = report.event.clone().map(Box::new);
-        }
-        self.sweep.note_report(seat, ack);
-        if ack >= self.exchanges[seat].asked_in {
-            self.clear_owed(seat);
-            if self.is_in_step(seat, context) && !self.book.accounts()[seat].is_live() {
-                self.set_presence(seat, Presence::Live);
-            }
-        }
-
-        let account = self.book.accounts()[seat];
-        let has_queue = account.total > account.limit && report.total > report.used;
-        if !account.is_live() {
-            // It is resynchronising or owes an answer, and asks afterwards.
-        } else if ack < account.last_order {
-            // The order that this report crossed makes the player state its wants again, but not its records.
-            if has_queue {
-                self.enqueue(seat, Request::OWED_AN_ORDER);
-            }
-        } else if awaits || has_queue || matches!(report.kind, ReportKind::Notify | ReportKind::Ask) {
-            let waiting = awaits || (has_queue && !matches!(report.kind, ReportKind::Tell | ReportKind::Return));
-            let Report { want, demand, lead, traffic, is_impatient, .. } = *report;
-            self.enqueue(seat, Request { want, demand, lead, traffic, amount, waiting, is_impatient });
-        } else if self.exchanges[seat].has_turn {
-            self.exchanges[seat].request = None;
-        }
-        self.announce_lifted_block(seat);
-        Ok(())
-    }
-
-    fn merge_past(
-        &mut self,
-        member: MemberId,
-        ack: u64,
-        report: &Report,
-        context: &mut Context,
-    ) -> Result<(), Violation> {
-        if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == report.epoch) {
-            let seat = book.seat(member, context.roster[member].presence);
-            merge(book, seat, ack, report)?;
-            self.ring_past(|crosser| report.event.as_ref().filter(|_| crosser == seat), context);
-        }
-        Ok(())
-    }
-
-    /// Takes the last word on a count. An earlier generation's may be stale, so its credit stays written off.
-    pub(super) fn close(&mut self, owner: MemberId, epoch: Epoch, total: u64, context: &mut Context) {
-        if epoch == self.book.epoch {
-            let seat = self.seat(owner, context);
-            // A position that was reckoned with this write-off must not pass for exact once the truth replaces it.
-            let account = self.book.accounts()[seat];
-            self.locating.take_if(|_| account.presence == Presence::Retired && account.credit() > 0);
-            self.book.merge(seat, total, total);
-        } else if let Some(book) = self.previous.as_mut().filter(|book| book.epoch == epoch) {
-            let seat = book.seat(owner, context.roster[owner].presence);
-            book.merge(seat, total, total);
-            if context.roster[owner].link.is_some() {
-                book.lower(seat, total);
-            }
-            self.ring_past(|_| None, context);
-        }
-    }
-
     pub(super) fn books(&self) -> impl Iterator<Item = &Book> {
         self.previous.as_deref().into_iter().chain([&self.book])
     }
@@ -307,12 +214,13 @@ impl Tracker {
         for book in self.previous.as_deref_mut().into_iter().chain([&mut self.book]) {
             let Some(seat) = book.find(member) else { continue };
             book.set_presence(seat, presence);
-            // A player becomes live, or leaves, only after it has reported every count and given up all credit.
-            // That leaves out a window so old that the player may have dropped its count.
+            // A player becomes live, or leaves, only after it has reported every count and given up all credit
+            // but its pins. That leaves out a window so old that the player may have dropped its count.
             let is_forgotten = book.is_forgotten(context.cluster.wall_ms);
             let account = book.accounts()[seat];
-            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten && account.limit > account.used {
-                book.lower(seat, account.used);
+            let kept = account.used.saturating_add(account.pinned);
+            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten && account.limit > kept {
+                book.lower(seat, kept);
                 has_lowered = true;
             }
         }
@@ -320,7 +228,7 @@ impl Tracker {
             self.clear_owed(seat);
             self.set_presence(seat, presence);
             if presence != Presence::Live {
-                self.sweep.give_up(seat, presence);
+                self.sweep.give_up(seat, &self.book.accounts()[seat]);
             }
         }
         has_lowered
@@ -334,22 +242,34 @@ impl Tracker {
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
     fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
-        // Any other change fires nothing, so an event that crosses meanwhile must still be named.
-        let moves_alarms = self.change_is_open || !self.book.has_targets_of(&declared.definition);
         let before = std::mem::replace(&mut self.definition, declared.definition.clone());
         context.next_forget_ms = self.book.span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
+        let moves_alarms = self.change_is_open || !self.book.has_targets_of(&self.definition);
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
-            let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
-            self.end_count(&before, context);
-            self.start_count(context);
-            // The old count's players have no timer that would end their credit, so the sweep must reach them.
-            for member in members {
-                self.seat(member, context);
-            }
+            self.replace_count(&before, context);
         }
         self.change_is_open = moves_alarms;
+        self.retarget();
+    }
+
+    /// Gives the count its threshold and marks, and calls all credit back.
+    pub(super) fn retarget(&mut self) {
+        // Any other change fires nothing, so an event that crosses meanwhile must still be named.
+        self.change_is_open |= !self.book.has_targets_of(&self.definition);
         self.book.retarget(&self.definition);
         self.strategy = None;
+        self.sweep.is_due = true;
+    }
+
+    /// Ends the count, which was kept under `definition`, ahead of its window's end.
+    pub(super) fn replace_count(&mut self, definition: &Definition, context: &mut Context) {
+        let members: Vec<_> = self.book.accounts().values().map(|account| account.member).collect();
+        self.end_count(definition, context);
+        self.start_count(context);
+        // The old count's players have no timer that would end their credit, so the sweep must reach them.
+        for member in members {
+            self.seat(member, context);
+        }
         self.sweep.is_due = true;
     }
 
@@ -403,16 +323,4 @@ impl Tracker {
             self.ring_past(|seat| exchanges[seat].event.as_deref(), context);
         }
     }
-}
-
-fn merge(book: &mut Book, seat: Seat, ack: u64, report: &Report) -> Result<(), Violation> {
-    let account = book.accounts()[seat];
-    if report.limit > account.limit {
-        return Err(Violation("a report claims credit that was never granted"));
-    }
-    if ack >= account.last_order {
-        book.lower(seat, report.limit);
-    }
-    book.merge(seat, report.used, report.total);
-    Ok(())
 }

@@ -6,21 +6,34 @@ use super::meter::Meter;
 use crate::message::{Figures, Revision, Up};
 use crate::{Name, Now};
 
-/// What became of an event. Only `Admitted` and `Degraded` count anything.
+/// What became of an event. Only `Admitted`, `Degraded` and `Settled` count or hold anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// It is counted, now or under the same id before.
+    /// It is counted or held, now or under the same id before.
     Admitted,
     /// Like `Admitted`, through the tracker's `when_unavailable` and with no credit.
     Degraded,
+    /// The settle is counted, now or before.
+    Settled {
+        /// Whether each of its holds still stood.
+        held: bool,
+    },
     /// It does not fit.
     Exhausted,
+    /// It would fit but for holds.
+    Held,
     /// It may fit, but no credit came in time.
     Unavailable,
     /// No tracker or template has that name.
     UnknownTracker,
     /// The tracker would be one too many.
     TooManyTrackers,
+    /// The player has as many holds as it may.
+    TooManyHolds,
+    /// The coordinator is of a release that knows no pins.
+    Unsupported,
+    /// The hold with that id has ended.
+    Ended,
     /// Its id was used with another amount.
     Conflict {
         /// That amount.
@@ -29,9 +42,9 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// Whether the event is counted.
+    /// Whether the event is counted or held.
     pub fn is_admitted(self) -> bool {
-        matches!(self, Self::Admitted | Self::Degraded)
+        matches!(self, Self::Admitted | Self::Degraded | Self::Settled { .. })
     }
 }
 
@@ -40,6 +53,10 @@ impl Outcome {
 pub struct Answer {
     /// The outcome.
     pub outcome: Outcome,
+    /// The place of the part that the rest is about: the one that was refused, or that with the least left.
+    pub part: u8,
+    /// It was admitted in shadow mode, and is known not to fit.
+    pub would_refuse: bool,
     /// When the window ends, by the coordinator's clock.
     pub window_end_ms: Option<u64>,
     /// How long that is from now.
@@ -53,6 +70,10 @@ pub struct Answer {
 }
 
 impl Answer {
+    pub(super) fn least_left(answers: impl Iterator<Item = Self>) -> Self {
+        answers.min_by_key(|answer| answer.remaining.unwrap_or(u64::MAX)).expect("an event has a part")
+    }
+
     /// Where the tracker stands, if the player knows.
     pub fn standing(&self) -> Option<Standing> {
         Some(Standing { limit: self.limit?, remaining: self.remaining?, window_end_ms: self.window_end_ms })
@@ -62,7 +83,16 @@ impl Answer {
 impl From<Outcome> for Answer {
     /// An answer that knows nothing of the tracker.
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, window_end_ms: None, window_left_us: None, window_ms: None, limit: None, remaining: None }
+        Self {
+            outcome,
+            part: 0,
+            would_refuse: false,
+            window_end_ms: None,
+            window_left_us: None,
+            window_ms: None,
+            limit: None,
+            remaining: None,
+        }
     }
 }
 
@@ -71,6 +101,8 @@ impl Meter {
         let expiry = self.terms.expiry;
         Answer {
             outcome,
+            part: 0,
+            would_refuse: false,
             window_end_ms: expiry.map(|expiry| expiry.end_ms),
             window_left_us: expiry.map(|expiry| expiry.at_us.saturating_sub(now.steady_us)),
             window_ms: expiry.map(|expiry| expiry.length_ms()),

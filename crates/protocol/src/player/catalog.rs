@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::disk::{Counts, Disk, Entry, Slot};
 use super::meter::Meter;
+use super::policy::Policies;
 use super::{Outcome, Player};
 use crate::message::Epoch;
 use crate::name::resolve;
@@ -17,7 +18,7 @@ const FORGET_EVERY_US: u64 = 1_000_000;
 pub(super) struct Listing {
     pub defined: BTreeSet<Name>,
     pub reborn: BTreeSet<Name>,
-    pub admitting: BTreeSet<Name>,
+    pub policies: Policies,
 }
 
 impl<D: Disk> Player<D> {
@@ -84,8 +85,8 @@ impl<D: Disk> Player<D> {
     }
 
     /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, admitting }: Listing) {
-        self.replace_fallbacks(admitting);
+    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies }: Listing) {
+        self.replace_policies(&policies);
         if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {
             return;
         }

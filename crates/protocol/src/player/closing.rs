@@ -4,10 +4,10 @@ use super::Player;
 use super::disk::{Closed, Disk, Entry, Slot};
 use super::meter::LastWord;
 use crate::Name;
-use crate::message::{Epoch, Report, ReportKind, Up};
+use crate::message::{Epoch, Pinned, Report, ReportKind, Up};
 
 impl Closed {
-    fn report(&self) -> Report {
+    pub(super) fn report(&self) -> Report {
         let Self { ref tracker, generation, epoch, total, forget_ms } = *self;
         Report {
             tracker: tracker.clone(),
@@ -22,6 +22,9 @@ impl Closed {
             lead: 0,
             traffic: 0,
             event: None,
+            pinned: Pinned::default(),
+            refused: 0,
+            refusal: None,
         }
     }
 }
@@ -35,7 +38,7 @@ impl<D: Disk> Player<D> {
             LastWord::Sent(seq) => seq <= self.sequence.acked,
             LastWord::Stored => true,
         };
-        if !is_stored {
+        if !is_stored || self.meters[slot].held() > 0 {
             self.close_count(slot);
         }
         let serial = self.next_serial();
@@ -58,23 +61,37 @@ impl<D: Disk> Player<D> {
     /// Queues the last word on a count that the meter is about to drop.
     pub(super) fn close_count(&mut self, slot: Slot) {
         let closed = self.closed_count(slot);
-        if closed.total > 0 {
-            self.entries.push(closed.clone().into());
-            self.closed.push_back((closed, None));
-            if self.is_synced() {
-                self.send_closed();
-            }
+        if self.meters[slot].held() > 0 {
+            self.linger(slot, closed);
+        } else if closed.total > 0 || self.meters[slot].has_told_pins {
+            self.queue_closed(closed);
+        }
+        self.meters[slot].clear_pins();
+    }
+
+    pub(super) fn queue_closed(&mut self, closed: Closed) {
+        self.entries.push(closed.clone().into());
+        self.closed.push_back((closed, None));
+        if self.is_synced() {
+            self.send_closed();
         }
     }
 
-    /// Answers the coordinator's word that a count has ended. If the meter has moved on, all has been said already.
+    /// Answers the coordinator's word that a count has ended. If the meter has moved on, all has been said already,
+    /// unless holds stand in the count.
     pub(super) fn say_last_word(&mut self, tracker: Name, epoch: Epoch) {
         let slot = self.meters.find(&tracker).filter(|&slot| self.meters[slot].epoch == epoch);
         let Some(slot) = slot else {
             let closed = Closed { tracker, generation: self.identity.generation, epoch, total: 0, forget_ms: None };
-            self.send(Up::Report(closed.report()));
+            let report = self.lingering.report_on(epoch, closed.generation).unwrap_or_else(|| closed.report());
+            self.send(Up::Report(report));
             return;
         };
+        if self.meters[slot].held() > 0 {
+            self.seal(slot);
+            self.restart_meter(slot, Epoch::NONE, None);
+            return self.speak(slot);
+        }
         // A sealed meter may be awaiting an order for the next count.
         if !self.meters[slot].is_sealed() {
             self.seal(slot);
@@ -84,6 +101,7 @@ impl<D: Disk> Player<D> {
         meter.last_word = LastWord::Sent(seq);
         meter.is_kept = true;
         meter.reported = meter.bound_total();
+        meter.tell_pins();
         self.speak(slot);
     }
 

@@ -7,7 +7,7 @@ use super::Player;
 use super::disk::{Disk, Entry, Slot, TemplateIds};
 use super::meter::LastWord;
 use crate::Name;
-use crate::message::Epoch;
+use crate::message::{Epoch, Policy};
 use crate::name::resolve;
 
 impl<D: Disk> Player<D> {
@@ -29,7 +29,7 @@ impl<D: Disk> Player<D> {
         };
         self.catalog.get_or_insert_default().remove(&name);
         self.entries.push(Entry::Deleted(name.clone()));
-        self.set_fallbacks(Vec::from_iter(self.admitting.get(&name).cloned()), false);
+        self.set_policies(vec![name.clone()], Policy::Enforce);
         self.forget_ids(&name, |_| true);
         self.erase(slots);
     }
@@ -84,9 +84,10 @@ impl<D: Disk> Player<D> {
             let meter = &mut self.meters[slot];
             let dropped = meter.counts.total.saturating_add(closed.remove(&meter.tracker).unwrap_or(0));
             self.effects.dropped.extend((dropped > 0).then(|| (meter.tracker.clone(), dropped)));
-            if meter.is_kept {
+            if meter.is_kept || meter.held() > 0 {
                 self.close_count(slot);
             }
+            self.orphan_holds(slot);
             let meter = &mut self.meters[slot];
             meter.counts.sealed_at = Some(meter.counts.total);
             meter.last_word = LastWord::Stored;
@@ -100,8 +101,8 @@ impl<D: Disk> Player<D> {
         for slot in slots {
             self.seal(slot);
             self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
-            self.serve(slot);
-            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.speak(slot) }
+            // An event that waits here may name other trackers, which the same message is yet to change.
+            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.stirred.push(slot) }
         }
     }
 }

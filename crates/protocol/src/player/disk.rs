@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
-use crate::message::{ClusterId, Counted, Epoch, Generation, Predecessor};
+use crate::message::{ClusterId, Counted, Epoch, Generation, Policy, Predecessor};
 
 /// The place of one tracker's counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -81,6 +81,33 @@ pub struct Remembered {
     pub(super) at_s: u64,
 }
 
+/// A hold on one tracker.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredHold {
+    pub(super) slot: Slot,
+    pub(super) id: Name,
+    pub(super) amount: u64,
+    /// `None` if it pins no credit.
+    pub(super) tie: Option<Tie>,
+    /// Its tracker has been deleted.
+    pub(super) is_orphan: bool,
+    /// By the player's wall clock.
+    pub(super) expires_ms: u64,
+    pub(super) ttl_ms: u64,
+}
+
+/// The count in which a hold has pinned credit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Tie {
+    pub epoch: Epoch,
+    /// As in [`Counts::serial`].
+    pub serial: u64,
+    /// The count goes into the history.
+    pub is_kept: bool,
+    /// When its window ends, by the player's wall clock.
+    pub end_ms: u64,
+}
+
 /// One change to a player's state.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
@@ -124,7 +151,7 @@ pub enum Entry {
     Closed(Closed),
     /// The coordinator has stored this many of the oldest of those.
     Delivered(usize),
-    /// A slot's counts, from a disk that keeps them in order with the rest.
+    /// A slot's counts, where they must be kept in order with the rest.
     Counts(Slot, Counts),
     /// Like `Closed`, with the count's window. This and what follows are new in format 2.
     ClosedIn(Closed, u64),
@@ -134,8 +161,32 @@ pub enum Entry {
     LastDeletion(Option<u64>),
     /// Replaces the earlier generation that the coordinator has yet to hear the end of.
     Predecessor(Option<Predecessor>),
-    /// Says whether these names admit what they would find unavailable.
-    Fallbacks(Vec<Name>, bool),
+    /// Sets the policy of these names.
+    Policies(Vec<Name>, Policy),
+    /// Adds a hold, or replaces it.
+    Hold(StoredHold),
+    /// Ends the hold with this id.
+    HoldEnded(Slot, Name),
+    /// Like `Event`, for one that goes ahead of a sealed meter's unbound records.
+    BoundEvent {
+        /// Where.
+        slot: Slot,
+        /// The slot's counts.
+        counts: Counts,
+        /// The event.
+        event: Counted,
+    },
+    /// Adds or replaces a count that has left its meter, and in which holds still stand.
+    Lingering {
+        /// The serial number that it had in its meter.
+        serial: u64,
+        /// The count.
+        count: Closed,
+        /// As in `ClosedIn`.
+        forget_ms: u64,
+    },
+    /// The last hold of the count with this epoch and serial number has ended.
+    Lingered(Epoch, u64),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

@@ -2,6 +2,7 @@
 
 use super::disk::{Disk, Entry, Slot};
 use super::meter::{Meter, Waiter};
+use super::policy::Waiver;
 use super::{Answer, Outcome, Player, Stage, Ticket};
 use crate::message::Counted;
 use crate::{Name, Now};
@@ -13,6 +14,10 @@ pub enum Operation {
     Acquire = 0,
     /// Count it in any case.
     Record = 1,
+    /// Hold the amount if it fits.
+    Reserve = 2,
+    /// Count the amount in the place of a hold.
+    Settle = 3,
 }
 
 /// How long an acquire will wait, and how to answer it then.
@@ -34,45 +39,61 @@ impl<D: Disk> Player<D> {
         id: Option<Name>,
         wait: Option<Wait>,
     ) -> Option<Answer> {
+        self.expire_holds(now);
         self.begin(now, slot);
         self.meters[slot].turned_away = false;
-        let outcome = self.decide(slot, amount, id.as_ref()).or_else(|| {
-            let may_pass = !self.meters[slot].waiters.iter().any(|waiter| self.is_in_turn(slot, waiter));
-            (may_pass && amount <= self.meters[slot].credit())
-                .then(|| self.count(slot, Operation::Acquire, amount, id.clone()))
-        });
-        let outcome = outcome.or_else(|| self.fall_back(slot, amount, &id));
-        let outcome = outcome.or_else(|| match wait.filter(|_| self.find_room(slot)) {
-            Some(Wait { ticket, deadline_us }) => {
-                let waiters = &mut self.meters[slot].waiters;
-                waiters.push_back(Waiter { ticket, amount, id, deadline_us });
-                self.waiting.note(slot, waiters.len() - 1, waiters.len());
-                None
-            }
-            None => {
-                self.meters[slot].impatient_amount = amount;
-                Some(Outcome::Unavailable)
-            }
-        });
-        let answer = outcome.map(|outcome| self.meters[slot].answer(now, outcome));
+        let answer = if let Some(outcome) = self.decide(slot, amount, id.as_ref()) {
+            Some(self.conclude(slot, outcome, amount, id.as_ref()))
+        } else if amount <= self.meters[slot].credit() && self.may_pass(slot) {
+            Some(self.admit(slot, amount, id, None))
+        } else if let Some(waiver) = self.waiver(slot, amount) {
+            Some(self.admit(slot, amount, id, Some(waiver)))
+        } else if let Some(wait) = wait.filter(|_| self.find_room(slot)) {
+            self.enqueue(slot, amount, id, wait, false);
+            None
+        } else {
+            self.meters[slot].impatient_amount = amount;
+            Some(self.conclude(slot, Outcome::Unavailable, amount, id.as_ref()))
+        };
         self.speak(slot);
         answer
     }
 
-    /// Counts an acquire that has no credit as a record would be, if its tracker says so.
-    fn fall_back(&mut self, slot: Slot, amount: u64, id: &Option<Name>) -> Option<Outcome> {
-        self.falls_back(slot, amount).then(|| {
-            self.count(slot, Operation::Acquire, amount, id.clone());
-            Outcome::Degraded
-        })
+    /// Counts an acquire. With a waiver it needs no credit, and is counted as a record would be.
+    fn admit(&mut self, slot: Slot, amount: u64, id: Option<Name>, waiver: Option<Waiver>) -> Answer {
+        let would_refuse = waiver.is_some() && self.note_if_it_would_refuse(slot, amount, id.as_ref());
+        self.count(slot, Operation::Acquire, amount, id);
+        let outcome = if waiver == Some(Waiver::Fallback) { Outcome::Degraded } else { Outcome::Admitted };
+        Answer { would_refuse, ..self.meters[slot].answer(self.now, outcome) }
+    }
+
+    /// Answers an acquire that is not counted now.
+    fn conclude(&mut self, slot: Slot, outcome: Outcome, amount: u64, id: Option<&Name>) -> Answer {
+        let outcome = self.meters[slot].refuse(outcome, amount, id);
+        self.watch_idleness(slot);
+        self.meters[slot].answer(self.now, outcome)
+    }
+
+    pub(super) fn enqueue(&mut self, slot: Slot, amount: u64, id: Option<Name>, wait: Wait, is_group: bool) {
+        let (Wait { ticket, deadline_us }, came_after) = (wait, self.sequence.sent);
+        let waiters = &mut self.meters[slot].waiters;
+        waiters.push_back(Waiter { ticket, amount, id, deadline_us, came_after, is_group });
+        self.waiting.note(slot, waiters.len() - 1, waiters.len());
+    }
+
+    fn dequeue(&mut self, slot: Slot, place: usize) -> Waiter {
+        let waiters = &mut self.meters[slot].waiters;
+        self.waiting.note(slot, waiters.len(), waiters.len() - 1);
+        waiters.remove(place).expect("the caller has seen it")
     }
 
     /// Whether one more acquire may wait on the slot, if need be in the place of one on a more crowded tracker.
-    fn find_room(&mut self, slot: Slot) -> bool {
+    pub(super) fn find_room(&mut self, slot: Slot) -> bool {
         if self.waiting.total >= self.settings.max_waiting
             && let Some(crowded) = self.waiting.crowded(self.meters[slot].waiters.len())
         {
-            self.dismiss_unserved(crowded, self.meters[crowded].waiters.len() - 1, Outcome::Unavailable);
+            self.begin(self.now, crowded);
+            self.dismiss(crowded, self.meters[crowded].waiters.len() - 1, Outcome::Unavailable);
         }
         self.waiting.total < self.settings.max_waiting
     }
@@ -82,30 +103,30 @@ impl<D: Disk> Player<D> {
         self.begin(now, slot);
         self.meters[slot].turned_away = false;
         let outcome = self.precheck(slot, Operation::Record, amount, id.as_ref());
-        let outcome = outcome.unwrap_or_else(|| self.count(slot, Operation::Record, amount, id));
+        if outcome.is_none() {
+            self.count(slot, Operation::Record, amount, id);
+        }
         self.speak(slot);
-        self.meters[slot].answer(now, outcome)
+        self.meters[slot].answer(now, outcome.unwrap_or(Outcome::Admitted))
     }
 
     /// Withdraws a waiting acquire, and returns its answer. `None` means that it already has one.
     pub fn cancel(&mut self, now: Now, slot: Slot, ticket: Ticket) -> Option<Answer> {
         self.meters.get(slot)?;
         self.begin(now, slot);
-        let waiters = &mut self.meters[slot].waiters;
-        let place = waiters.iter().position(|waiter| waiter.ticket == ticket)?;
-        let waiter = waiters.remove(place)?;
-        self.waiting.note(slot, waiters.len() + 1, waiters.len());
-        let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(Outcome::Unavailable);
+        let place = self.meters[slot].waiters.iter().position(|waiter| waiter.ticket == ticket)?;
+        let waiter = self.dequeue(slot, place);
+        let answer = self.turn_down(slot, &waiter, Outcome::Unavailable);
         // One that was not in turn has held nobody up, and thousands of those may time out together.
         if self.is_in_turn(slot, &waiter) || self.meters[slot].waiters.is_empty() {
             self.serve(slot);
         }
         self.speak(slot);
-        Some(self.meters[slot].answer(now, outcome))
+        Some(answer)
     }
 
     /// The outcome of an event that needs no counting.
-    fn precheck(&self, slot: Slot, operation: Operation, amount: u64, id: Option<&Name>) -> Option<Outcome> {
+    pub(super) fn precheck(&self, slot: Slot, operation: Operation, amount: u64, id: Option<&Name>) -> Option<Outcome> {
         let meter = &self.meters[slot];
         match id.and_then(|id| self.ids.amount(&meter.tracker, operation, id)) {
             _ if !meter.defined => Some(Outcome::UnknownTracker),
@@ -117,7 +138,7 @@ impl<D: Disk> Player<D> {
 
     /// The outcome of an acquire that no credit would change.
     fn decide(&self, slot: Slot, amount: u64, id: Option<&Name>) -> Option<Outcome> {
-        let exhausted = || self.meters[slot].can_never_fit(amount).then_some(Outcome::Exhausted);
+        let exhausted = || self.is_spent_for(slot, amount).then_some(Outcome::Exhausted);
         self.precheck(slot, Operation::Acquire, amount, id).or_else(exhausted)
     }
 
@@ -126,18 +147,30 @@ impl<D: Disk> Player<D> {
         self.stage == Stage::Synced && waiter.amount <= self.meters[slot].terms.reach
     }
 
-    fn count(&mut self, slot: Slot, operation: Operation, amount: u64, id: Option<Name>) -> Outcome {
-        let merge = self.meters.queued_runs >= self.settings.max_queued;
+    /// Whether a newcomer may take credit ahead of those that wait.
+    pub(super) fn may_pass(&self, slot: Slot) -> bool {
+        !self.meters[slot].waiters.iter().any(|waiter| self.is_in_turn(slot, waiter))
+    }
+
+    pub(super) fn count(&mut self, slot: Slot, operation: Operation, amount: u64, id: Option<Name>) {
         if let Some(id) = &id {
-            let id = self.ids.remember(&self.meters[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
-            self.entries.push(Entry::Id(id));
+            self.remember(slot, operation, id, amount);
         }
+        self.add_event(slot, amount, id);
+    }
+
+    pub(super) fn remember(&mut self, slot: Slot, operation: Operation, id: &Name, amount: u64) {
+        let id = self.ids.remember(&self.meters[slot].tracker, operation, id, amount, self.now.wall_ms / 1000);
+        self.entries.push(Entry::Id(id));
+    }
+
+    pub(super) fn add_event(&mut self, slot: Slot, amount: u64, id: Option<Name>) {
+        let merge = self.meters.queued_runs >= self.settings.max_queued;
         let event = self.edit_count(slot, |meter| meter.count(amount, id, merge));
         if let Some(event) = event.filter(|event| event.id.is_some()) {
             self.entries.push(Entry::Event { slot, counts: self.meters[slot].counts, event });
         }
         self.watch_idleness(slot);
-        Outcome::Admitted
     }
 
     /// Makes a change that may cover an event. One that had a grant of its own may have jumped a mark, and the alarm
@@ -157,24 +190,24 @@ impl<D: Disk> Player<D> {
     pub(super) fn serve(&mut self, slot: Slot) {
         let mut place = 0;
         while let Some(waiter) = self.meters[slot].waiters.get(place) {
+            let has_credit = waiter.amount <= self.meters[slot].credit();
+            let waiver = self.waiver(slot, waiter.amount).filter(|_| !has_credit);
             let is_late = self.now.steady_us >= waiter.deadline_us;
-            let decided = self.decide(slot, waiter.amount, waiter.id.as_ref());
-            let outcome = match decided.or(is_late.then_some(Outcome::Unavailable)) {
-                Some(outcome) => outcome,
-                None if waiter.amount <= self.meters[slot].credit() => {
-                    self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone())
+            if is_late || self.decide(slot, waiter.amount, waiter.id.as_ref()).is_some() {
+                self.dismiss(slot, place, Outcome::Unavailable);
+            } else if has_credit || waiver.is_some() {
+                let Waiter { ticket, amount, id, deadline_us, is_group, .. } = self.dequeue(slot, place);
+                if is_group {
+                    self.resume_group(slot, Wait { ticket, deadline_us });
+                } else {
+                    let answer = self.admit(slot, amount, id, waiver);
+                    self.effects.answers.push((ticket, answer));
                 }
-                None if self.falls_back(slot, waiter.amount) => {
-                    self.count(slot, Operation::Acquire, waiter.amount, waiter.id.clone());
-                    Outcome::Degraded
-                }
-                None if self.is_in_turn(slot, waiter) => break,
-                None => {
-                    place += 1;
-                    continue;
-                }
-            };
-            self.dismiss(slot, place, outcome);
+            } else if self.is_in_turn(slot, waiter) {
+                break;
+            } else {
+                place += 1;
+            }
         }
         let meter = &mut self.meters[slot];
         if meter.waiters.is_empty() {
@@ -185,25 +218,50 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    /// Turns all of the slot's waiters away.
-    pub(super) fn dismiss_all(&mut self, slot: Slot, outcome: Outcome) {
-        while !self.meters[slot].waiters.is_empty() {
-            self.dismiss_unserved(slot, 0, outcome);
+    /// Serves the meters that an event on another has touched.
+    pub(super) fn serve_stirred(&mut self) {
+        while let Some(slot) = self.stirred.pop() {
+            if self.meters.get(slot).is_some() {
+                self.begin(self.now, slot);
+                self.serve(slot);
+                self.speak(slot);
+                self.watch_idleness(slot);
+            }
         }
     }
 
-    /// Turns the waiter at `place` away, unless its id has been counted meanwhile.
-    fn dismiss_unserved(&mut self, slot: Slot, place: usize, outcome: Outcome) {
-        let waiter = &self.meters[slot].waiters[place];
-        let known = self.precheck(slot, Operation::Acquire, waiter.amount, waiter.id.as_ref());
-        self.dismiss(slot, place, known.unwrap_or(outcome));
+    /// Turns away the waiters that came before the report `asked_in`, and that holds keep above `ceiling`.
+    pub(super) fn dismiss_held_out(&mut self, slot: Slot, ceiling: u64, asked_in: u64) {
+        let mut place = 0;
+        while let Some(waiter) = self.meters[slot].waiters.get(place).filter(|waiter| waiter.came_after < asked_in) {
+            let meter = &self.meters[slot];
+            if waiter.amount > ceiling.saturating_sub(meter.counts.total).saturating_sub(meter.held()) {
+                self.dismiss(slot, place, Outcome::Held);
+            } else {
+                place += 1;
+            }
+        }
     }
 
-    /// Answers the waiter at `place`.
+    /// Turns all of the slot's waiters away.
+    pub(super) fn dismiss_all(&mut self, slot: Slot, outcome: Outcome) {
+        while !self.meters[slot].waiters.is_empty() {
+            self.dismiss(slot, 0, outcome);
+        }
+    }
+
     fn dismiss(&mut self, slot: Slot, place: usize, outcome: Outcome) {
-        let meter = &mut self.meters[slot];
-        let waiter = meter.waiters.remove(place).expect("the caller has seen it");
-        self.waiting.note(slot, meter.waiters.len() + 1, meter.waiters.len());
-        self.effects.answers.push((waiter.ticket, meter.answer(self.now, outcome)));
+        let waiter = self.dequeue(slot, place);
+        let answer = self.turn_down(slot, &waiter, outcome);
+        self.effects.answers.push((waiter.ticket, answer));
+    }
+
+    /// The answer to one that waits no longer: `outcome`, unless more is known by now, such as that its id is counted.
+    fn turn_down(&mut self, slot: Slot, waiter: &Waiter, outcome: Outcome) -> Answer {
+        if waiter.is_group {
+            return self.refuse_group(waiter.ticket, outcome);
+        }
+        let outcome = self.decide(slot, waiter.amount, waiter.id.as_ref()).unwrap_or(outcome);
+        self.conclude(slot, outcome, waiter.amount, waiter.id.as_ref())
     }
 }

@@ -27,7 +27,8 @@ pub(super) struct Idleness {
 impl Meter {
     /// Whether the coordinator's total for it is in doubt.
     fn has_something_to_return(&self) -> bool {
-        !self.is_sealed() && (self.limit > self.counts.used || self.counts.total > self.reported)
+        let is_untold = self.counts.total > self.reported || self.has_untold_refusals();
+        !self.is_sealed() && (self.limit > self.floor() || is_untold)
     }
 }
 
@@ -70,7 +71,7 @@ impl<D: Disk> Player<D> {
                 self.look_later(slot);
                 continue;
             }
-            meter.limit = meter.counts.used;
+            meter.limit = meter.floor();
             meter.idleness.returns = meter.idleness.returns.saturating_add(1);
             // To an older coordinator, a confirmation says the same.
             let is_known = self.coordinator_revision >= Revision::FLEETS;

@@ -25,12 +25,12 @@ impl Meter {
 }
 
 impl<D: Disk> Player<D> {
-    /// Gives all credit back and takes no more. Returns whether there is a link to say so on, which the coordinator
-    /// ends once it has stored that. If not, the next link is for that alone.
+    /// Gives back all credit but that of its holds, and takes no more. Returns whether there is a link to say so on,
+    /// which the coordinator ends once it has stored that. If not, the next link is for that alone.
     pub fn leave(&mut self, now: Now) -> bool {
         self.now = now;
         self.leaving = Some(Leaving::default());
-        let is_linked = matches!(self.stage, Stage::Resyncing | Stage::Synced);
+        let is_linked = self.is_linked();
         if is_linked {
             self.begin_goodbye();
         }
@@ -51,7 +51,7 @@ impl<D: Disk> Player<D> {
     }
 
     pub(super) fn say_goodbye_if_due(&mut self) {
-        let is_linked = matches!(self.stage, Stage::Resyncing | Stage::Synced);
+        let is_linked = self.is_linked();
         let Some(leaving) = self.leaving.as_mut().filter(|_| is_linked) else { return };
         while leaving.unbound.pop_if(|slot| !self.meters.get(*slot).is_some_and(Meter::awaits_binding)).is_some() {
             leaving.progress_us = self.now.steady_us;

@@ -2,7 +2,7 @@
 
 use super::disk::{Disk, Entry, Slot};
 use super::meter::{LastWord, Meter};
-use super::outage::{Outage, apply_fallbacks};
+use super::outage::Outage;
 use super::{Player, Stage};
 use crate::Now;
 use crate::message::{
@@ -92,7 +92,7 @@ impl<D: Disk> Player<D> {
 
     /// Handles a message. After a violation, drop the link.
     pub fn receive(&mut self, now: Now, message: Envelope<Down>) -> Result<(), Violation> {
-        self.now = now;
+        self.expire_holds(now);
         match self.stage {
             Stage::Offline => return Ok(()),
             Stage::Left => {
@@ -136,10 +136,8 @@ impl<D: Disk> Player<D> {
                 self.listing.reborn.extend(names);
                 self.send(Up::Pong);
             }
-            (Stage::Listing, Down::Fallbacks { names, admit }) => {
-                apply_fallbacks(&mut self.listing.admitting, &names, admit)
-            }
-            (Stage::Resyncing | Stage::Synced, Down::Fallbacks { names, admit }) => self.set_fallbacks(names, admit),
+            (Stage::Listing, Down::Policies { names, policy }) => self.listing.policies.set(&names, policy),
+            (Stage::Resyncing | Stage::Synced, Down::Policies { names, policy }) => self.set_policies(names, policy),
             (Stage::Synced, Down::Ended { tracker, epoch }) => self.say_last_word(tracker, epoch),
             (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
             (Stage::Listing, Down::Listed { last_deletion }) => {
@@ -150,7 +148,7 @@ impl<D: Disk> Player<D> {
                 self.stage = Stage::Synced;
                 self.set_predecessor(None);
                 self.send_closed();
-                for slot in self.meters.select(|meter| !meter.is_idle()) {
+                for slot in self.meters.select(|meter| !meter.is_idle() || meter.has_pin_news()) {
                     self.begin(now, slot);
                     self.speak(slot);
                 }
@@ -194,6 +192,9 @@ impl<D: Disk> Player<D> {
     /// have stored it.
     pub(super) fn report_everything(&mut self) {
         self.send_closed();
+        for report in self.lingering.reports() {
+            self.send(Up::Report(report));
+        }
         self.effects.messages.reserve(self.meters.len() + 1);
         for slot in self.meters.select(|_| true) {
             // The coordinator stores each report of a goodbye as it comes, and whatever is left all at once.
@@ -201,7 +202,10 @@ impl<D: Disk> Player<D> {
             if !self.meters[slot].is_sealed() || self.meters[slot].awaiting {
                 self.seal(slot);
             }
-            if self.meters[slot].bound_total() > 0 || gives_back {
+            let meter = &mut self.meters[slot];
+            meter.waiters.iter_mut().for_each(|waiter| waiter.came_after = 0);
+            let has_more = meter.held() > 0 || meter.has_told_pins || meter.refusals.is_some();
+            if meter.bound_total() > 0 || gives_back || has_more {
                 self.report(slot, ReportKind::Resync, None);
             }
         }
@@ -214,7 +218,7 @@ impl<D: Disk> Player<D> {
         let slot = self.meters.find(&order.tracker).unwrap_or_else(|| self.add_meter(order.tracker.clone()));
         self.begin(self.now, slot);
         let meter = &self.meters[slot];
-        if order.epoch < meter.epoch || (order.epoch == meter.epoch && order.limit < meter.counts.used) {
+        if order.epoch < meter.epoch || (order.epoch == meter.epoch && order.limit < meter.floor()) {
             return Err(Violation("an order goes back on an earlier one"));
         }
         let (is_new, carries_records) = (order.epoch > meter.epoch, meter.unbound() > 0);
@@ -227,8 +231,17 @@ impl<D: Disk> Player<D> {
         }
         self.clear_timer(slot);
         let (reach_before, limit_before) = (self.meters[slot].terms.reach, self.meters[slot].limit);
+        let is_moved = self.meters[slot].terms.threshold.is_some_and(|before| Some(before) != order.threshold);
+        let may_differ = self.meters[slot].is_sealed() || self.meters[slot].is_kept != order.is_kept;
         self.meters[slot].accept(order, self.now);
+        if may_differ {
+            self.note_kept(slot);
+        }
         self.meters[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
+        if self.is_shadow(slot) {
+            // Only an order brings the cap, by which the player knows what it would refuse.
+            self.meters[slot].terms.tells_left = 0;
+        }
         if carries_records {
             // Were this lost with the power after they are reported, they would be counted again in the next epoch.
             self.entries.extend(self.meters[slot].entries(slot));
@@ -244,7 +257,7 @@ impl<D: Disk> Player<D> {
         // A question that crossed a report must not hand back the credit which that report gave up.
         if matches!(order.kind, OrderKind::Collect { .. } | OrderKind::Read | OrderKind::Locate { .. }) {
             let meter = &mut self.meters[slot];
-            meter.limit = meter.limit.min(limit_before.max(meter.counts.used));
+            meter.limit = meter.limit.min(limit_before.max(meter.floor()));
         }
         // The credit may be for an acquire that has passed a blocked one, which must not shut it out again.
         let reach = self.meters[slot].terms.reach;
@@ -252,14 +265,25 @@ impl<D: Disk> Player<D> {
         self.serve(slot);
         let meter = &mut self.meters[slot];
         meter.terms.reach = reach;
+        if is_moved {
+            // The credit was given under another threshold, and may not be counted after the change has been answered.
+            meter.drop_brief_pins();
+        }
         match order.kind {
             OrderKind::Single => self.report(slot, ReportKind::Confirm, None),
             OrderKind::Collect { keep } => {
-                meter.limit = meter.limit.min(meter.counts.used.saturating_add(keep));
+                meter.limit = meter.limit.min(meter.floor().saturating_add(keep));
+                meter.collect_pins();
                 self.report(slot, ReportKind::Counter, None);
             }
             OrderKind::Read => self.report(slot, ReportKind::Counter, None),
             OrderKind::Locate { position } => self.report(slot, ReportKind::Confirm, Some(position)),
+            // Those holds belong to a window that has ended.
+            OrderKind::Held { .. } if meter.is_sealed() => {}
+            OrderKind::Held { ceiling, asked_in } => {
+                self.dismiss_held_out(slot, ceiling, asked_in);
+                self.serve(slot);
+            }
             OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => {}
         }
         self.speak(slot);

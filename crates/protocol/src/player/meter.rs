@@ -1,4 +1,4 @@
-//! One tracker at one player: its cumulative count, its credit, and what it has to say.
+//! One tracker at one player: its cumulative count and its credit.
 
 use std::collections::VecDeque;
 
@@ -6,21 +6,17 @@ use super::Ticket;
 use super::disk::{Counts, Entry, Slot};
 use super::idle::Idleness;
 use super::pace::Pace;
+use super::pins::Pins;
 use super::queue::Queue;
-use crate::message::{Counted, Epoch, Expiry, Order, OrderKind, Report, ReportKind};
-use crate::{MAX_COUNT, Name, Now};
+use super::refusals::Refusals;
+use crate::message::{Counted, Epoch, Expiry, Order, OrderKind};
+use crate::{Name, Now};
 
 /// Totals saturate just short of the value that a slot uses for "none".
-const MAX_TOTAL: u64 = u64::MAX - 1;
+pub(super) const MAX_TOTAL: u64 = u64::MAX - 1;
 
 /// After this many records with no answer, the player asks and waits, so a burst cannot flood the link.
 const TELLS_PER_ORDER: u8 = 8;
-
-/// Once the alarm has fired, records are reported each time that they have grown by this part of what was reported.
-const EXCESS_STEP: u64 = 4;
-
-/// The stretch that [`Report::traffic`] is for.
-const TRAFFIC_US: u64 = 10_000_000;
 
 /// An acquire that waits for credit.
 #[derive(Debug)]
@@ -29,6 +25,10 @@ pub(super) struct Waiter {
     pub amount: u64,
     pub id: Option<Name>,
     pub deadline_us: u64,
+    /// The last message that was sent before it came.
+    pub came_after: u64,
+    /// It stands for the group with this ticket, which has the id.
+    pub is_group: bool,
 }
 
 /// Whether the coordinator knows what a sealed meter came to.
@@ -55,6 +55,7 @@ pub(super) struct Terms {
     pub tells_left: u8,
     /// The credit is for one event, and what that leaves is given back.
     pub is_single: bool,
+    pub awaits_refusal: bool,
     pub expiry: Option<Expiry>,
 }
 
@@ -69,6 +70,7 @@ impl Terms {
         may_ask_ahead: false,
         tells_left: 0,
         is_single: false,
+        awaits_refusal: false,
         expiry: None,
     };
 }
@@ -79,6 +81,11 @@ pub(super) struct Meter {
     pub epoch: Epoch,
     pub counts: Counts,
     pub limit: u64,
+    /// Boxed, like `refusals`, since most meters have none.
+    pub pins: Option<Box<Pins>>,
+    /// The coordinator may have heard of a pin in this count, so even a count of 0 must be reported.
+    pub has_told_pins: bool,
+    pub refusals: Option<Box<Refusals>>,
     pub terms: Terms,
     pub forget_ms: Option<u64>,
     /// The event that ends at `counts.used`, if it is known.
@@ -114,6 +121,9 @@ impl Meter {
             epoch,
             counts,
             limit: counts.used,
+            pins: None,
+            has_told_pins: false,
+            refusals: None,
             terms: Terms::VOID,
             forget_ms,
             covered: None,
@@ -152,7 +162,7 @@ impl Meter {
         if self.counts.total > self.counts.used {
             0
         } else {
-            self.limit.min(self.terms.cap).saturating_sub(self.counts.total)
+            self.limit.min(self.terms.cap).saturating_sub(self.floor())
         }
     }
 
@@ -194,7 +204,7 @@ impl Meter {
         let event = Counted { end: self.counts.total + amount, amount, id };
         if amount == 0 {
             return None;
-        } else if self.counts.total == self.counts.used && event.end <= self.limit {
+        } else if self.counts.total == self.counts.used && event.end <= self.limit - self.pinned().all {
             self.note_covered(event.clone());
         } else {
             // Once the alarm has fired, no record needs a name.
@@ -205,11 +215,21 @@ impl Meter {
         Some(event)
     }
 
+    /// Counts an event in a sealed count, ahead of the records that belong to none. Returns it, as `count` does.
+    pub fn count_bound(&mut self, amount: u64, id: Name) -> Option<Counted> {
+        let amount = Some(amount.min(MAX_TOTAL - self.counts.total)).filter(|&amount| amount > 0)?;
+        let event = Counted { end: self.bound_total() + amount, amount, id: Some(id) };
+        self.queue.insert(self.counts.used, event.clone());
+        self.counts.total += amount;
+        self.counts.sealed_at = Some(event.end);
+        Some(event)
+    }
+
     /// Covers the queued records that there is credit for.
     pub fn cover(&mut self) {
         let next = self.queue.find(self.counts.used + 1).filter(|_| self.terms.is_single);
-        if let Some(last) = self.queue.take(self.counts.used, next.map_or(self.limit, |next| next.end.min(self.limit)))
-        {
+        let limit = self.limit - self.pinned().all;
+        if let Some(last) = self.queue.take(self.counts.used, next.map_or(limit, |next| next.end.min(limit))) {
             self.note_covered(last);
         }
     }
@@ -217,7 +237,7 @@ impl Meter {
     fn note_covered(&mut self, event: Counted) {
         self.counts.used = event.end;
         if self.terms.is_single {
-            self.limit = event.end;
+            self.limit = self.floor();
         }
         self.covered = Some(event);
     }
@@ -233,10 +253,12 @@ impl Meter {
 
     // Epochs.
 
-    /// Gives up all credit and all that was said of it.
+    /// Gives up all credit but that of its holds, and all that was said of it.
     pub fn seal(&mut self) {
         self.counts.sealed_at = Some(self.bound_total());
-        (self.limit, self.terms, self.awaiting) = (self.counts.used, Terms::VOID, false);
+        self.drop_brief_pins();
+        self.collect_pins();
+        (self.limit, self.terms, self.awaiting) = (self.floor(), Terms::VOID, false);
     }
 
     /// Starts a sealed count for `epoch`, with the records that belonged to none.
@@ -246,6 +268,8 @@ impl Meter {
         self.counts = Counts { serial, total: self.unbound(), used: 0, sealed_at: Some(0) };
         (self.epoch, self.forget_ms, self.covered, self.reported) = (epoch, None, None, 0);
         self.last_word = LastWord::Unsaid;
+        self.refusals = None;
+        self.clear_pins();
         self.seal();
     }
 
@@ -255,7 +279,7 @@ impl Meter {
             OrderKind::Slack | OrderKind::Grant => (true, false),
             OrderKind::Single => (true, true),
             OrderKind::Collect { .. } => (false, self.terms.is_single),
-            OrderKind::Read | OrderKind::Locate { .. } | OrderKind::Refuse { .. } => {
+            OrderKind::Read | OrderKind::Locate { .. } | OrderKind::Refuse { .. } | OrderKind::Held { .. } => {
                 (self.terms.in_round, self.terms.is_single)
             }
         };
@@ -267,7 +291,7 @@ impl Meter {
         // An order that crossed the one event must not hand back what that event gave up.
         let limit =
             if is_single && order.kind != OrderKind::Single { order.limit.min(self.limit) } else { order.limit };
-        let Order { cap, spent, adaptive, threshold, expiry, .. } = *order;
+        let Order { cap, spent, adaptive, threshold, awaits_refusal, expiry, .. } = *order;
         let is_out_of_reach = order.is_out_of_reach || (order.kind == OrderKind::Read && self.terms.is_out_of_reach);
         let tells_left = if adaptive { TELLS_PER_ORDER } else { 0 };
         self.terms = Terms {
@@ -280,90 +304,23 @@ impl Meter {
             may_ask_ahead: adaptive,
             tells_left,
             is_single,
+            awaits_refusal,
             expiry,
         };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
         self.turned_away = false;
         self.is_kept = order.is_kept;
-        if matches!(order.kind, OrderKind::Refuse { .. }) {
+        if !awaits_refusal {
+            self.forget_first_refusal();
+        }
+        if matches!(order.kind, OrderKind::Refuse { .. } | OrderKind::Held { .. }) {
             self.impatient_amount = 0;
         }
         if order.kind != OrderKind::Read {
-            self.pace.note_order(now, self.counts.total, self.limit.saturating_sub(self.counts.total));
+            let credit = self.limit.saturating_sub(self.counts.total).saturating_sub(self.pinned().all);
+            self.pace.note_order(now, self.counts.total, credit);
         }
-    }
-
-    // Speaking.
-
-    fn is_worth_asking(&self, amount: u64) -> bool {
-        amount > self.credit() && amount <= self.terms.reach
-    }
-
-    /// The first waiting amount that is worth asking for.
-    fn waiting_want(&self) -> Option<u64> {
-        self.waiters.iter().map(|waiter| waiter.amount).find(|&amount| self.is_worth_asking(amount))
-    }
-
-    fn want(&self) -> u64 {
-        let impatient = Some(self.impatient_amount).filter(|&amount| self.is_worth_asking(amount));
-        // Any order binds unbound records, so the least request will do for them.
-        self.waiting_want().or(impatient).unwrap_or(self.unbound().min(1))
-    }
-
-    /// Whether records past the threshold are due to be reported. That takes messages logarithmic in their sum.
-    fn has_more_excess(&self) -> bool {
-        let step = self.reported.saturating_sub(self.counts.used) / EXCESS_STEP;
-        self.terms.spent && self.bound_total() > self.reported.max(self.counts.used).saturating_add(step)
-    }
-
-    /// The request that is due, if any. `lead` is the credit that would last until an answer comes.
-    pub fn request_due(&self, lead: u64) -> Option<ReportKind> {
-        if self.awaiting || self.turned_away || !self.defined {
-            return None;
-        }
-        let has_news = self.bound_total() > self.reported && !self.terms.spent;
-        let is_queued = self.bound_total() > self.counts.used;
-        let is_at_limit = !self.is_sealed() && self.counts.used == self.limit;
-        if self.want() == 0 && (self.has_more_excess() || (has_news && is_queued && self.terms.tells_left > 0)) {
-            Some(ReportKind::Tell)
-        } else if self.want() > 0 || (has_news && (is_queued || is_at_limit)) {
-            Some(if self.terms.in_round { ReportKind::Notify } else { ReportKind::Ask })
-        } else {
-            (has_news && self.terms.may_ask_ahead && self.pace.is_low(self.credit(), lead)).then_some(ReportKind::Ask)
-        }
-    }
-
-    /// Writes a report, and takes it as said.
-    pub fn report(&mut self, kind: ReportKind, lead: u64) -> Report {
-        let total = self.bound_total();
-        if total > self.counts.used {
-            // What is left is too little for the next record, and nothing may pass that record.
-            self.limit = self.counts.used;
-        }
-        let asks = matches!(kind, ReportKind::Notify | ReportKind::Ask | ReportKind::Counter);
-        let waiting = self.waiters.iter().map(|waiter| waiter.amount).filter(|&amount| amount <= self.terms.reach);
-        let waiting = waiting.chain([self.unbound(), lead]);
-        let report = Report {
-            tracker: self.tracker.clone(),
-            kind,
-            epoch: self.epoch,
-            used: self.counts.used,
-            total,
-            limit: self.limit,
-            want: if asks { self.want() } else { 0 },
-            is_impatient: asks && self.is_worth_asking(self.impatient_amount) && self.waiting_want().is_none(),
-            demand: if asks { waiting.fold(0, u64::saturating_add).min(MAX_COUNT) } else { 0 },
-            lead: if asks { lead.min(MAX_COUNT) } else { 0 },
-            traffic: if asks { self.pace.rate.over(TRAFFIC_US).min(MAX_COUNT) } else { 0 },
-            event: self.event_at(total),
-        };
-        (self.reported, self.awaiting) = (total, report.awaits_order());
-        self.terms.tells_left = self.terms.tells_left.saturating_sub(u8::from(kind == ReportKind::Tell));
-        if matches!(kind, ReportKind::Notify | ReportKind::Ask) {
-            (self.terms.in_round, self.terms.may_ask_ahead) = (false, false);
-        }
-        report
     }
 
     /// The journal entries that bring this meter back.

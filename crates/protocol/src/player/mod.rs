@@ -1,8 +1,8 @@
 //! The player's state machine.
 //!
-//! Build one with [`Recovery`]. Feed it events ([`Player::acquire`], [`Player::record`]), messages
-//! ([`Player::receive`]) and time ([`Player::tick`]). Then call [`Player::flush`]: no answer may reach a caller, and
-//! no message may be sent, before that has succeeded.
+//! Build one with [`Recovery`]. Feed it events ([`Player::acquire`], [`Player::record`], [`Player::reserve`] and the like),
+//! messages ([`Player::receive`]) and time ([`Player::tick`]). Then call [`Player::flush`]: no answer may reach a
+//! caller, and no message may be sent, before that has succeeded.
 
 mod answer;
 mod catalog;
@@ -10,31 +10,45 @@ mod closing;
 mod deletions;
 pub mod disk;
 mod events;
+mod groups;
+mod holds;
 mod idle;
 mod ids;
 mod leaving;
+mod lingering;
 mod link;
 mod meter;
 mod meters;
 mod outage;
 mod pace;
+mod parts;
+mod pins;
+mod policy;
 mod queue;
 mod recovery;
+mod refusals;
+mod speech;
 mod waiting;
 
 use std::collections::{BTreeSet, VecDeque};
 
 pub use answer::{Answer, Outcome, Standing};
 pub use events::{Operation, Wait};
+pub use holds::HoldFigures;
+pub use parts::{MAX_PARTS, Part, Parts, PartsError};
 pub use recovery::Recovery;
 
 use self::catalog::Listing;
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
+use self::groups::Groups;
+use self::holds::Holds;
 use self::ids::Ids;
 use self::leaving::Leaving;
+use self::lingering::Lingering;
 use self::meters::Meters;
 use self::outage::Outage;
 use self::pace::RoundTrip;
+use self::policy::Policies;
 use self::waiting::WaitingRoom;
 use crate::duration::{DAY_MS, MINUTE_MS};
 use crate::message::{Envelope, Predecessor, Revision, Sequence, Up};
@@ -59,6 +73,8 @@ pub struct Settings {
     pub max_queued: usize,
     /// How many trackers may have a meter, until the coordinator gives its own cap.
     pub max_trackers: usize,
+    /// How many holds may stand.
+    pub max_holds: usize,
 }
 
 impl Default for Settings {
@@ -72,6 +88,7 @@ impl Default for Settings {
             max_waiting: 10_000,
             max_queued: 100_000,
             max_trackers: 1_000_000,
+            max_holds: 100_000,
         }
     }
 }
@@ -120,11 +137,13 @@ pub struct Player<D> {
     catalog: Option<BTreeSet<Name>>,
     /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
     last_deletion: Option<u64>,
-    /// The names in it that admit what they would find unavailable.
-    admitting: BTreeSet<Name>,
+    policies: Policies,
     listing: Listing,
     meters: Meters,
     ids: Ids,
+    holds: Holds,
+    lingering: Lingering,
+    groups: Groups,
     /// Ended counts, oldest first, and the message that carries each.
     closed: VecDeque<(Closed, Option<u64>)>,
     stage: Stage,
@@ -146,6 +165,8 @@ pub struct Player<D> {
     waiting: WaitingRoom,
     now: Now,
     touched: Vec<Slot>,
+    /// The meters that may have a waiter to serve or something to say, which the next flush sees to.
+    stirred: Vec<Slot>,
     entries: Vec<Entry>,
     effects: Effects,
 }
@@ -154,6 +175,10 @@ impl<D: Disk> Player<D> {
     /// Whether the player is in step with its coordinator.
     pub fn is_synced(&self) -> bool {
         self.stage == Stage::Synced
+    }
+
+    fn is_linked(&self) -> bool {
+        matches!(self.stage, Stage::Resyncing | Stage::Synced)
     }
 
     /// How long the coordinator may be silent, once it has said.
@@ -188,11 +213,14 @@ impl<D: Disk> Player<D> {
 
     /// When [`Player::tick`] is next due, by the steady clock.
     pub fn next_tick_us(&self) -> Option<u64> {
-        self.timers.first().into_iter().chain(self.idle_timers.first()).map(|&(at_us, _)| at_us).min()
+        let meters = self.timers.first().into_iter().chain(self.idle_timers.first()).map(|&(at_us, _)| at_us);
+        meters.chain(self.holds.next_us()).chain(self.groups.next_us()).min()
     }
 
-    /// Ends the credit of windows that are over, and gives idle credit back.
+    /// Ends the credit of windows that are over, and the pins whose time is up, and gives idle credit back.
     pub fn tick(&mut self, now: Now) {
+        self.expire_holds(now);
+        self.end_brief_pins();
         while let Some(&(_, slot)) = self.timers.first().filter(|&&(at_us, _)| at_us <= now.steady_us) {
             self.begin(now, slot);
             self.speak(slot);
@@ -202,6 +230,7 @@ impl<D: Disk> Player<D> {
 
     /// Writes what has changed, opens the lanes again, and only then gives up the effects.
     pub fn flush(&mut self) -> Result<Effects, D::Error> {
+        self.serve_stirred();
         // The journal goes first. A count that outran its id would be counted again on a retry.
         if !self.entries.is_empty() {
             self.disk.append(&self.entries)?;

@@ -22,6 +22,10 @@ pub(super) struct RoundTrip {
 }
 
 impl RoundTrip {
+    pub fn estimate_us(&self) -> u64 {
+        self.estimate_us
+    }
+
     pub fn note_request(&mut self, now: Now, seq: u64) {
         self.probe.get_or_insert((seq, now.steady_us));
     }

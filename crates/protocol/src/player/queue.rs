@@ -26,6 +26,18 @@ impl Queue {
         }
     }
 
+    /// Puts an event among the others, and moves those that follow it. The queue begins at `start`.
+    pub fn insert(&mut self, start: u64, event: Counted) {
+        let position = event.end - event.amount;
+        let mut place = self.0.partition_point(|run| run.end <= position);
+        if place.checked_sub(1).map_or(start, |before| self.0[before].end) < position {
+            self.0.insert(place, Run { end: position, ..self.0[place].clone() });
+            place += 1;
+        }
+        self.0.range_mut(place..).for_each(|run| run.end += event.amount);
+        self.0.insert(place, event);
+    }
+
     /// Removes whole events from `start`, where the queue begins, up to `limit`. Returns the last of them.
     pub fn take(&mut self, mut start: u64, limit: u64) -> Option<Counted> {
         let mut last = None;
@@ -77,5 +89,13 @@ mod tests {
 
         queue.push(event(35, 3, Some("y")), true);
         assert_eq!((queue.runs().len(), queue.find(30)), (1, Some(event(30, 1, None))));
+    }
+
+    #[test]
+    fn an_event_that_is_put_inside_a_run_splits_it() {
+        let mut queue = Queue::default();
+        queue.push(event(25, 5, None), false);
+        queue.insert(10, event(18, 3, Some("x")));
+        assert!(queue.runs().eq(&[event(15, 5, None), event(18, 3, Some("x")), event(28, 5, None)]));
     }
 }

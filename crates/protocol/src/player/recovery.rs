@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot};
+use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot, StoredHold};
 use super::ids::Ids;
+use super::lingering::Lingering;
 use super::meter::Meter;
 use super::meters::Meters;
-use super::outage::{Outage, apply_fallbacks};
+use super::outage::Outage;
+use super::policy::Policies;
 use super::{Player, Settings, Stage};
 use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
@@ -29,7 +31,9 @@ pub struct Recovery {
     catalog: Option<BTreeSet<Name>>,
     last_deletion: Option<u64>,
     predecessor: Option<Predecessor>,
-    admitting: BTreeSet<Name>,
+    policies: Policies,
+    holds: BTreeMap<(Slot, Name), StoredHold>,
+    lingering: Lingering,
     meters: BTreeMap<Slot, StoredMeter>,
     ids: Ids,
     closed: VecDeque<Closed>,
@@ -47,7 +51,9 @@ impl Recovery {
             catalog,
             last_deletion: None,
             predecessor: None,
-            admitting: BTreeSet::new(),
+            policies: Policies::default(),
+            holds: BTreeMap::new(),
+            lingering: Lingering::default(),
             meters,
             ids,
             closed,
@@ -73,6 +79,13 @@ impl Recovery {
                     meter.events.push_back(event);
                 }
             }
+            Entry::BoundEvent { slot, counts, event } => {
+                let Some(meter) = self.meters.get_mut(&slot) else { return };
+                meter.counts = counts;
+                let place = meter.events.partition_point(|earlier| earlier.end <= event.end - event.amount);
+                meter.events.range_mut(place..).for_each(|later| later.end += event.amount);
+                meter.events.insert(place, event);
+            }
             Entry::Counts(slot, counts) => self.apply_slot(slot, counts),
             Entry::Id(id) => self.ids.insert(id),
             Entry::ForgetIds(trackers) => self.ids.forget(&trackers),
@@ -82,7 +95,13 @@ impl Recovery {
             }
             Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
             Entry::Predecessor(predecessor) => self.predecessor = predecessor,
-            Entry::Fallbacks(names, admit) => apply_fallbacks(&mut self.admitting, &names, admit),
+            Entry::Policies(names, policy) => self.policies.set(&names, policy),
+            Entry::Hold(hold) => _ = self.holds.insert((hold.slot, hold.id.clone()), hold),
+            Entry::HoldEnded(slot, id) => _ = self.holds.remove(&(slot, id)),
+            Entry::Lingering { serial, count, forget_ms } => {
+                self.lingering.restore(serial, Closed { forget_ms: Some(forget_ms), ..count })
+            }
+            Entry::Lingered(epoch, serial) => self.lingering.remove(epoch, serial),
             Entry::LastDeletion(number) => self.last_deletion = number,
             Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
         }
@@ -99,7 +118,9 @@ impl Recovery {
             && counts.serial == meter.counts.serial
             && counts.total >= meter.counts.total
         {
-            meter.counts = counts;
+            // A seal only ever moves up, and the process may have died before that word was written.
+            let sealed_at = counts.sealed_at.map(|at| at.max(meter.counts.sealed_at.unwrap_or(0)));
+            meter.counts = Counts { sealed_at, ..counts };
         }
     }
 
@@ -108,13 +129,15 @@ impl Recovery {
         self.meters.iter().map(|(&slot, meter)| (slot, meter.counts)).collect()
     }
 
-    /// The player, which holds no credit. `last_serial` is the highest in any slot. The next flush publishes each one.
+    /// The player, which has no credit but that of its holds. `last_serial` is the highest in any slot.
+    /// The next flush publishes each one.
     ///
     /// # Panics
     /// If no entry gave an identity.
     pub fn finish<D: Disk>(mut self, now: Now, disk: D, last_order: u64, last_serial: u64) -> Player<D> {
         let identity = self.identity.expect("a journal starts with the identity");
         self.ids.secret = identity.id_key;
+        let last_serial = last_serial.max(self.lingering.last_serial());
         let mut player = Player {
             settings: self.settings,
             disk,
@@ -135,7 +158,11 @@ impl Recovery {
             round_trip: Default::default(),
             timers: BTreeSet::new(),
             idle_timers: BTreeSet::new(),
-            admitting: self.admitting,
+            policies: self.policies,
+            holds: Default::default(),
+            lingering: self.lingering,
+            groups: Default::default(),
+            stirred: Vec::new(),
             outage: Some(Outage::Possible),
             heard_us: now.steady_us,
             leaving: None,
@@ -152,6 +179,7 @@ impl Recovery {
             meter.defined = player.is_defined(&meter.tracker);
             player.meters.insert(slot, meter);
         }
+        self.holds.into_values().for_each(|hold| player.restore_hold(hold));
         player
     }
 }
@@ -162,7 +190,9 @@ impl StoredMeter {
         // A slot is written a word at a time, so the process may have died between two of them.
         let sealed_at = sealed_at.unwrap_or(total).min(total);
         let counts = Counts { serial, total, used: used.min(sealed_at), sealed_at: Some(sealed_at) };
-        let mut meter = Meter { touched: true, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
+        let has_told_pins = self.epoch != Epoch::NONE;
+        let mut meter =
+            Meter { touched: true, has_told_pins, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
 
         // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
         let nameless = |end| Counted { end, amount: 1, id: None };
@@ -197,8 +227,10 @@ impl<D: Disk> Player<D> {
         ]
         .into_iter()
         .chain(catalog)
-        .chain([Entry::Fallbacks(self.admitting.iter().cloned().collect(), true)])
+        .chain(self.policies.entries())
         .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
+        .chain(self.lingering.entries())
+        .chain(self.holds.entries())
         .chain(self.ids.entries())
         .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))
     }

@@ -85,14 +85,14 @@ impl Adaptive {
             accounts.seats().filter(|&seat| seat != asker && accounts[seat].is_live_holder()).collect();
         // Names settle ties, so that the order in which players joined does not matter.
         holders.sort_by_key(|&seat| {
-            (std::cmp::Reverse(accounts[seat].credit()), &view.roster[accounts[seat].member].record.name)
+            (std::cmp::Reverse(accounts[seat].spare()), &view.roster[accounts[seat].member].record.name)
         });
-        let out: f64 = holders.iter().map(|&seat| accounts[seat].credit() as f64).sum();
+        let out: f64 = holders.iter().map(|&seat| accounts[seat].spare() as f64).sum();
         let left = view.book.pool().max(0) as f64 + UNUSED_SHARE * out;
         let mut asked = 0.0;
         let is_needed = |&seat: &Seat| {
             let is_needed = asked <= RECALL_SHARE * out;
-            asked += accounts[seat].credit() as f64;
+            asked += accounts[seat].spare() as f64;
             is_needed
         };
         self.polled = holders.into_iter().take_while(is_needed).collect();
@@ -120,7 +120,7 @@ impl Strategy for Adaptive {
             even / 2.0
         } else {
             let credit = self.credit(view, seat).max((2.0 * self.forecast.demand(seat)).min(even));
-            let available = view.book.accounts()[seat].credit() as f64 + POOL_SHARE * view.book.pool() as f64;
+            let available = view.book.accounts()[seat].spare() as f64 + POOL_SHARE * view.book.pool() as f64;
             if available < credit.min(bound as f64) / 2.0 && self.collected_for.replace(seat) != Some(seat) {
                 let recalls = self.largest_holders(view, seat);
                 if !recalls.is_empty() {

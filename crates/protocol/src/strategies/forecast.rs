@@ -106,7 +106,7 @@ impl Forecast {
     fn note(&mut self, book: &Book, counts: &[(Seat, f64)]) {
         let unreported = |seat: Seat| {
             let by_rate = self.rate(seat) * (self.implied - self.seats[seat].at).max(0.0);
-            by_rate.min(MOST_USED * book.accounts()[seat].credit() as f64)
+            by_rate.min(MOST_USED * book.accounts()[seat].spare() as f64)
         };
         let silent = self.seats.seats().map(unreported).sum::<f64>()
             - counts.iter().map(|&(seat, _)| unreported(seat)).sum::<f64>();

@@ -132,17 +132,19 @@ pub(crate) struct Request {
     pub waiting: bool,
     /// No caller waits for `want`.
     pub is_impatient: bool,
+    /// The number of the player's report that first made it, and how many orders had been sent to anyone by then.
+    pub made: (u64, u64),
 }
 
 impl Request {
     pub const OWED_AN_ORDER: Self =
-        Self { want: 0, demand: 0, lead: 0, traffic: 0, amount: 0, waiting: true, is_impatient: false };
+        Self { want: 0, demand: 0, lead: 0, traffic: 0, amount: 0, waiting: true, is_impatient: false, made: (0, 0) };
 }
 
 /// A strategy's answer to a request.
 #[derive(Debug)]
 pub(crate) enum Proposal {
-    /// Let the player count this much past its reported total. It gets what it wants in any case.
+    /// Let the player count this much past its reported total and its pins. It gets what it wants in any case.
     Credit(u64),
     /// Let it count the one event that waits.
     Single,

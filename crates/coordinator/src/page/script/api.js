@@ -11,7 +11,8 @@
  *   window: string | null, timezone: string, window_end: string | null, previous: Total | null,
  *   unreachable_credit: bigint, written_off: bigint, rounds: bigint, messages: Messages,
  *   by_kind: Record<string, bigint>, by_round: Round[], players: Holder[], unreached: string[],
- *   history: string | null, when_unavailable: string,
+ *   history: string | null, when_unavailable: string, mode: string, anchor: string | null, follows: string | null,
+ *   held: bigint, refused: bigint, topped_up: bigint,
  * }} Tracker
  * @typedef {{trackers: Tracker[], next: string | null}} Listing
  * @typedef {{
@@ -89,8 +90,9 @@ async function readTracker(name, signal) {
  */
 function windowMs(window) {
   const [, number, unit] = /^(\d*)(.*)$/.exec(window) || [];
-  const minutes = { ms: 1 / 60000, s: 1 / 60, m: 1, minute: 1, h: 60, hour: 60, d: 1440, day: 1500, week: 10140 }[unit];
-  return Number(number || 1) * (minutes || 31 * 1442) * 60000;
+  const short = { ms: 1 / 60000, s: 1 / 60, second: 1 / 60, m: 1, minute: 1, h: 60, hour: 60, d: 1440 }[unit];
+  const days = { day: 1, week: 7, quarter: 92, year: 366 }[unit] || 31;
+  return Number(number || 1) * (short || days * 1440 + 60) * 60000;
 }
 
 /**

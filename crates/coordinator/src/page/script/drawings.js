@@ -5,12 +5,14 @@ const percent = (share) => `${(100 * share).toFixed(2)}%`;
 
 /** @param {Tracker} tracker */
 function progress(tracker) {
-  const { threshold, reached } = tracker;
+  const { reached } = tracker;
+  const threshold = tracker.threshold + tracker.topped_up;
   /** @param {bigint} value */
   const place = (value) => percent(value >= threshold ? 1 : Number(value) / Number(threshold));
   /** @param {string} kind @param {bigint} value */
   const bar = (kind, value) => svg("rect", { class: kind, y: "20%", height: "60%", width: place(value), rx: 2 });
   const ticks = tracker.marks
+    .filter((mark) => mark !== "refusal")
     .map((mark) => markValue(mark, threshold))
     .filter((value) => value <= threshold)
     .map((value) => svg("line", { class: "tick", x1: place(value), x2: place(value), y2: "100%" }));
@@ -38,6 +40,7 @@ function exactNote(found) {
   return html("p", { class: "quiet small exact" },
     `${isExact ? "Exactly " : ""}${range(found)} at `, moment(view.exactAt),
     found.unreached.length > 0 && html("span", {}, ", with no answer from ", userText(found.unreached.join(", "))),
+    found.held > 0n && `, with ${count(found.held)} held`,
     found.written_off > 0n && `, with ${count(found.written_off)} written off`);
 }
 

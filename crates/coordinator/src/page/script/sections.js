@@ -5,11 +5,14 @@ function trackerRow(tracker) {
   const isChosen = tracker.name === selectedName();
   const traits = [tracker.strategy, tracker.window && `per ${tracker.window}`];
   if (!isTemplate(tracker)) traits.push(counted(tracker.messages.wire, "message"));
+  if (tracker.held > 0n) traits.push(`${count(tracker.held)} held`);
+  if (tracker.refused > 0n) traits.push(`${count(tracker.refused)} refused`);
   return html("li", { class: isChosen ? "tracker chosen" : "tracker", "data-key": tracker.name },
     html("div", {},
       html("p", {},
         trackerLink(tracker.name, { "aria-current": `${isChosen}` }), " ",
         isTemplate(tracker) ? badge("template") : tracker.reached && badge("reached", "alarm"), " ",
+        tracker.mode === "shadow" && badge("shadow"), " ",
         tracker.unreachable_credit > 0n && badge("unreachable credit", "warning")),
       html("p", { class: "quiet small" }, traits.filter(Boolean).join(" · "))),
     isTemplate(tracker) ? templateNote(tracker) : progress(tracker));
@@ -41,14 +44,20 @@ function facts(tracker) {
   const marksText = marks.map((mark) => (typeof mark === "bigint" ? count(mark) : mark)).join(" · ");
   const kinds = Object.entries(tracker.by_kind).map(([kind, total]) => `${count(total)} ${kind}`).join(" · ");
   return html("dl", { class: "facts" },
+    fact("Follows", tracker.follows !== null && trackerLink(tracker.follows)),
+    fact("Mode", tracker.mode),
     fact("Strategy", tracker.strategy),
     fact("Window", tracker.window === null ? "none" : `${tracker.window}, ${tracker.timezone}`),
+    fact("Anchor", tracker.anchor !== null && moment(tracker.anchor)),
     fact("Window ends", tracker.window_end !== null && moment(tracker.window_end)),
     fact("Last window used", previous !== null && range(previous) + (previous.reached ? ", reached" : "")),
     fact("History kept for", tracker.history !== null && tracker.history),
     fact("When unavailable", tracker.when_unavailable),
     fact("Marks", marksText || false),
     fact("Most credit for a player", tracker.max_credit !== null && count(tracker.max_credit)),
+    fact("Topped up", tracker.topped_up > 0n && count(tracker.topped_up)),
+    fact("Held", tracker.held > 0n && count(tracker.held)),
+    fact("Refused", tracker.refused > 0n && count(tracker.refused)),
     fact("Unreachable credit", tracker.unreachable_credit > 0n && count(tracker.unreachable_credit)),
     fact("Written off", tracker.written_off > 0n && count(tracker.written_off)),
     fact("Rounds", !isTemplate(tracker) && count(tracker.rounds)),
@@ -112,7 +121,7 @@ function alarmRow({ seq, kind, tracker, threshold, total, player, event_id: even
   return html("li", { "data-key": `${seq}` },
     html("p", { class: "spread" }, trackerLink(tracker), html("span", { class: "quiet small" }, moment(time))),
     html("p", {},
-      badge(kind, kind === "mark" ? "warning" : "alarm"),
+      badge(kind, kind === "threshold" ? "alarm" : "warning"),
       ` ${count(threshold)}`, total !== threshold && `, at a total of ${count(total)}`, " ",
       !exact && badge("not exact")),
     html("p", { class: "quiet small" }, ...cause));

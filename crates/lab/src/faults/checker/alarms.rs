@@ -1,7 +1,7 @@
 //! Judging alarms: promise 3.
 
 use tallyline_protocol::coordinator::{Alarm, AlarmKind};
-use tallyline_protocol::definition::Definition;
+use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::Counted;
 
 use super::Checker;
@@ -13,6 +13,7 @@ fn alarms_at(definition: &Definition, kind: AlarmKind, value: u64) -> usize {
     match kind {
         AlarmKind::Threshold => usize::from(definition.threshold == value),
         AlarmKind::Mark => definition.marks.iter().filter(|mark| mark.value(definition.threshold) == value).count(),
+        AlarmKind::Refusal => usize::from(definition.marks.contains(&Mark::Refusal)),
     }
 }
 
@@ -66,7 +67,7 @@ impl Checker {
     pub fn check_alarm(&mut self, alarm: &Alarm) -> Verdict {
         self.last_alarm += 1;
         hold!(OneAlarm, alarm.seq == self.last_alarm, "{alarm:?} should have the number {}", self.last_alarm);
-        let index = self.count_of(self.tracker_named(&alarm.tracker), alarm.window);
+        let index = self.count_in(self.tracker_named(&alarm.tracker), alarm.epoch.unwrap_or_default(), alarm.window);
         hold!(OneAlarm, index.is_some(), "{alarm:?} is for a deleted tracker");
         let count = &mut self.counts[index.unwrap_or_default()];
         let life = &self.lives[count.life];
@@ -74,14 +75,25 @@ impl Checker {
         let is_set = life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > 0);
         hold!(OneAlarm, is_set, "{alarm:?} was never set");
         hold!(OneAlarm, is_armed(life, count, alarm), "{alarm:?} has fired before");
+        let player = self.players.iter().position(|witness| Some(&witness.name) == alarm.player.as_ref());
+        if alarm.kind == AlarmKind::Refusal {
+            let is_real = player.is_some_and(|player| count.refusals.contains(&(player, alarm.event_id.clone())));
+            hold!(OneAlarm, is_real, "{alarm:?} names no acquire that was refused");
+            count.alarms.push((life.latest(), alarm.clone()));
+            return Ok(());
+        }
         let (total, most) = (count.total(), count.total_with_doubt());
         hold!(OneAlarm, (alarm.threshold..=most).contains(&alarm.total), "{alarm:?} is early: the count is {most}");
         hold!(Honest, !alarm.exact || alarm.total <= total, "{alarm:?} rests on doubt: the count is {total}");
 
-        let is_changed = life.versions.len() > 1;
-        let must_be_exact = !self.may_doubt && !is_changed && count.window.is_none();
+        let is_reset = !self.trackers.iter().any(|tracker| tracker.life == Some(count.life));
+        let is_changed = life.versions.len() > 1 || is_reset;
+        // A pin can stand while the threshold is crossed only if some record has no credit.
+        let has_pins = count.shares.iter().any(|share| share.most_pinned > 0);
+        let may_be_blurred = has_pins && (alarm.kind == AlarmKind::Mark || count.covered() < total);
+        let must_be_exact = !self.may_doubt && !may_be_blurred && !is_changed && count.window.is_none();
         hold!(OneAlarm, alarm.exact || !must_be_exact, "{alarm:?} is inexact for no reason");
-        match self.players.iter().position(|witness| Some(&witness.name) == alarm.player.as_ref()) {
+        match player {
             Some(player) if alarm.exact => {
                 hold!(OneAlarm, names_a_crossing(count, player, alarm), "{alarm:?} names no crossing of {count:?}");
             }
@@ -119,6 +131,8 @@ impl Checker {
         // A percentage of 0 is no mark, since no event crosses it.
         let due = definition.marks.iter().filter(|mark| mark.value(threshold) > 0).count();
         hold!(OneAlarm, marks == due || life.latest() > 0, "only {marks} fired, of {definition:?}");
+        let is_due = definition.marks.contains(&Mark::Refusal) && life.latest() == 0;
+        hold!(OneAlarm, !is_due || fired(AlarmKind::Refusal).count() == 1, "no alarm has fired for the first refusal");
         let is_one_and_exact = fired(AlarmKind::Threshold).map(|alarm| alarm.exact).eq([true]);
         Ok(is_one_and_exact && count.covered() == threshold && most == threshold)
     }

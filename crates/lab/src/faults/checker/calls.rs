@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Status, Tally, Ticket};
+use tallyline_protocol::coordinator::{Adjustment, Status, Tally, Ticket};
 use tallyline_protocol::definition::Definition;
+use tallyline_protocol::message::Epoch;
 
 use super::Checker;
 use super::truth::{Life, Share};
@@ -17,6 +18,8 @@ pub(super) enum Call {
     Set(Vec<(usize, usize)>),
     /// The lives that it ends.
     Delete(Vec<usize>),
+    /// The life that it ends, and the one that it begins.
+    Reset(usize, usize),
     /// What each share of each count of the tracker held when it was made.
     Read(BTreeMap<usize, Vec<u64>>),
 }
@@ -36,7 +39,8 @@ impl Checker {
                 self.lives.push(Life { versions: Vec::new(), counts: BTreeMap::new() });
                 self.lives.len() - 1
             });
-            self.lives[life].versions.push(definition.clone());
+            let threshold = definition.threshold + tracker.topped_up;
+            self.lives[life].versions.push(Definition { threshold, ..definition.clone() });
             changed.push((life, self.lives[life].latest()));
         }
         self.calls.insert(ticket, Call::Set(changed));
@@ -47,14 +51,40 @@ impl Checker {
         for tracker in self.trackers.iter_mut().filter(|it| [&it.plan.name, &it.plan.source].contains(&name)) {
             let Some(life) = tracker.life.take() else { continue };
             ended.push(life);
+            let topped_up = std::mem::take(&mut tracker.topped_up);
             // Its template makes it again.
             if tracker.plan.source != *name {
-                let versions = Vec::from_iter(self.lives[life].versions.last().cloned());
+                let mut versions = Vec::from_iter(self.lives[life].versions.last().cloned());
+                versions[0].threshold -= topped_up;
                 tracker.life = Some(self.lives.len());
                 self.lives.push(Life { versions, counts: BTreeMap::new() });
             }
         }
         self.calls.insert(ticket, Call::Delete(ended));
+    }
+
+    /// A top-up is a new version, and a reset is a new life in which ids live on. `epoch` is the count afterwards.
+    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, epoch: Epoch) {
+        let tracker = &mut self.trackers[tracker];
+        let life = tracker.life.expect("it is defined");
+        let mut definition = self.lives[life].versions[self.lives[life].latest()].clone();
+        let call = match adjustment {
+            Adjustment::TopUp(amount) => {
+                tracker.topped_up += amount;
+                definition.threshold += amount;
+                self.lives[life].versions.push(definition);
+                Call::Set(vec![(life, self.lives[life].latest())])
+            }
+            Adjustment::Reset => {
+                tracker.life = Some(self.lives.len());
+                tracker.reset_in = epoch;
+                tracker.reset_life = life;
+                // The new count begins as a change does, with a sweep.
+                self.lives.push(Life { versions: vec![definition.clone(), definition], counts: BTreeMap::new() });
+                Call::Reset(life, self.lives.len() - 1)
+            }
+        };
+        self.calls.insert(ticket, call);
     }
 
     pub fn begin_read(&mut self, ticket: Ticket, tracker: usize) {
@@ -94,6 +124,12 @@ impl Checker {
             Some(Call::Delete(ended)) => {
                 meters.filter(|(count, _)| ended.contains(&count.life)).for_each(|(_, meter)| meter.close())
             }
+            Some(Call::Reset(ended, begun)) => {
+                let is_current = self.trackers.iter().any(|tracker| tracker.life == Some(begun));
+                let stale =
+                    meters.filter(|(count, _)| is_current && count.life == ended && count.end_ms > self.wall_ms);
+                stale.for_each(|(_, meter)| meter.close());
+            }
             Some(Call::Read(totals)) => return status.map_or(Ok(()), |it| self.check_read(it, &totals, unreached)),
             None => {}
         }
@@ -102,7 +138,7 @@ impl Checker {
 
     fn check_read(&mut self, status: &Status, totals: &BTreeMap<usize, Vec<u64>>, unreached: &[Name]) -> Verdict {
         let (tracker, tally) = (self.tracker_named(&status.name), &status.current);
-        let count = self.count_of(tracker, tally.span.map(|span| span.number));
+        let count = self.count_in(tracker, tally.epoch, tally.span.map(|span| span.number));
         let Some((count, totals)) = count.and_then(|count| Some((count, totals.get(&count)?))) else { return Ok(()) };
         let shares = &self.counts[count].shares;
         // A player that is written off may count on, unheard.
@@ -119,8 +155,17 @@ impl Checker {
         status.previous.iter().chain([&status.current]).try_for_each(|tally| self.check_tally(tracker, tally))
     }
 
+    /// Like `count_of`, but knows the counts from before a reset that any order was for.
+    pub(super) fn count_in(&mut self, tracker: usize, epoch: Epoch, window: Option<u64>) -> Option<usize> {
+        let is_earlier = epoch != Epoch::NONE && epoch < self.trackers[tracker].reset_in;
+        if is_earlier { self.epochs.get(&epoch).copied() } else { self.count_of(tracker, window) }
+    }
+
     fn check_tally(&mut self, tracker: usize, tally: &Tally) -> Verdict {
-        let count = self.count_of(tracker, tally.span.map(|span| span.number));
+        let count = self.count_in(tracker, tally.epoch, tally.span.map(|span| span.number));
+        if count.is_none() && tally.epoch < self.trackers[tracker].reset_in {
+            return Ok(());
+        }
         let count = count.map(|count| (self.counts[count].covered(), self.counts[count].total()));
         let is_honest = count.is_some_and(|(covered, total)| tally.at_least <= total && covered <= tally.at_most);
         hold!(Honest, is_honest, "{tally:?} is shown, where the covered and whole counts are {count:?}");

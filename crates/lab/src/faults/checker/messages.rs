@@ -1,7 +1,7 @@
 //! Following the messages: which count a player's events belong to, and whether its reports tell the truth.
 
 use tallyline_protocol::Now;
-use tallyline_protocol::message::{Down, Generation, Order, OrderKind, Report, ReportKind};
+use tallyline_protocol::message::{Down, Generation, Order, OrderKind, Policy, Report, ReportKind};
 
 use super::Checker;
 use super::truth::Meter;
@@ -36,7 +36,11 @@ impl Checker {
     ) -> Result<Origin, Broken> {
         let tracker = self.tracker_named(&order.tracker);
         let window = order.expiry.map(|expiry| expiry.end_ms / self.trackers[tracker].plan.window_ms - 1);
-        let count = self.count_of(tracker, window);
+        // The commit that has a reset may also have orders from just before it.
+        let count = match order.epoch < self.trackers[tracker].reset_in {
+            true => Some(self.count_of_life(tracker, self.trackers[tracker].reset_life, window)),
+            false => self.count_of(tracker, window),
+        };
         hold!(NeverOver, count.is_some(), "{order:?} is for a deleted tracker");
         let index = count.unwrap_or_default();
         hold!(NeverOver, *self.epochs.entry(order.epoch).or_insert(index) == index, "{order:?} reuses an epoch");
@@ -48,7 +52,7 @@ impl Checker {
         let life = &self.lives[self.counts[index].life];
         let share = self.counts[index].share(player, generation);
         if let Some(bound) = life.versions[life.latest()].max_credit.filter(|_| order.limit > share.limit) {
-            let most = share.total() + bound.max(self.trackers[tracker].largest_amount);
+            let most = share.total() + share.most_pinned + bound.max(self.trackers[tracker].largest_amount);
             hold!(Honest, order.limit <= most, "{order:?} passes max_credit, which allows {most}");
         }
         share.limit = order.limit;
@@ -74,7 +78,18 @@ impl Checker {
                     .filter(|(meter, _)| count.is_some() && meter.count == count)
                     .for_each(|(meter, _)| meter.close());
             }
-            (Down::Welcome { .. }, _) => (witness.listing, witness.reborn) = (Some(Vec::new()), Vec::new()),
+            (Down::Welcome { .. }, _) => {
+                witness.listing = Some(Vec::new());
+                witness.reborn.clear();
+                witness.shadows.clear();
+            }
+            (Down::Policies { names, policy }, _) if witness.listing.is_some() => {
+                witness.shadows.extend(names.iter().filter(|_| *policy == Policy::Shadow).cloned());
+            }
+            (Down::Policies { names, policy }, _) => {
+                let named = meters.filter(|(_, plan)| names.contains(&plan.source));
+                named.for_each(|(meter, _)| meter.is_shadow = *policy == Policy::Shadow);
+            }
             (Down::Reborn(names), _) => witness.reborn.extend_from_slice(names),
             (Down::Defined(names), _) => match &mut witness.listing {
                 Some(listing) => listing.extend_from_slice(names),
@@ -89,6 +104,7 @@ impl Checker {
                         meter.erase();
                     }
                     meter.is_undefined = is_missing;
+                    meter.is_shadow = witness.shadows.contains(&plan.source);
                 }
                 witness.has_list = true;
                 witness.meters.iter_mut().for_each(Meter::close);
@@ -97,6 +113,7 @@ impl Checker {
                 for (meter, plan) in meters.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
                     meter.erase();
                     meter.is_undefined = plan.source == *name;
+                    meter.is_shadow &= !meter.is_undefined;
                 }
             }
             _ => {}
@@ -117,7 +134,7 @@ impl Checker {
         share.is_blurred |= self.short_queues || order.spent;
         share.was_restored |= std::mem::take(&mut meter.was_restored);
         for (amount, id) in meter.unbound.drain(..) {
-            share.push(amount, id);
+            share.push(self.step, amount, id);
             meter.newly_bound += amount;
         }
     }
@@ -137,7 +154,11 @@ impl Checker {
         let share = self.counts[count].share(player, generation);
         // A player that has moved on says only that it has nothing to add.
         let is_empty = matches!(report.kind, ReportKind::Close { forget_ms: None, .. }) && report.total == 0;
-        let is_true = is_empty || report.total == share.total() || (share.may_be_lost && report.total < share.total());
+        // The end of a pin may let an acquire in later in the same step.
+        let (step, before) = share.before_step;
+        let least = if self.has_pins && step == self.step { before } else { share.total() };
+        let is_true = is_empty || (report.total <= share.total() && (share.may_be_lost || report.total >= least));
+        share.most_pinned = share.most_pinned.max(report.pinned.all);
         hold!(CountedOnce, is_true, "p{player} has counted {}, and sends {report:?}", share.total());
         if !matches!(report.kind, ReportKind::Close { .. }) {
             share.covered = share.covered.max(report.used);

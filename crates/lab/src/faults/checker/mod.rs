@@ -7,6 +7,7 @@
 mod alarms;
 mod calls;
 mod events;
+mod holds;
 mod messages;
 mod truth;
 
@@ -14,11 +15,12 @@ use std::collections::BTreeMap;
 
 pub(super) use messages::{Heard, Origin};
 use tallyline_protocol::coordinator::Ticket;
-use tallyline_protocol::message::{Counted, Epoch, Generation, Hello};
+use tallyline_protocol::message::{Counted, Epoch, Generation, Hello, Policy};
 use tallyline_protocol::player::disk::Entry;
 use tallyline_protocol::{Name, Now};
 
 use self::calls::Call;
+use self::holds::Hold;
 use self::truth::{Count, Life, Meter, Share, Witness};
 use super::plan::{Plan, TrackerPlan};
 use super::verdict::{Verdict, hold};
@@ -31,6 +33,10 @@ struct Tracker {
     largest_amount: u64,
     /// The count in which an acquire was last decided.
     last_count: Option<usize>,
+    /// The count that its last reset began, and the life that it ended.
+    reset_in: Epoch,
+    reset_life: usize,
+    topped_up: u64,
 }
 
 #[derive(Debug)]
@@ -39,25 +45,41 @@ pub(super) struct Checker {
     players: Vec<Witness>,
     lives: Vec<Life>,
     counts: Vec<Count>,
+    holds: Vec<Hold>,
     epochs: BTreeMap<Epoch, usize>,
     calls: BTreeMap<Ticket, Call>,
     last_alarm: u64,
     /// Something has happened that can make an alarm inexact.
     may_doubt: bool,
     short_queues: bool,
+    has_pins: bool,
+    now_us: u64,
+    /// The number of the last step of any player.
+    step: u64,
     /// The latest that the coordinator's wall clock has read.
     wall_ms: u64,
 }
 
 impl Checker {
     pub fn new(plan: &Plan) -> Self {
-        let tracker =
-            |plan: &TrackerPlan| Tracker { plan: plan.clone(), life: None, largest_amount: 0, last_count: None };
+        let tracker = |plan: &TrackerPlan| Tracker {
+            plan: plan.clone(),
+            life: None,
+            largest_amount: 0,
+            last_count: None,
+            reset_in: Epoch::NONE,
+            reset_life: 0,
+            topped_up: 0,
+        };
         Self {
             trackers: plan.trackers.iter().map(tracker).collect(),
             players: plan.players.iter().map(|name| Witness::new(name.clone(), plan.trackers.len())).collect(),
             lives: Vec::new(),
             counts: Vec::new(),
+            holds: Vec::new(),
+            has_pins: plan.has_pins(),
+            now_us: 0,
+            step: 0,
             epochs: BTreeMap::new(),
             calls: BTreeMap::new(),
             last_alarm: 0,
@@ -73,8 +95,11 @@ impl Checker {
 
     /// The count of a window of the tracker as it is now defined.
     fn count_of(&mut self, tracker: usize, window: Option<u64>) -> Option<usize> {
-        let life = self.trackers[tracker].life?;
-        Some(*self.lives[life].counts.entry(window).or_insert_with(|| {
+        Some(self.count_of_life(tracker, self.trackers[tracker].life?, window))
+    }
+
+    fn count_of_life(&mut self, tracker: usize, life: usize, window: Option<u64>) -> usize {
+        *self.lives[life].counts.entry(window).or_insert_with(|| {
             let end_ms = window.map_or(u64::MAX, |number| (number + 1) * self.trackers[tracker].plan.window_ms);
             self.counts.push(Count {
                 life,
@@ -83,9 +108,10 @@ impl Checker {
                 shares: Vec::new(),
                 admitted_under: None,
                 alarms: Vec::new(),
+                refusals: Vec::new(),
             });
             self.counts.len() - 1
-        }))
+        })
     }
 
     fn shares_of(&mut self, player: usize) -> impl Iterator<Item = &mut Share> {
@@ -94,6 +120,15 @@ impl Checker {
 
     pub fn has_many_windows(&self) -> bool {
         self.lives.iter().any(|life| life.counts.len() > 2)
+    }
+
+    pub fn set_time(&mut self, now_us: u64) {
+        self.now_us = now_us;
+    }
+
+    /// The trials use pins whatever the plan.
+    pub fn allow_pins(&mut self) {
+        self.has_pins = true;
     }
 
     pub fn note_clock(&mut self, wall_ms: u64) {
@@ -152,6 +187,7 @@ impl Checker {
     pub fn lose_writes(&mut self, player: usize) {
         self.write_off(player);
         self.shares_of(player).for_each(|share| share.may_be_lost = true);
+        self.lose_holds(player);
         self.players[player].meters.iter_mut().for_each(|meter| meter.ids.clear());
     }
 
@@ -166,10 +202,11 @@ impl Checker {
     /// Takes what a loss of power has left. A record that was ever reported must not be there to be counted again.
     pub fn check_remains(&mut self, player: usize, snapshot: impl Iterator<Item = Entry>) -> Verdict {
         let (mut list, mut spared) = (None, vec![Spared::default(); self.trackers.len()]);
-        let mut tracker = 0;
+        let (mut tracker, mut shadows) = (0, Vec::new());
         for entry in snapshot {
             match entry {
                 Entry::Catalog(names) => list = Some(names),
+                Entry::Policies(names, Policy::Shadow) => shadows = names,
                 Entry::Meter { tracker: name, counts, .. } => {
                     tracker = self.tracker_named(&name);
                     (spared[tracker].start, spared[tracker].end) =
@@ -188,6 +225,7 @@ impl Checker {
                 "p{player} recovers {spared:?}, of {meter:?}"
             );
             meter.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
+            meter.is_shadow = shadows.contains(&tracker.plan.source);
             (meter.unbound, meter.newly_bound) = (spared.records(), 0);
             meter.ids.clear();
         }

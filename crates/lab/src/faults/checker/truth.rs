@@ -39,6 +39,8 @@ pub(super) struct Count {
     pub admitted_under: Option<usize>,
     /// Each with the version in force when it fired.
     pub alarms: Vec<(usize, Alarm)>,
+    /// The players and ids of the calls that may have been refused for it.
+    pub refusals: Vec<(usize, Option<Name>)>,
 }
 
 impl Count {
@@ -61,7 +63,10 @@ impl Count {
 
     /// The total, with the most credit that can have been written off.
     pub fn total_with_doubt(&self) -> u64 {
-        self.shares.iter().map(|share| share.total().max(share.doubt)).sum()
+        self.shares
+            .iter()
+            .map(|it| (it.total() + if it.is_written_off { it.most_pinned } else { 0 }).max(it.doubt))
+            .sum()
     }
 }
 
@@ -71,8 +76,12 @@ pub(super) struct Share {
     pub player: usize,
     pub generation: Generation,
     pub events: Vec<Counted>,
-    /// How far credit is known to have covered the events.
+    /// How much of the events credit is known to have covered.
     pub covered: u64,
+    /// The last step that added to them, and their total before it.
+    pub before_step: (u64, u64),
+    /// The most that any report has shown as pinned.
+    pub most_pinned: u64,
     /// In the last order.
     pub limit: u64,
     pub is_written_off: bool,
@@ -92,6 +101,8 @@ impl Share {
             player,
             generation,
             events,
+            before_step: (0, 0),
+            most_pinned: 0,
             covered,
             limit,
             is_written_off,
@@ -111,7 +122,10 @@ impl Share {
         self.doubt = self.doubt.max(self.limit);
     }
 
-    pub fn push(&mut self, amount: u64, id: Option<Name>) {
+    pub fn push(&mut self, step: u64, amount: u64, id: Option<Name>) {
+        if self.before_step.0 != step {
+            self.before_step = (step, self.total());
+        }
         self.events.push(Counted { end: self.total() + amount, amount, id });
     }
 }
@@ -128,6 +142,7 @@ pub(super) struct Witness {
     /// The list of names that is arriving.
     pub listing: Option<Vec<Name>>,
     pub reborn: Vec<Name>,
+    pub shadows: Vec<Name>,
     /// By tracker.
     pub meters: Vec<Meter>,
 }
@@ -143,6 +158,7 @@ impl Witness {
             has_list: false,
             listing: None,
             reborn: Vec::new(),
+            shadows: Vec::new(),
             meters,
         }
     }
@@ -158,6 +174,7 @@ pub(super) struct Meter {
     /// Until when events belong to `count`, by the player's clock.
     pub open_until_us: u64,
     pub is_undefined: bool,
+    pub is_shadow: bool,
     /// The amounts and ids of records that belong to the next count that the player hears of.
     pub unbound: Vec<(u64, Option<Name>)>,
     /// What has been in `unbound` and never in a report.
@@ -167,6 +184,9 @@ pub(super) struct Meter {
     /// `unbound` has come through a restart.
     pub was_restored: bool,
     pub ids: BTreeMap<(Operation, Name), u64>,
+    /// The holds that it has made, and those from before a deletion.
+    pub holds: BTreeMap<Name, usize>,
+    pub orphans: BTreeMap<Name, usize>,
 }
 
 impl Meter {
@@ -183,5 +203,6 @@ impl Meter {
         (self.count, self.newly_bound) = (None, 0);
         self.unbound.clear();
         self.ids.clear();
+        self.orphans.append(&mut self.holds);
     }
 }

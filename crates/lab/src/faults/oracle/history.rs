@@ -4,10 +4,12 @@ use std::ops::RangeInclusive;
 
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Alarm;
-use tallyline_protocol::definition::Definition;
+use tallyline_protocol::definition::{Definition, Mode};
+use tallyline_protocol::message::Epoch;
 use tallyline_protocol::player::Operation;
 use tallyline_protocol::window::Window;
 
+use super::holds::Hold;
 use crate::faults::plan::TrackerPlan;
 
 /// The end of a count that has no window.
@@ -16,8 +18,10 @@ pub(super) const NEVER: u64 = u64::MAX;
 /// The tracker between two calls of the operator.
 #[derive(Clone, Debug)]
 pub(super) struct Version {
-    /// How often it has been deleted.
+    /// How often it has been deleted or reset.
     pub life: usize,
+    /// The life that its last deletion began. Ids from before that are void.
+    pub born: usize,
     pub definition: Option<Definition>,
 }
 
@@ -40,6 +44,8 @@ pub(super) struct Event {
     /// The lives that its player can have been in, and the ends of the windows that it can belong to.
     pub lives: RangeInclusive<usize>,
     pub ends_ms: RangeInclusive<u64>,
+    /// The latest life in which its id can have been taken.
+    pub id_life: usize,
     /// Its caller was told that it is admitted.
     pub is_answered: bool,
     /// It cannot have been a retry of another.
@@ -66,6 +72,10 @@ pub(super) struct History {
     pub versions: Vec<Version>,
     pub parts: Vec<Part>,
     pub events: Vec<Event>,
+    pub holds: Vec<Hold>,
+    /// The count that the last reset began.
+    pub reset_in: Epoch,
+    pub topped_up: u64,
     pub alarms: Vec<(Count, Alarm)>,
     /// The most that any total has shown as written off.
     pub written_off: u64,
@@ -83,9 +93,12 @@ impl History {
     pub fn new(plan: TrackerPlan, players: usize) -> Self {
         Self {
             plan,
-            versions: vec![Version { life: 0, definition: None }],
+            versions: vec![Version { life: 0, born: 0, definition: None }],
             parts: vec![Part::default(); players],
             events: Vec::new(),
+            holds: Vec::new(),
+            reset_in: Epoch::NONE,
+            topped_up: 0,
             alarms: Vec::new(),
             written_off: 0,
             dropped: 0,
@@ -107,7 +120,7 @@ impl History {
         self.versions[self.latest()].definition.as_ref()
     }
 
-    /// Whether the tracker has not been deleted since `version`.
+    /// Whether the tracker has not been deleted or reset since `version`.
     pub fn is_one_life(&self, version: usize) -> bool {
         self.versions[version].life == self.life()
     }
@@ -116,6 +129,22 @@ impl History {
     pub fn definitions_since(&self, version: usize) -> impl Iterator<Item = &Definition> {
         let versions = self.versions[version..].iter().filter(|version| version.life == self.life());
         versions.filter_map(|version| version.definition.as_ref())
+    }
+
+    /// The lives that the player can be in.
+    pub fn lives_at(&self, player: usize) -> RangeInclusive<usize> {
+        self.versions[self.parts[player].known].life..=self.life()
+    }
+
+    /// For each version that the player may go by, whether it is in shadow mode.
+    pub fn shadows_at(&self, player: usize) -> impl Iterator<Item = bool> {
+        let versions = self.versions[self.parts[player].known..].iter();
+        versions.map(|version| version.definition.as_ref().is_some_and(|it| it.mode == Mode::Shadow))
+    }
+
+    /// Whether a count is from before a reset. Nothing outside tells which events are in it.
+    pub fn is_before_reset(&self, epoch: Epoch) -> bool {
+        epoch != Epoch::NONE && epoch < self.reset_in
     }
 
     pub fn has_had_windows(&self) -> bool {
@@ -152,11 +181,13 @@ impl History {
 
     /// The events among the first `events` that are certainly in `count`, which must be of the current life.
     pub fn certain(&self, count: Count, events: usize) -> impl Iterator<Item = &Event> {
-        let is_only_count = count.end_ms == NEVER && !self.has_had_windows();
-        self.events[..events].iter().filter(move |event| {
-            let is_in_window = is_only_count || event.ends_ms == (count.end_ms..=count.end_ms);
-            event.is_answered && event.is_first && event.lives == (count.life..=count.life) && is_in_window
-        })
+        let events = self.events[..events].iter().filter(|event| event.is_answered && event.is_first);
+        events.filter(move |event| self.is_certainly_in(count, &event.lives, &event.ends_ms))
+    }
+
+    pub fn is_certainly_in(&self, count: Count, lives: &RangeInclusive<usize>, ends_ms: &RangeInclusive<u64>) -> bool {
+        let is_only_count = || count.end_ms == NEVER && !self.has_had_windows();
+        *lives == (count.life..=count.life) && (*ends_ms == (count.end_ms..=count.end_ms) || is_only_count())
     }
 
     /// The least that acquires have taken of `count`.

@@ -7,15 +7,17 @@
 mod answers;
 mod doubt;
 mod history;
+mod holds;
 mod progress;
 mod totals;
 
 use std::collections::BTreeMap;
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Status, Ticket, Usage};
+use tallyline_protocol::coordinator::{Adjustment, Status, Ticket, Usage};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::Epoch;
+use tallyline_protocol::window::Window;
 
 use self::answers::Call;
 use self::history::{Count, History, Version};
@@ -52,6 +54,8 @@ enum Errand {
     /// Each tracker that it changes, with its new version.
     Set(Vec<(usize, usize)>),
     Delete(Vec<(usize, usize)>),
+    /// It reaches only the players of the count.
+    Adjust(usize, usize),
     Read {
         tracker: usize,
         version: usize,
@@ -67,7 +71,8 @@ pub(super) struct Oracle {
     names: Vec<Name>,
     players: Vec<Player>,
     trackers: Vec<History>,
-    calls: BTreeMap<u64, Call>,
+    /// By number and tracker: a call on several trackers is here once for each.
+    calls: BTreeMap<(u64, usize), Call>,
     errands: BTreeMap<Ticket, Errand>,
     /// The history, as `/v1/usage` shows it, each row with the count that it is for.
     rows: BTreeMap<Epoch, (Count, Usage)>,
@@ -133,6 +138,7 @@ impl Oracle {
         self.players[player].has_lost_writes = true;
         for history in &mut self.trackers {
             history.parts[player].known = 0;
+            history.lose_holds(player);
             for event in history.events.iter_mut().filter(|event| event.player == player) {
                 event.may_be_lost = true;
                 // A record may outlive the list that it was taken under.
@@ -173,20 +179,47 @@ impl Oracle {
     }
 
     pub fn define(&mut self, ticket: Ticket, source: &Name, definition: &Definition) {
-        let next = |history: &History| Version { life: history.life(), definition: Some(definition.clone()) };
+        let next = |history: &History| Version {
+            definition: Some(Definition { threshold: definition.threshold + history.topped_up, ..definition.clone() }),
+            ..history.versions[history.latest()]
+        };
         let changed = self.add_versions(source, next);
         self.errands.insert(ticket, Errand::Set(changed));
     }
 
     pub fn delete(&mut self, ticket: Ticket, name: &Name) {
         // A template that stays makes the tracker again.
-        let definition = |history: &History| history.definition().filter(|_| history.plan.source != *name).cloned();
-        let changed = self.add_versions(name, |it| Version { life: it.life() + 1, definition: definition(it) });
+        let changed = self.add_versions(name, |history| {
+            let definition = history.definition().filter(|_| history.plan.source != *name).cloned();
+            let definition = definition.map(|it| Definition { threshold: it.threshold - history.topped_up, ..it });
+            Version { life: history.life() + 1, born: history.life() + 1, definition }
+        });
         for &(tracker, _) in &changed {
             self.trackers[tracker].dropped = 0;
+            self.trackers[tracker].topped_up = 0;
             self.trackers[tracker].is_just_deleted = true;
         }
         self.errands.insert(ticket, Errand::Delete(changed));
+    }
+
+    /// `epoch` is the count afterwards.
+    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, epoch: Epoch) {
+        let history = &mut self.trackers[tracker];
+        let mut version = history.versions[history.latest()].clone();
+        if let Adjustment::TopUp(amount) = adjustment {
+            history.topped_up += amount;
+            version.definition.iter_mut().for_each(|definition| definition.threshold += amount);
+        } else {
+            // A record that belongs to no count yet goes into the new one.
+            let records = history.events.iter_mut().filter(|it| it.is_unchecked && *it.lives.end() == version.life);
+            records.for_each(|event| event.lives = *event.lives.start()..=version.life + 1);
+            version.life += 1;
+            history.reset_in = epoch;
+            history.is_just_deleted = true;
+        }
+        history.versions.push(version);
+        self.errands.insert(ticket, Errand::Adjust(tracker, history.latest()));
+        self.note_change(tracker);
     }
 
     /// `connected` has the players that the coordinator shows as connected.
@@ -204,6 +237,18 @@ impl Oracle {
         let (changed, ends_a_life) = match self.errands.remove(&ticket).expect("each call is answered once") {
             Errand::Set(changed) => (changed, false),
             Errand::Delete(changed) => (changed, true),
+            Errand::Adjust(tracker, version) => {
+                let history = &mut self.trackers[tracker];
+                let is_latest = version == history.latest();
+                let has_windows =
+                    history.versions.iter().flat_map(|it| &it.definition).any(|it| it.window != Window::None);
+                // A player of an earlier window is not told, and its records may yet go there.
+                for &player in players.iter().filter(|_| is_latest && !has_windows) {
+                    let known = &mut history.parts[player].known;
+                    *known = if *known + 1 == version { version } else { *known };
+                }
+                return Ok(());
+            }
             Errand::Read { tracker, version, events, begun_us, connected } => {
                 // The coordinator may have shown an earlier process of the same name.
                 let is_steady = |name| {

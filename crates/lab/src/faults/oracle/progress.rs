@@ -1,11 +1,11 @@
 //! Judging how long things take: promises 2 and 7, and the bound on credit.
 //!
-//! An acquire *fits* while its amount fits beside all that may be counted, all that waits and could be granted, and
+//! An acquire *fits* while its amount fits beside all that may be counted or held, all that waits and could be granted, and
 //! the credit of each player that is in trouble. If it fits throughout, and its own player is healthy, it must be
 //! admitted within [`ROUND_TRIPS`] round trips for each call on its tracker that may be ahead of it.
 
 use tallyline_protocol::coordinator::{AlarmKind, Presence, Status};
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{Operation, Outcome};
 
 use super::Oracle;
 use super::answers::Call;
@@ -60,7 +60,9 @@ impl Oracle {
         for tracker in 0..self.trackers.len() {
             // A player that comes back may bring all of its records, and each may need a grant of its own.
             let events = self.trackers[tracker].events.iter();
-            let records = events.filter(|it| is_healthy && it.player == player && it.is_unchecked);
+            let records = events.filter(|it| {
+                is_healthy && it.player == player && (it.is_unchecked || it.operation == Operation::Settle)
+            });
             self.add_work(tracker, 1 + records.map(|record| record.amount).sum::<u64>());
             self.trackers[tracker].strikes = (0, 0);
         }
@@ -86,7 +88,7 @@ impl Oracle {
     pub fn review_calls(&mut self, tracker: usize, status: Option<&Status>) {
         let room = self.room(tracker, status);
         let amounts = self.calls.values().map(|call| &call.request).filter(|request| request.tracker == tracker);
-        let wanted: u64 = amounts.map(|request| request.amount).filter(|&amount| amount <= room).sum();
+        let wanted: u64 = amounts.filter(|it| it.amount <= room || it.is_group()).map(|request| request.amount).sum();
         let history = &self.trackers[tracker];
         for call in self.calls.values_mut().filter(|call| call.request.tracker == tracker) {
             call.is_excused |=
@@ -98,8 +100,7 @@ impl Oracle {
     pub fn room(&self, tracker: usize, status: Option<&Status>) -> u64 {
         let history = &self.trackers[tracker];
         let Some(definition) = history.definition().filter(|_| !self.is_restored) else { return 0 };
-        let span =
-            status.map_or(definition.window.span_at(&definition.timezone, self.highest_ms), |it| it.current.span);
+        let span = status.map_or(definition.span_at(self.highest_ms), |it| it.current.span);
         let count = history.count(span.map(|span| span.end_ms));
         let is_troubled = |name| self.names.iter().zip(&self.players).any(|(own, it)| own == name && !it.is_healthy);
         let holders = status.iter().flat_map(|status| &status.holders);
@@ -109,18 +110,19 @@ impl Oracle {
         let has_fired = |value| {
             history.alarms.iter().any(|(of, it)| (*of, it.kind, it.threshold) == (count, AlarmKind::Mark, value))
         };
-        let marks = definition.marks.iter().map(|mark| mark.value(definition.threshold));
+        let marks = definition.marks.iter().map(|mark| mark.value(definition.threshold)).filter(|&value| value > 0);
         let is_changed = history.definitions_since(0).count() > 1;
         let ahead =
             marks.filter(|&value| (is_changed || !has_fired(value)) && !self.players.iter().all(|it| it.is_healthy));
-        ahead.fold(definition.threshold, u64::min).saturating_sub(history.most(count) + history.written_off + away)
+        let taken = history.most(count) + history.written_off + history.most_held_since(self.now.us);
+        ahead.fold(definition.threshold, u64::min).saturating_sub(taken + away)
     }
 
     pub(super) fn check_promptness(&mut self, call: &Call, outcome: Outcome) -> Verdict {
         let (now_us, tracker) = (self.now.us, call.request.tracker);
         let is_alone = !self.calls.values().any(|it| (it.player, it.request.tracker) == (call.player, tracker));
         let history = &mut self.trackers[tracker];
-        if let Some(timeout_us) = call.timeout_us {
+        if let Some(timeout_us) = call.timeout_us.filter(|_| !call.request.is_group()) {
             hold!(StaysSmall, call.is_excused || now_us <= history.due_us, "an acquire that fits is slow: {call:?}");
             let is_early = outcome == Outcome::Unavailable && now_us < call.begun_us + timeout_us;
             let has_cause = !is_alone || !self.players[call.player].is_healthy;
@@ -147,7 +149,9 @@ impl Oracle {
             let holders =
                 status.holders.iter().filter(|holder| holder.player == *name && holder.presence == Presence::Live);
             let credit = holders.map(|holder| holder.credit).max().unwrap_or(0);
-            let is_needed = self.calls.values().any(|it| (it.player, it.request.tracker) == (player, tracker));
+            let has_holds = self.trackers[tracker].holds_since(self.now.us).any(|hold| hold.player == player);
+            let is_needed =
+                has_holds || self.calls.values().any(|it| (it.player, it.request.tracker) == (player, tracker));
             let due_us = self.trackers[tracker].due_us;
             let excess_us = &mut self.trackers[tracker].parts[player].excess_us;
             if credit <= bound || is_needed || !self.players[player].is_healthy {

@@ -2,7 +2,9 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::{Alarm, AlarmKind, Status, Tally};
-use tallyline_protocol::definition::Definition;
+use tallyline_protocol::definition::{Definition, Mark};
+use tallyline_protocol::message::Epoch;
+use tallyline_protocol::player::Operation;
 
 use super::Oracle;
 use super::history::{Count, Event, History};
@@ -18,6 +20,7 @@ impl History {
 fn alarms_like(alarm: &Alarm, definition: &Definition) -> usize {
     match alarm.kind {
         AlarmKind::Threshold => usize::from(definition.threshold == alarm.threshold),
+        AlarmKind::Refusal => usize::from(definition.marks.contains(&Mark::Refusal)),
         AlarmKind::Mark => {
             definition.marks.iter().filter(|it| it.value(definition.threshold) == alarm.threshold).count()
         }
@@ -50,7 +53,7 @@ impl Oracle {
     pub fn check_status(&mut self, status: &Status) -> Verdict {
         let tracker = self.tracker_named(&status.name);
         let history = &self.trackers[tracker];
-        for tally in status.previous.iter().chain([&status.current]) {
+        for tally in status.previous.iter().chain([&status.current]).filter(|it| !history.is_before_reset(it.epoch)) {
             let count = history.count_of(tally);
             let (least, most) = (history.acquired(count), history.most(count));
             hold!(CountedOnce, tally.at_least <= most, "more is shown than callers sent: {tally:?}, of {most}");
@@ -76,9 +79,11 @@ impl Oracle {
 
         // A player that did not know of the deletion has had to drop or carry over what it recorded since.
         let is_recent = |event: &&Event| event.is_answered && event.is_first && *event.lives.end() == count.life;
-        let records = history.events[..events].iter().filter(|event| event.is_unchecked);
+        let records = history.events[..events].iter().filter(|it| it.is_unchecked && it.operation != Operation::Settle);
         let recorded: u64 = records.filter(is_recent).filter(is_heard).map(|event| event.amount).sum();
-        let is_accounted = history.has_had_windows() || tally.at_least + history.dropped >= recorded;
+        let is_accounted = history.has_had_windows()
+            || history.reset_in != Epoch::NONE
+            || tally.at_least + history.dropped >= recorded;
         hold!(CountedOnce, is_accounted, "records are lost in silence: {tally:?}, of {recorded}");
         Ok(())
     }
@@ -100,15 +105,23 @@ impl Oracle {
     pub fn check_alarm(&mut self, alarm: &Alarm) -> Verdict {
         let tracker = self.tracker_named(&alarm.tracker);
         let history = &mut self.trackers[tracker];
+        if history.is_before_reset(alarm.epoch.unwrap_or_default()) {
+            return Ok(());
+        }
+        let is_refusal = alarm.kind == AlarmKind::Refusal;
         let count = history.count(alarm.window.map(|number| (number + 1) * history.plan.window_ms));
         let most = history.most(count) + if alarm.exact { 0 } else { history.written_off };
-        hold!(OneAlarm, (alarm.threshold..=most).contains(&alarm.total), "an alarm is early: {alarm:?}, of {most}");
+        hold!(
+            OneAlarm,
+            is_refusal || (alarm.threshold..=most).contains(&alarm.total),
+            "an alarm is early: {alarm:?}, of {most}"
+        );
 
         let is_named = |event: &Event| {
             alarm.player.as_ref() == Some(&self.names[event.player])
                 && (alarm.event_id.is_none() || alarm.event_id == event.id)
         };
-        let is_real = alarm.player.is_none() || history.possible(count).any(is_named);
+        let is_real = is_refusal || alarm.player.is_none() || history.possible(count).any(is_named);
         hold!(OneAlarm, is_real, "an alarm names an event that no caller sent: {alarm:?}");
 
         // Each change may arm an alarm again.

@@ -3,49 +3,23 @@
 use std::time::Duration;
 
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{Answer, Operation, Ticket, Wait};
+use tallyline_protocol::player::{Answer, Operation, Outcome, Ticket, Wait};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::host;
 use tokio::sync::oneshot;
 
+use super::event::{Event, Target};
 use super::{Core, State, micros};
-use crate::tracker::{check_amount, check_tracker_name};
 use crate::{Error, ErrorKind};
 
 /// Longer than the coordinator takes to give up on a silent player, so that one such player fails no acquire.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The tracker that an event is for.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Target<'a> {
-    Slot(Slot),
-    #[cfg_attr(not(feature = "daemon"), expect(dead_code))]
-    Named(&'a str),
-}
-
-/// An event whose input is checked.
-#[derive(Debug)]
-pub(crate) struct Event<'a> {
-    target: Target<'a>,
-    operation: Operation,
-    amount: u64,
-    id: Option<Name>,
-}
-
-impl<'a> Event<'a> {
-    pub fn new(target: Target<'a>, operation: Operation, amount: u64, id: Option<&str>) -> Result<Self, Error> {
-        if let Target::Named(name) = target {
-            check_tracker_name(name)?;
-        }
-        let id = id.map(Name::new).transpose().map_err(|error| Error::invalid(format!("id: {error}")))?;
-        Ok(Self { target, operation, amount: check_amount(amount)?, id })
-    }
-}
-
 /// An acquire that the state machine holds.
 #[derive(Debug)]
 pub(crate) struct Parked {
-    slot: Slot,
+    /// `None` for one that may wait on any of several trackers.
+    slot: Option<Slot>,
     wait: Wait,
     answer: oneshot::Receiver<Answer>,
 }
@@ -76,7 +50,10 @@ impl Waiting<'_> {
     fn withdraw(&self) -> Result<Option<Answer>, Error> {
         self.core.apply(|state, now| {
             state.waiters.remove(&self.parked.wait.ticket);
-            state.machine.cancel(now, self.parked.slot, self.parked.wait.ticket)
+            match self.parked.slot {
+                Some(slot) => state.machine.cancel(now, slot, self.parked.wait.ticket),
+                None => state.machine.cancel_all(now, self.parked.wait.ticket),
+            }
         })
     }
 }
@@ -90,26 +67,34 @@ impl Drop for Waiting<'_> {
 }
 
 impl State {
-    fn begin(&mut self, now: Now, event: Event<'_>, timeout: Option<Duration>) -> Begun {
-        let slot = match event.target {
+    fn slot(&mut self, now: Now, target: Target<'_>) -> Result<Slot, Outcome> {
+        match target {
             Target::Slot(slot) => Ok(slot),
             Target::Named(name) => match self.machine.find(name) {
                 Some(slot) => Ok(slot),
-                None => self.machine.open(now, &Name::new(name).expect("`Event::new` has checked it")),
+                None => self.machine.open(now, &Name::new(name).expect("`Event::plain` has checked it")),
             },
-        };
-        let slot = match slot {
-            Ok(slot) => slot,
-            Err(outcome) => return Ok(outcome.into()),
-        };
-        if event.operation == Operation::Record {
-            return Ok(self.machine.record(now, slot, event.amount, event.id));
         }
+    }
+
+    fn begin(&mut self, now: Now, event: Event<'_>, timeout: Option<Duration>) -> Begun {
         let timeout = timeout.or((!self.machine.is_in_long_outage(now)).then_some(DEFAULT_TIMEOUT)).unwrap_or_default();
         self.last_ticket += 1;
-        let deadline_us = now.steady_us.saturating_add(micros(timeout));
-        let wait = Wait { ticket: Ticket(self.last_ticket), deadline_us };
-        self.machine.acquire(now, slot, event.amount, event.id, (!timeout.is_zero()).then_some(wait)).ok_or_else(|| {
+        let wait =
+            Wait { ticket: Ticket(self.last_ticket), deadline_us: now.steady_us.saturating_add(micros(timeout)) };
+        let patience = (!timeout.is_zero()).then_some(wait);
+        let (answer, slot) = match event {
+            Event::Plain { target, operation, amount, id } => match self.slot(now, target) {
+                Err(outcome) => return Ok(outcome.into()),
+                Ok(slot) if operation == Operation::Record => return Ok(self.machine.record(now, slot, amount, id)),
+                Ok(slot) => (self.machine.acquire(now, slot, amount, id, patience), Some(slot)),
+            },
+            Event::AcquireAll { parts, id } => (self.machine.acquire_all(now, &parts, id, patience), None),
+            Event::Reserve { parts, id, ttl_ms } => (self.machine.reserve(now, &parts, id, ttl_ms, patience), None),
+            Event::RecordAll { parts, id } => return Ok(self.machine.record_all(now, &parts, id)),
+            Event::Settle { parts, id } => return Ok(self.machine.settle(now, &parts, &id)),
+        };
+        answer.ok_or_else(|| {
             let (sender, answer) = oneshot::channel();
             self.waiters.insert(wait.ticket, sender);
             Parked { slot, wait, answer }
@@ -121,12 +106,13 @@ impl Core {
     /// Decides events in order, under one lock and with one write. Call [`Core::confirm`] before answering.
     pub fn begin<'a, 'b>(
         &'a self,
-        events: impl IntoIterator<Item = Event<'b>>,
+        events: impl IntoIterator<Item = Event<'b>> + AsRef<[Event<'b>]>,
         timeout: Option<Duration>,
         mut each: impl FnMut(Result<Answer, Waiting<'a>>),
     ) -> Result<(), Error> {
         let is_open = self.apply(|state, now| {
-            let is_open = state.drain_ends.is_none();
+            let are_settles = || events.as_ref().iter().all(|event| matches!(event, Event::Settle { .. }));
+            let is_open = state.drain_ends.is_none() && (!state.takes_only_settles || are_settles());
             for event in events.into_iter().filter(|_| is_open) {
                 each(state.begin(now, event, timeout).map_err(|parked| Waiting {
                     core: self,
@@ -166,7 +152,7 @@ impl Core {
 
     /// Decides one event with the credit at hand.
     pub fn count_now(&self, event: Event<'_>) -> Result<Answer, Error> {
-        let counts = event.amount > 0;
+        let counts = !matches!(event, Event::Plain { amount: 0, .. });
         let answer = self.begin_one(event, Some(Duration::ZERO))?.expect("with no timeout, nothing waits");
         if self.fsync && counts && answer.outcome.is_admitted() {
             self.sync_blocking()?;

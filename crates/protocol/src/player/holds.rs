@@ -1,0 +1,239 @@
+//! Holds: amounts that are set aside until their caller settles them, or their time runs out.
+//!
+//! A hold is tied to the count in which it was made. One that was admitted with no credit has no pin, and is tied to
+//! none. The id of a hold that has ended is remembered with the other ids: under `Settle` with its amount if it was
+//! settled, and under `Reserve` if it had expired or was never made.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::disk::{Disk, Entry, Slot, StoredHold, Tie};
+use super::meter::{LastWord, Meter};
+use super::pins::{Pin, Purpose};
+use super::{Answer, Operation, Outcome, Part, Parts, Player};
+use crate::{Name, Now};
+
+/// What has become of a player's holds since it started. Each tracker of a reserve has a hold of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct HoldFigures {
+    /// How many stand.
+    pub standing: usize,
+    /// How many ran out of time.
+    pub expired: u64,
+    /// How many settles found no hold, and were counted as records.
+    pub late: u64,
+    /// How many settles went to a count that had ended and is not kept.
+    pub dropped: u64,
+}
+
+#[derive(Debug)]
+struct Hold {
+    stored: StoredHold,
+    /// It is void once the count has left the meter.
+    pin: Option<Pin>,
+    expires_us: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Holds {
+    /// Each has a handle on its slot.
+    by_slot: BTreeMap<Slot, BTreeMap<Name, Hold>>,
+    by_expiry: BTreeSet<(u64, Slot, Name)>,
+    figures: HoldFigures,
+}
+
+impl Holds {
+    pub fn len(&self) -> usize {
+        self.by_expiry.len()
+    }
+
+    pub fn next_us(&self) -> Option<u64> {
+        self.by_expiry.first().map(|&(at_us, ..)| at_us)
+    }
+
+    fn get(&self, slot: Slot, id: &Name) -> Option<&StoredHold> {
+        Some(&self.by_slot.get(&slot)?.get(id)?.stored)
+    }
+
+    fn remove(&mut self, slot: Slot, id: &Name) -> Option<Hold> {
+        let holds = self.by_slot.get_mut(&slot)?;
+        let hold = holds.remove(id)?;
+        if holds.is_empty() {
+            self.by_slot.remove(&slot);
+        }
+        self.by_expiry.remove(&(hold.expires_us, slot, id.clone()));
+        Some(hold)
+    }
+
+    /// The journal entries that bring these holds back.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.by_slot.values().flat_map(BTreeMap::values).map(|hold| Entry::Hold(hold.stored.clone()))
+    }
+}
+
+impl<D: Disk> Player<D> {
+    /// What has become of the holds.
+    pub fn hold_figures(&self) -> HoldFigures {
+        HoldFigures { standing: self.holds.len(), ..self.holds.figures }
+    }
+
+    /// Counts each part in the place of the hold under `id`, or as a record where none stands.
+    pub fn settle(&mut self, now: Now, parts: &Parts, id: &Name) -> Answer {
+        self.expire_holds(now);
+        let mut slots = Vec::with_capacity(parts.len());
+        for (place, part) in (0..).zip(parts.iter()) {
+            match self.slot_to_settle(part, id) {
+                Ok(slot) => slots.push(slot),
+                Err(outcome) => return Answer { part: place, ..outcome.into() },
+            }
+        }
+        for (part, slot) in parts.iter().zip(slots) {
+            slot.inspect(|&slot| self.settle_part(slot, part.amount, id));
+        }
+        let held = parts.iter().all(|part| self.ids.amount(&part.tracker, Operation::Reserve, id).is_none());
+        let outcome = Outcome::Settled { held };
+        Answer::least_left((0..).zip(parts.iter()).map(|(place, part)| {
+            let slot = self.meters.find(&part.tracker).inspect(|&slot| self.begin(now, slot));
+            Answer { part: place, ..slot.map_or(outcome.into(), |slot| self.meters[slot].answer(now, outcome)) }
+        }))
+    }
+
+    /// `None` if the part is already settled. A hold can be settled even once its tracker is deleted.
+    fn slot_to_settle(&mut self, part: &Part, id: &Name) -> Result<Option<Slot>, Outcome> {
+        let slot = self.meters.find(&part.tracker).filter(|&slot| self.holds.get(slot, id).is_some());
+        match self.ids.amount(&part.tracker, Operation::Settle, id) {
+            _ if slot.is_some() => Ok(slot),
+            Some(counted) if counted != part.amount => Err(Outcome::Conflict { counted }),
+            Some(_) => Ok(None),
+            None => self.open(self.now, &part.tracker).map(Some),
+        }
+    }
+
+    fn settle_part(&mut self, slot: Slot, amount: u64, id: &Name) {
+        self.begin(self.now, slot);
+        self.stirred.push(slot);
+        self.meters[slot].turned_away = false;
+        self.remember(slot, Operation::Settle, id, amount);
+        if !self.end_hold(slot, id, amount) {
+            self.holds.figures.late += 1;
+            self.remember(slot, Operation::Reserve, id, 0);
+            self.add_event(slot, amount, Some(id.clone()));
+        }
+    }
+
+    /// Ends a hold, and counts `amount` where it belongs. Returns whether it stood.
+    fn end_hold(&mut self, slot: Slot, id: &Name, amount: u64) -> bool {
+        let Some(Hold { stored, pin, .. }) = self.holds.remove(slot, id) else { return false };
+        self.begin(self.now, slot);
+        self.drop_handle(slot);
+        self.entries.push(Entry::HoldEnded(slot, id.clone()));
+        let is_dropped = match (stored.tie, pin) {
+            (Some(tie), Some(pin)) if tie.serial == self.meters[slot].counts.serial => {
+                self.unpin(slot, pin);
+                self.add_bound_event(slot, amount, id);
+                self.meters[slot].is_sealed() && !tie.is_kept && tie.end_ms <= self.now.wall_ms
+            }
+            (Some(tie), _) => self.end_lingering_hold(tie, stored.amount, amount) && !tie.is_kept,
+            (None, _) if stored.is_orphan => true,
+            (None, _) => {
+                self.add_event(slot, amount, Some(id.clone()));
+                false
+            }
+        };
+        self.holds.figures.dropped += u64::from(is_dropped && amount > 0);
+        true
+    }
+
+    /// Counts an event in the meter's own count, even if that is sealed.
+    fn add_bound_event(&mut self, slot: Slot, amount: u64, id: &Name) {
+        if !self.meters[slot].is_sealed() {
+            return self.add_event(slot, amount, Some(id.clone()));
+        }
+        self.meters[slot].last_word = LastWord::Unsaid;
+        if let Some(event) = self.meters.edit_queue(slot, |meter| meter.count_bound(amount, id.clone())) {
+            self.entries.push(Entry::BoundEvent { slot, counts: self.meters[slot].counts, event });
+        }
+    }
+
+    /// Ends a pin. Queued records are the first to have what that frees.
+    pub(super) fn unpin(&mut self, slot: Slot, pin: Pin) {
+        self.begin(self.now, slot);
+        self.meters[slot].unpin(pin);
+        self.edit_count(slot, Meter::cover);
+        self.watch_idleness(slot);
+        self.stirred.push(slot);
+    }
+
+    /// The outcome of a reserve that needs no new hold.
+    pub(super) fn precheck_hold(&self, slot: Slot, amount: u64, id: &Name) -> Option<Outcome> {
+        let meter = &self.meters[slot];
+        let is_known = |operation| self.ids.amount(&meter.tracker, operation, id).is_some();
+        match self.holds.get(slot, id).filter(|hold| !hold.is_orphan) {
+            _ if !meter.defined => Some(Outcome::UnknownTracker),
+            Some(hold) if hold.amount != amount => Some(Outcome::Conflict { counted: hold.amount }),
+            Some(_) => Some(Outcome::Admitted),
+            None => (is_known(Operation::Settle) || is_known(Operation::Reserve)).then_some(Outcome::Ended),
+        }
+    }
+
+    pub(super) fn add_hold(&mut self, slot: Slot, id: &Name, amount: u64, ttl_ms: u64, pin: Option<Pin>) {
+        // A deleted tracker's hold gives its id up to one of the next life.
+        self.end_hold(slot, id, 0);
+        let Meter { epoch, counts, is_kept, terms, .. } = self.meters[slot];
+        let left_ms = terms.expiry.map_or(u64::MAX, |expiry| expiry.at_us.saturating_sub(self.now.steady_us) / 1000);
+        let tie = Tie { epoch, serial: counts.serial, is_kept, end_ms: self.now.wall_ms.saturating_add(left_ms) };
+        let (id, tie, expires_ms) = (id.clone(), pin.map(|_| tie), self.now.wall_ms.saturating_add(ttl_ms));
+        let stored = StoredHold { slot, id, amount, tie, is_orphan: false, expires_ms, ttl_ms };
+        self.entries.push(Entry::Hold(stored.clone()));
+        self.insert_hold(stored, pin);
+    }
+
+    /// Takes a hold from the journal, once the meters and the lingering counts are back.
+    pub(super) fn restore_hold(&mut self, stored: StoredHold) {
+        let meter = &mut self.meters[stored.slot];
+        let is_in_meter = stored.tie.is_some_and(|tie| tie.serial == meter.counts.serial);
+        let pin = is_in_meter.then(|| meter.pin(Purpose::Hold, stored.amount));
+        meter.seal();
+        stored.tie.inspect(|&tie| self.lingering.restore_pin(tie, stored.amount));
+        self.insert_hold(stored, pin);
+    }
+
+    fn insert_hold(&mut self, stored: StoredHold, pin: Option<Pin>) {
+        // The wall clock carries a hold's time across a restart. If it has gone back, the hold gets no more than anew.
+        let left_ms = stored.expires_ms.saturating_sub(self.now.wall_ms).min(stored.ttl_ms);
+        let expires_us = self.now.steady_us.saturating_add(left_ms.saturating_mul(1000));
+        self.add_handle(stored.slot);
+        self.holds.by_expiry.insert((expires_us, stored.slot, stored.id.clone()));
+        self.holds.by_slot.entry(stored.slot).or_default().insert(stored.id.clone(), Hold { stored, pin, expires_us });
+    }
+
+    /// An order has said whether the meter's count is kept.
+    pub(super) fn note_kept(&mut self, slot: Slot) {
+        let Meter { is_kept, counts, .. } = self.meters[slot];
+        for Hold { stored, .. } in self.holds.by_slot.get_mut(&slot).into_iter().flat_map(BTreeMap::values_mut) {
+            if let Some(tie) = stored.tie.as_mut().filter(|tie| tie.serial == counts.serial && tie.is_kept != is_kept) {
+                tie.is_kept = is_kept;
+                self.entries.push(Entry::Hold(stored.clone()));
+            }
+        }
+    }
+
+    /// The slot's tracker is deleted.
+    pub(super) fn orphan_holds(&mut self, slot: Slot) {
+        for hold in self.holds.by_slot.get_mut(&slot).into_iter().flat_map(BTreeMap::values_mut) {
+            if !std::mem::replace(&mut hold.stored.is_orphan, true) {
+                self.entries.push(Entry::Hold(hold.stored.clone()));
+            }
+        }
+    }
+
+    pub(super) fn expire_holds(&mut self, now: Now) {
+        self.now = now;
+        while let Some((_, slot, id)) = self.holds.by_expiry.first().filter(|it| it.0 <= now.steady_us).cloned() {
+            if self.holds.get(slot, &id).is_some_and(|hold| !hold.is_orphan) {
+                self.remember(slot, Operation::Reserve, &id, 0);
+            }
+            self.end_hold(slot, &id, 0);
+            self.holds.figures.expired += 1;
+        }
+    }
+}
