@@ -1,5 +1,6 @@
 //! One load generator for HTTP and for Redis, so that neither has the better client.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -44,18 +45,33 @@ pub fn exchange(
     write_request: impl Fn(&mut Vec<u8>),
     is_whole: impl Fn(&[u8]) -> bool,
 ) -> Result<Measured> {
+    converse(address, connections, 1, |buffer, _, _| write_request(buffer), is_whole)
+}
+
+/// Like `exchange`, for calls of several `steps`. A request is written from its step, and its call's own number.
+pub fn converse(
+    address: &str,
+    connections: usize,
+    steps: usize,
+    write_request: impl Fn(&mut Vec<u8>, usize, u64),
+    is_whole: impl Fn(&[u8]) -> bool,
+) -> Result<Measured> {
+    static CALLS: AtomicU64 = AtomicU64::new(0);
     measure(connections, async |deadline| {
         let mut stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let (mut buffer, mut count) = (Vec::with_capacity(4096), 0);
         while Instant::now() < deadline {
-            write_request(&mut buffer);
-            stream.write_all(&buffer).await?;
-            buffer.clear();
-            while !is_whole(&buffer) {
-                ensure!(stream.read_buf(&mut buffer).await? > 0, "the server hung up");
+            let call = CALLS.fetch_add(1, Ordering::Relaxed);
+            for step in 0..steps {
+                write_request(&mut buffer, step, call);
+                stream.write_all(&buffer).await?;
+                buffer.clear();
+                while !is_whole(&buffer) {
+                    ensure!(stream.read_buf(&mut buffer).await? > 0, "the server hung up");
+                }
+                buffer.clear();
             }
-            buffer.clear();
             count += 1;
         }
         Ok(count)

@@ -8,6 +8,7 @@ mod daemon;
 mod distance;
 mod embedded;
 mod fleet;
+mod holds;
 mod load;
 mod losses;
 mod redis;
@@ -20,10 +21,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Group = fn() -> Result<()>;
 
-const GROUPS: [(&str, Group); 8] = [
+const GROUPS: [(&str, Group); 9] = [
     ("credit", credit::run),
     ("embedded", embedded::run),
     ("daemon", daemon::run),
+    ("holds", holds::run),
     ("distance", distance::run),
     ("players", scale::many_players),
     ("trackers", scale::many_trackers),
