@@ -180,6 +180,8 @@ pub enum Down {
         policy: Policy,
     },
     /// A count has ended, and is kept in the history. The player answers with `Close`.
+    ///
+    /// From [`Revision::HOLDS`] it may take the count out of its meter, so it is an order as far as `last_order` goes.
     Ended {
         /// Whose.
         tracker: Name,

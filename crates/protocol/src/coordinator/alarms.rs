@@ -119,7 +119,7 @@ fn fire(tracker: &Name, book: &mut Book, target: Target, seat: Option<Seat>, con
 /// Fires the mark `refusal`, if it waits and the seat's report names one. The total is exact if only that seat has credit.
 pub(super) fn ring_refusal(tracker: &Name, book: &mut Book, seat: Seat, report: &Report, context: &mut Context) {
     let Some(refusal) = report.refusal.as_ref().filter(|_| book.awaits_refusal()) else { return };
-    let exact = book.at_most() - book.at_least() <= book.accounts()[seat].credit();
+    let exact = book.at_most() - book.at_least() <= book.accounts()[seat].credit() && book.held() == 0;
     let target = Target { value: book.threshold(), mark: Some(Mark::Refusal) };
     let alarm = Alarm { event_id: refusal.id.clone(), exact, ..fire(tracker, book, target, Some(seat), context) };
     context.alarms.push(alarm);

@@ -95,8 +95,10 @@ impl Tracker {
                 && self.others_thousandths(seat) >= exchange.others_thousandths + STALEST_THOUSANDTHS
                 && context.roster[account.member].record.revision >= Revision::FLEETS
             {
-                // A grant would lift a block, or turn credit for one event into credit for any.
-                let is_plain = exchange.block == Block::None && !exchange.holds_single;
+                // A grant would lift a block, turn credit for one event into credit for any, or hand back the credit of
+                // a hold that has just ended, which a lowered threshold may have no room for.
+                let is_plain =
+                    exchange.block == Block::None && !exchange.holds_single && self.book.pool_under_threshold() >= 0;
                 self.order(seat, if is_plain { OrderKind::Grant } else { OrderKind::Read }, context);
             }
         }

@@ -90,6 +90,9 @@ impl Context {
     /// Sends a message that belongs to the connection.
     pub fn send(&mut self, member: MemberId, body: Down) {
         if let Some((link, message)) = self.roster[member].wrap(self.now, body) {
+            if self.roster[member].record.last_order == message.seq {
+                self.roster.dirty.insert(member);
+            }
             self.cluster.connection_messages += 1;
             self.effects.push(Effect::Send { link, message, entry: None });
         }

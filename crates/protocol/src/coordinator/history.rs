@@ -169,7 +169,9 @@ impl Context {
         for account in book.accounts().values() {
             let member = &self.roster[account.member];
             let (presence, keeps_counts) = (member.presence, member.record.revision >= Revision::FLEETS);
-            if member.has_said_all() && account.pinned == 0 && (keeps_counts || account.credit() == 0) {
+            // A hold may have been settled after the goodbye, and the settle lost with a generation that is now retired.
+            let is_certain = account.credit() == 0 || (keeps_counts && presence != Presence::Retired);
+            if member.has_said_all() && account.pinned == 0 && is_certain {
                 row.closed = row.closed.saturating_add(account.total);
                 continue;
             }

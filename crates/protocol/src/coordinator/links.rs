@@ -324,7 +324,8 @@ impl Coordinator {
 
     pub(super) fn set_presence(&mut self, id: MemberId, presence: Presence) {
         let roster = &mut self.context.roster;
-        if std::mem::replace(&mut roster[id].presence, presence) == presence {
+        // A player that has left may come back only to say goodbye again, with new counts.
+        if std::mem::replace(&mut roster[id].presence, presence) == presence && presence != Presence::Left {
             return;
         }
         if matches!(presence, Presence::Live | Presence::Left) {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
 use super::stored::PlayerRecord;
-use crate::message::{Down, Envelope, Generation, Report, ReportKind, Sequence};
+use crate::message::{Down, Envelope, Generation, Report, ReportKind, Revision, Sequence};
 use crate::{Name, Now};
 
 /// One generation of one player.
@@ -101,6 +101,7 @@ impl Member {
         let message = self.sequence.wrap(now.steady_us, body);
         match message.body {
             Down::Order(_) | Down::Deleted { number: Some(_), .. } => self.record.last_order = message.seq,
+            Down::Ended { .. } if self.record.revision >= Revision::HOLDS => self.record.last_order = message.seq,
             Down::Ping { .. } => {
                 link.last_ping = message.seq;
                 link.round_trip.probe.get_or_insert((message.seq, now.steady_us));

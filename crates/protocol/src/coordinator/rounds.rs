@@ -245,7 +245,7 @@ impl Tracker {
         self.phase = Phase::Collecting;
         let pins_asked = recalls.iter().map(|it| self.book.accounts()[it.seat]).filter(Account::is_live);
         if pins_asked.map(|account| account.pinned).fold(0, u64::saturating_add) >= self.book.live_pinned() {
-            self.pins_asked_at = context.orders;
+            self.pins_asked_at = Some(context.orders);
         }
         for Recall { seat, keep } in recalls {
             if self.book.accounts()[seat].is_live() {

@@ -48,7 +48,7 @@ impl Tracker {
     fn refuse_for_holds(&mut self, seat: Seat, request: Request, context: &mut Context) -> Step {
         let (asked_in, made_at) = request.made;
         let accounts = self.book.accounts();
-        let is_fresh = self.pins_asked_at >= made_at || self.book.live_pinned() == accounts[seat].pinned;
+        let is_fresh = self.pins_asked_at >= Some(made_at) || self.book.live_pinned() == accounts[seat].pinned;
         if request.want > 0 && !is_fresh {
             let holders = accounts.seats().filter(|&other| accounts[other].is_live() && accounts[other].pinned > 0);
             let recalls = holders.map(|seat| Recall { seat, keep: 0 }).collect();

@@ -68,7 +68,7 @@ pub(crate) struct Tracker {
     /// The seat that was asked to name the event at a position.
     pub(super) locating: Option<(Seat, u64)>,
     /// [`Context::orders`] when the last collection began that asked every player with a pin.
-    pub(super) pins_asked_at: u64,
+    pub(super) pins_asked_at: Option<u64>,
     /// The definition has changed, and alarms wait until every count is in.
     pub(super) change_is_open: bool,
     pub(super) sweep: Sweep,
@@ -106,7 +106,7 @@ impl Tracker {
             counters_owed: 0,
             confirmations_owed: 0,
             locating: None,
-            pins_asked_at: 0,
+            pins_asked_at: None,
             change_is_open: false,
             sweep: Sweep::default(),
             courtesy: None,

@@ -102,7 +102,7 @@ impl<D: Disk> Player<D> {
             self.seal(slot);
             self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
             // An event that waits here may name other trackers, which the same message is yet to change.
-            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.stirred.push(slot) }
+            if self.meters[slot].is_idle() { self.remove_meter(slot) } else { self.stirred.note_change(slot) }
         }
     }
 }

@@ -218,18 +218,6 @@ impl<D: Disk> Player<D> {
         }
     }
 
-    /// Serves the meters that an event on another has touched.
-    pub(super) fn serve_stirred(&mut self) {
-        while let Some(slot) = self.stirred.pop() {
-            if self.meters.get(slot).is_some() {
-                self.begin(self.now, slot);
-                self.serve(slot);
-                self.speak(slot);
-                self.watch_idleness(slot);
-            }
-        }
-    }
-
     /// Turns away the waiters that came before the report `asked_in`, and that holds keep above `ceiling`.
     pub(super) fn dismiss_held_out(&mut self, slot: Slot, ceiling: u64, asked_in: u64) {
         let mut place = 0;

@@ -173,8 +173,8 @@ impl<D: Disk> Player<D> {
     /// Brings the members up to date, and returns the answer that no credit would change, if there is one.
     fn judge(&mut self, group: &mut Group) -> Option<Answer> {
         for member in &mut group.members {
+            self.stirred.watch(member.slot, &self.meters[member.slot]);
             self.begin(self.now, member.slot);
-            self.stirred.push(member.slot);
             member.pin.take_if(|pin| !self.meters[member.slot].stands(*pin));
         }
         for member in &mut group.members {

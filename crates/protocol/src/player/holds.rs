@@ -110,7 +110,7 @@ impl<D: Disk> Player<D> {
 
     fn settle_part(&mut self, slot: Slot, amount: u64, id: &Name) {
         self.begin(self.now, slot);
-        self.stirred.push(slot);
+        self.stirred.note_change(slot);
         self.meters[slot].turned_away = false;
         self.remember(slot, Operation::Settle, id, amount);
         if !self.end_hold(slot, id, amount) {
@@ -160,7 +160,7 @@ impl<D: Disk> Player<D> {
         self.meters[slot].unpin(pin);
         self.edit_count(slot, Meter::cover);
         self.watch_idleness(slot);
-        self.stirred.push(slot);
+        self.stirred.note_change(slot);
     }
 
     /// The outcome of a reserve that needs no new hold.

@@ -138,7 +138,12 @@ impl<D: Disk> Player<D> {
             }
             (Stage::Listing, Down::Policies { names, policy }) => self.listing.policies.set(&names, policy),
             (Stage::Resyncing | Stage::Synced, Down::Policies { names, policy }) => self.set_policies(names, policy),
-            (Stage::Synced, Down::Ended { tracker, epoch }) => self.say_last_word(tracker, epoch),
+            (Stage::Synced, Down::Ended { tracker, epoch }) => {
+                if self.coordinator_revision >= Revision::HOLDS {
+                    self.last_order = message.seq;
+                }
+                self.say_last_word(tracker, epoch);
+            }
             (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
             (Stage::Listing, Down::Listed { last_deletion }) => {
                 self.note_deletion(last_deletion, message.seq);
@@ -254,8 +259,8 @@ impl<D: Disk> Player<D> {
         }
 
         self.edit_count(slot, Meter::cover);
-        // A question that crossed a report must not hand back the credit which that report gave up.
-        if matches!(order.kind, OrderKind::Collect { .. } | OrderKind::Read | OrderKind::Locate { .. }) {
+        // A question or a refusal that crossed a report must not hand back the credit which that report gave up.
+        if !matches!(order.kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
             let meter = &mut self.meters[slot];
             meter.limit = meter.limit.min(limit_before.max(meter.floor()));
         }

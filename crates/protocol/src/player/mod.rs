@@ -28,6 +28,7 @@ mod queue;
 mod recovery;
 mod refusals;
 mod speech;
+mod stirred;
 mod waiting;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -166,7 +167,7 @@ pub struct Player<D> {
     now: Now,
     touched: Vec<Slot>,
     /// The meters that may have a waiter to serve or something to say, which the next flush sees to.
-    stirred: Vec<Slot>,
+    stirred: stirred::Stirred,
     entries: Vec<Entry>,
     effects: Effects,
 }

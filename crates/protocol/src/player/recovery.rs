@@ -162,7 +162,7 @@ impl Recovery {
             holds: Default::default(),
             lingering: self.lingering,
             groups: Default::default(),
-            stirred: Vec::new(),
+            stirred: Default::default(),
             outage: Some(Outage::Possible),
             heard_us: now.steady_us,
             leaving: None,
