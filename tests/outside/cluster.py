@@ -4,7 +4,11 @@ import http.client
 import json
 import os
 import select
+import shutil
+import signal
+import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +19,7 @@ from urllib.parse import quote
 ROOT = Path(__file__).resolve().parents[2]
 DEADLINE_SECONDS = 30
 LARGEST_COUNT = 2**63 - 1
+NOBODY = 65534
 
 
 def wait_for(read: Callable[[], Any], wanted: Any = True) -> None:
@@ -119,3 +124,31 @@ class Cluster:
     def stop(self) -> None:
         for daemon in [*self.players, self.coordinator]:
             daemon.kill()
+
+
+class Database:
+    """Debian's PostgreSQL, on loopback."""
+
+    def __init__(self) -> None:
+        programs = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
+        # The server does not run as root, and another user cannot enter pytest's folders.
+        user = {"user": NOBODY, "group": NOBODY} if os.getuid() == 0 else {}
+        self.folder = tempfile.mkdtemp()
+        if user:
+            shutil.chown(self.folder, **user)
+        how = {"cwd": self.folder, "env": {}, **user}
+        subprocess.run([programs / "initdb", "--no-sync", "-E", "UTF8", "-U", "app", "data"], check=True, **how)
+        with socket.create_server(("127.0.0.1", 0)) as unused:
+            address = ["-h", "127.0.0.1", "-p", str(unused.getsockname()[1])]
+        self.url = f"postgres://app@127.0.0.1:{address[-1]}/postgres"
+        self.process = subprocess.Popen([programs / "postgres", "-D", "data", "-k", "", *address], **how)
+        try:
+            wait_for(lambda: subprocess.run([programs / "pg_isready", "-U", "app", *address], **how).returncode, 0)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        self.process.send_signal(signal.SIGQUIT)
+        self.process.wait(DEADLINE_SECONDS)
+        shutil.rmtree(self.folder, ignore_errors=True)

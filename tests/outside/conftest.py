@@ -1,10 +1,10 @@
-"""Clusters and a browser, which are stopped however a test ends."""
+"""Clusters, a database and a browser, which are stopped however a test ends."""
 
 import os
 
 import pytest
 
-from cluster import Cluster
+from cluster import Cluster, Database
 from page import Page, start_chromium
 
 
@@ -29,6 +29,13 @@ def start_cluster(tmp_path_factory):
 @pytest.fixture
 def cluster(start_cluster):
     return start_cluster()
+
+
+@pytest.fixture
+def database():
+    database = Database()
+    yield database
+    database.stop()
 
 
 @pytest.fixture(scope="session")

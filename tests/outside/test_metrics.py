@@ -40,3 +40,14 @@ def test_series_do_not_grow_with_a_templates_trackers(cluster):
     exhaust(cluster, [f"api:{number}" for number in range(50)])
     assert "tallyline_trackers 51" in scrape(cluster.coordinator).splitlines()
     assert [series(daemon) for daemon in daemons] == before
+
+
+def test_a_standby_has_the_series_that_the_alert_rules_tell_it_by(database, start_cluster):
+    leader, standby = (start_cluster(f"--store={database.url}").coordinator for _ in range(2))
+    for daemon, leads in [(leader, 1), (standby, 0)]:
+        assert set(scrape(daemon).splitlines()) >= {
+            f'tallyline_role{{role="leader"}} {leads}',
+            f'tallyline_role{{role="standby"}} {1 - leads}',
+            f"tallyline_granting {leads}",
+            "tallyline_config_valid 1",
+        }

@@ -127,6 +127,22 @@ def test_the_coordinator_answers_as_described(start_cluster):
     assert api.unseen(200, 400, 404, 409) == set()
 
 
+def test_a_standby_answers_as_described(database, start_cluster):
+    leader, standby = (start_cluster(f"--store={database.url}").coordinator for _ in range(2))
+    api = Description(standby)
+    check_common_routes(api)
+    assert api.check(200, "GET", "/v1/cluster").json["leader"] == leader.url
+    calls = [call for call in api.operations if call[1].startswith("/v1/") and call[1] != "/v1/cluster"]
+    for method, route in calls:
+        assert api.check(307, method, route).headers["Location"] == leader.url + route.format(name="stock")
+    assert api.unseen(307) == set()
+
+    database.stop()
+    wait_for(lambda: api.check(200, "GET", "/v1/cluster").json["leader"], None)
+    for method, route in calls:
+        api.check(503, method, route)
+
+
 def test_the_player_answers_as_described(cluster):
     cluster.set("api:*", threshold=1000, window="3660d")
     cluster.set("closed", threshold=0)

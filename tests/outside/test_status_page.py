@@ -1,6 +1,7 @@
 """The status page, in Chromium."""
 
 import signal
+import socket
 
 from selenium.webdriver.common.keys import Keys
 
@@ -96,7 +97,7 @@ def test_shows_what_is_held_refused_and_topped_up(cluster, page):
     page.open(cluster.coordinator.url)
     page.expect_within("#trackers", "150 held · 1 refused")
     page.expect_within("#trackers .figures", "of 200")
-    page.expect("#alarms .badge", "refusal")
+    page.expect("#alarms .badge", "refusal", "not exact")
 
 
 def test_draws_past_windows(cluster, page):
@@ -144,9 +145,66 @@ def test_shows_a_trackers_rounds_and_holders(cluster, page):
 def test_says_when_no_credit_is_granted(start_cluster, page):
     cluster = start_cluster("--players=1")
     page.open(cluster.coordinator.url)
-    page.expect_within("#halted", "no credit is granted until")
+    page.expect("#halted", "Warning: no credit is granted until as many players have joined as --players asks for")
     cluster.add_player("web-1")
     page.expect("#halted .banner")
+
+
+def test_says_when_a_new_leader_waits_for_players(database, start_cluster, page):
+    first, second = (start_cluster(f"--store={database.url}", "--patience-ms=60000") for _ in range(2))
+    first.add_player("web-1").process.send_signal(signal.SIGSTOP)
+    first.coordinator.kill()
+    page.open(second.coordinator.url)
+    page.expect_within("#halted", "until the last leader's players have reconnected")
+
+
+def test_a_standby_links_to_the_leader_until_it_takes_over(database, start_cluster, page):
+    first, second = (start_cluster(f"--store={database.url}") for _ in range(2))
+    first.set("stock", threshold=10)
+    page.open(f"{second.coordinator.url}/#tracker=stock")
+    page.expect("#role", "standby")
+    page.expect("#standby a", first.coordinator.url)
+    page.expect("#dashboard, .alarm, .warning")
+    page.wait_for_polls(1)
+    assert set(page.requests()) == {f"{second.coordinator.url}/v1/cluster"}
+    page.find("#standby a").click()
+    page.expect("#role", "leader")
+
+    page.open(second.coordinator.url)
+    page.expect("#role", "standby")
+    first.coordinator.kill()
+    page.expect("#role", "leader")
+    page.expect(NAMES, "stock")
+    page.expect("#standby .banner")
+
+    database.stop()
+    page.expect_within("#standby", "It knows of no leader: ")
+    page.expect("#dashboard")
+
+
+def test_a_standby_links_only_to_a_web_address(database, start_cluster, page, tmp_path):
+    address = f"unix:{tmp_path}/<b>leader"
+    start_cluster(f"--store={database.url}", f"--advertise={address}")
+    page.open(start_cluster(f"--store={database.url}").coordinator.url)
+    page.expect("#standby .name", address)
+    page.expect("#standby :is(a, b)")
+
+
+def test_a_standby_says_why_none_leads(start_cluster, page):
+    # A port that is taken, and refuses connections.
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        place = f"127.0.0.1:{closed.getsockname()[1]}/<b>quotas"
+        standby = start_cluster(f"--store=postgres://app:hunter2@{place}", tokens=True).coordinator
+        page.open(standby.url)
+        page.find("#token").send_keys(standby.token, Keys.ENTER)
+        page.expect("#role", "standby")
+        page.expect_within("#standby .warning", place)
+        page.expect("#summary", "")
+        assert "hunter2" not in page.driver.page_source
+        page.find("#forget").click()
+        page.find("#token")
+        assert "quotas" not in page.driver.page_source
 
 
 def test_says_when_it_has_lost_the_coordinator(cluster, page):

@@ -21,6 +21,7 @@
  * }} Alarm
  * @typedef {{
  *   id: string, granting: boolean, trackers: bigint, last_alarm: bigint, players: Member[], warnings: string[],
+ *   role: string, leader: string | null,
  * }} Cluster
  * @typedef {{
  *   window_start: string | null, window_end: string, at_least: bigint, at_most: bigint, final: boolean,
@@ -62,7 +63,8 @@ function parseExactly(text) {
  */
 async function read(path, signal) {
   const headers = new Headers(view.token ? { Authorization: `Bearer ${view.token}` } : {});
-  const response = await fetch(path, { headers, signal, cache: "no-store" });
+  // A leader that has just become a standby redirects to another origin, which the page may not read.
+  const response = await fetch(path, { headers, signal, cache: "no-store", redirect: "error" });
   const text = await response.text();
   if (response.ok) return parseExactly(text);
   const isOurs = response.headers.get("Content-Type") === "application/json";
@@ -113,10 +115,14 @@ function readListing(exact, signal) {
   return read(`v1/trackers?${query}${exact ? "&exact=true" : ""}`, signal);
 }
 
-/** @param {AbortSignal} signal @returns {Promise<Snapshot>} */
+/**
+ * @param {AbortSignal} signal
+ * @returns {Promise<Snapshot | {standby: Cluster}>} A standby has only the cluster to show.
+ */
 async function readSnapshot(signal) {
   /** @type {Cluster} */
   const cluster = await read("v1/cluster", signal);
+  if (cluster.role === "standby") return { standby: cluster };
   const after = cluster.last_alarm > ALARMS_SHOWN ? cluster.last_alarm - ALARMS_SHOWN : 0n;
   const [listing, { alarms }, selected] = await Promise.all([
     readListing(false, signal),

@@ -36,6 +36,9 @@ const stateBadge = (state) => badge(state, { connected: "good", unreachable: "wa
 /** @param {string} name @param {Attributes} attributes */
 const trackerLink = (name, attributes = {}) =>
   html("a", { class: "name", href: `#${new URLSearchParams({ tracker: name })}`, ...attributes }, name);
+/** @param {string} address */
+const addressLink = (address) =>
+  (/^https?:\/\//i.test(address) ? html("a", { class: "name", href: address }, address) : userText(address));
 
 /** @param {string} label @param {string[]} columns @param {[string, ...Child[]][]} rows Each begins with its name. */
 function table(label, columns, rows) {

@@ -74,6 +74,8 @@ async function poll(request) {
     view.next = outcome.listing.next;
     showSnapshot(outcome);
     if (view.revealsSelected) revealSelected();
+  } else if ("standby" in outcome) {
+    showStandby(outcome.standby);
   } else {
     showLost(outcome);
   }

@@ -101,6 +101,18 @@ function showSelected(selected, usage) {
   show("detail", ...(typeof selected === "string" ? [empty(selected)] : detail(selected, usage)));
 }
 
+/**
+ * Why a leader grants nothing, where no warning says so. A player that is ahead has a warning of its own.
+ * @param {Member[]} players
+ */
+function reasonsToWait(players) {
+  if (players.some(({ ahead }) => ahead)) return [];
+  const joined = "no credit is granted until as many players have joined as --players asks for";
+  // The API does not tell these two apart, but a player that a new leader waits for shows as unreachable.
+  const greeted = ", and, after a takeover, until the last leader's players have reconnected or --patience-ms is over";
+  return [players.some(({ state }) => state === "unreachable") ? joined + greeted : joined];
+}
+
 /** @param {Cluster} cluster */
 function showCluster({ id, granting, trackers, players, warnings }) {
   const connected = players.filter(({ state }) => state === "connected").length;
@@ -108,9 +120,7 @@ function showCluster({ id, granting, trackers, players, warnings }) {
   show("players", players.length === 0 ? empty("No player has joined.") : table("Players", ["Name", "State", "Credit"],
     players.map(({ name, state, credit, ahead }) =>
       [name, ahead ? badge(`${state}, ahead`, "alarm") : stateBadge(state), count(credit)])));
-  const awaitsPlayers = !granting && !players.some(({ ahead }) => ahead);
-  const waiting = awaitsPlayers ? ["no credit is granted until as many players have joined as --players asks for"] : [];
-  show("halted", ...[...waiting, ...warnings].map((text) =>
+  show("halted", ...[...(granting ? [] : reasonsToWait(players)), ...warnings].map((text) =>
     html("p", { class: "banner warning" }, html("strong", {}, "Warning: "), userText(text))));
 }
 
@@ -127,22 +137,50 @@ function alarmRow({ seq, kind, tracker, threshold, total, player, event_id: even
     html("p", { class: "quiet small" }, ...cause));
 }
 
+/** @param {Cluster} cluster */
+function showLive({ role }) {
+  show("role", badge(role));
+  show("connection", badge("Live", "good"));
+  show("lost");
+  byId("sign-in").hidden = true;
+  byId("forget").hidden = !view.token;
+}
+
+function clearDashboard() {
+  view.updated = 0;
+  view.exact = [];
+  for (const id of ["halted", "trackers", "selected-title", "detail", "players", "alarms"]) show(id);
+  byId("dashboard").hidden = true;
+}
+
+/** @param {Cluster} cluster */
+function showStandby(cluster) {
+  const { id, leader, warnings } = cluster;
+  const whoLeads = leader === null
+    ? ["It knows of no leader: ", userText(warnings.join("; ") || "none has taken over yet"), "."]
+    : ["Trackers, players and alarms are at the leader, ", addressLink(leader), "."];
+  clearDashboard();
+  show("summary", id !== "" && `Cluster ${id}`);
+  show("standby", html("p", { class: leader === null ? "banner warning" : "banner" },
+    html("strong", {}, "This coordinator is a standby. "), ...whoLeads));
+  showLive(cluster);
+}
+
 /** @param {Snapshot} snapshot */
 function showSnapshot({ cluster, listing, alarms, selected, usage }) {
   showCluster(cluster);
   showTrackers(listing);
   showSelected(selected, usage);
   show("alarms", ...alarms.map(alarmRow), alarms.length === 0 && empty("No alarm has fired.", "li"));
-  show("connection", badge("Live", "good"));
-  show("lost");
-  byId("sign-in").hidden = true;
-  byId("forget").hidden = !view.token;
+  show("standby");
+  showLive(cluster);
   byId("dashboard").hidden = false;
   byId("dashboard").classList.remove("stale");
 }
 
 /** @param {unknown} error */
 function showLost(error) {
+  show("role");
   show("connection", badge("Not live", "alarm"));
   show("lost", html("p", { class: "banner alarm" },
     html("strong", {}, "Lost the coordinator. "),
@@ -156,11 +194,8 @@ function showLost(error) {
 function showSignIn(problem) {
   show("token-error", problem);
   keepToken("");
-  view.updated = 0;
-  view.exact = [];
-  for (const id of ["summary", "connection", "lost", "halted"]) show(id);
-  for (const id of ["trackers", "selected-title", "detail", "players", "alarms"]) show(id);
-  byId("dashboard").hidden = true;
+  clearDashboard();
+  for (const id of ["summary", "role", "connection", "lost", "standby"]) show(id);
   byId("forget").hidden = true;
   byId("sign-in").hidden = false;
   byId("token").focus();
