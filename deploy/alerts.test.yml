@@ -7,6 +7,8 @@ tests:
     input_series:
       - {series: 'up{job="tallyline-coordinator"}', values: 1x30}
       - {series: 'up{job="tallyline-player"}', values: 1x30}
+      - {series: 'tallyline_role{role="leader"}', values: 1x30}
+      - {series: 'tallyline_role{role="standby"}', values: 0x30}
       - {series: tallyline_granting, values: 1x30}
       - {series: tallyline_warnings, values: 0x30}
       - {series: tallyline_config_valid, values: 1x30}
@@ -37,7 +39,7 @@ tests:
         exp_alerts: &coordinator-down
           - exp_labels: {severity: critical, job: tallyline-coordinator}
             exp_annotations:
-              summary: The coordinator is down. Players admit only until their credit runs out.
+              summary: No coordinator is up. Players admit only until their credit runs out.
 
   - name: a coordinator that is not scraped at all counts as down
     interval: 1m
@@ -49,6 +51,8 @@ tests:
   - name: faults at the coordinator
     interval: 1m
     input_series:
+      - {series: 'tallyline_role{role="leader"}', values: 1x20}
+      - {series: 'tallyline_role{role="standby"}', values: 0x20}
       - {series: tallyline_granting, values: 0x20}
       - {series: tallyline_config_valid, values: 0x20}
       - {series: tallyline_unreachable_credit, values: 2500x20}
@@ -63,7 +67,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: The coordinator grants no credit. It waits for --players, or its data folder is stale.
+              summary: The coordinator grants no credit. It waits for --players, or its store is stale.
       - alertname: TallylineConfigRejected
         eval_time: 1m
         exp_alerts:
@@ -88,7 +92,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: The coordinator's disk is slow, and every grant waits for it.
+              summary: The coordinator's disk or database is slow, and every grant waits for it.
 
   - name: faults at players name the player
     interval: 1m
@@ -148,3 +152,94 @@ tests:
           - exp_labels: {severity: warning, instance: web-1}
             exp_annotations:
               summary: The player at web-1 admits with no credit, so quotas may be passed.
+
+  - name: a leader and a standby are quiet, also when they change places
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator", instance="a"}', values: 1x30}
+      - {series: 'tallyline_role{instance="a", role="leader"}', values: 1x10 0x19}
+      - {series: 'tallyline_role{instance="a", role="standby"}', values: 0x10 1x19}
+      - {series: 'up{job="tallyline-coordinator", instance="b"}', values: 1x30}
+      - {series: 'tallyline_role{instance="b", role="leader"}', values: 0x11 1x18}
+      - {series: 'tallyline_role{instance="b", role="standby"}', values: 1x11 0x18}
+      - {series: 'tallyline_granting{instance="a"}', values: 1x10 0x19}
+      - {series: 'tallyline_granting{instance="b"}', values: 0x11 1x18}
+      - {series: 'tallyline_commit_seconds_bucket{instance="b", le="1"}', values: 0x30}
+      - {series: 'tallyline_commit_seconds_bucket{instance="b", le="+Inf"}', values: 0x30}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 10m, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 11m, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 12m, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 30m, exp_samples: []}
+
+  - name: standbys with no leader raise one alert
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator", instance="a"}', values: 1x10}
+      - {series: 'tallyline_role{instance="a", role="leader"}', values: 0x10}
+      - {series: 'tallyline_role{instance="a", role="standby"}', values: 1x10}
+      - {series: 'up{job="tallyline-coordinator", instance="b"}', values: 1x10}
+      - {series: 'tallyline_role{instance="b", role="leader"}', values: 0x10}
+      - {series: 'tallyline_role{instance="b", role="standby"}', values: 1x10}
+      - {series: 'tallyline_granting{instance="a"}', values: 0x10}
+      - {series: 'tallyline_in_step{instance="web-1"}', values: 0x10}
+    promql_expr_test:
+      - expr: count(ALERTS)
+        eval_time: 10m
+        exp_samples: [{value: 1}]
+    alert_rule_test:
+      - alertname: TallylineNoLeader
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No coordinator leads. Check the database. Players admit only until their credit runs out.
+
+  - name: one coordinator of two that is down is a warning, and hides no player
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator", instance="a"}', values: 0x10}
+      - {series: 'up{job="tallyline-coordinator", instance="b"}', values: 1x10}
+      - {series: 'tallyline_role{instance="b", role="leader"}', values: 1x10}
+      - {series: 'tallyline_role{instance="b", role="standby"}', values: 0x10}
+      - {series: 'tallyline_in_step{instance="web-1"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: TallylineCoordinatorDown, eval_time: 10m}
+      - {alertname: TallylineNoStandby, eval_time: 4m}
+      - alertname: TallylineNoStandby
+        eval_time: 5m
+        exp_alerts: &no-standby
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The leader has no standby, so nothing would take over from it.
+      - alertname: TallylinePlayerOutOfStep
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: web-1}
+            exp_annotations:
+              summary: The player at web-1 cannot reach its coordinator, or is refused by it.
+
+  - name: a standby whose target has gone is missed
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator", instance="a"}', values: 1x60}
+      - {series: 'tallyline_role{instance="a", role="leader"}', values: 1x60}
+      - {series: 'tallyline_role{instance="a", role="standby"}', values: 0x60}
+      - {series: 'up{job="tallyline-coordinator", instance="b"}', values: 1x40 stale}
+      - {series: 'tallyline_role{instance="b", role="leader"}', values: 0x40 stale}
+      - {series: 'tallyline_role{instance="b", role="standby"}', values: 1x40 stale}
+    alert_rule_test:
+      - {alertname: TallylineNoStandby, eval_time: 50m, exp_alerts: *no-standby}
+
+  - name: a lone coordinator that is replaced in a rolling update needs no standby
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tallyline-coordinator", instance="a"}', values: 1x40 stale}
+      - {series: 'tallyline_role{instance="a", role="leader"}', values: 1x40 stale}
+      - {series: 'tallyline_role{instance="a", role="standby"}', values: 0x40 stale}
+      - {series: 'up{job="tallyline-coordinator", instance="b"}', values: _x38 1x30}
+      - {series: 'tallyline_role{instance="b", role="leader"}', values: _x38 0x2 1x27}
+      - {series: 'tallyline_role{instance="b", role="standby"}', values: _x38 1x2 0x27}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 40m, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 60m, exp_samples: []}

@@ -1,23 +1,46 @@
 # Prometheus alert rules. They expect the jobs `tallyline-coordinator`, scraped with the admin token, and
 # `tallyline-player`, scraped with the client token. Test a change with `promtool test rules alerts.test.yml`.
 #
+# They take every target of `tallyline-coordinator` for a coordinator of one cluster: scrape each at its own address.
+#
 # These watch the cluster's health. A tracker that reaches its threshold is no fault, and webhooks carry that news.
 groups:
   - name: tallyline-coordinator
     rules:
       - alert: TallylineCoordinatorDown
-        expr: up{job="tallyline-coordinator"} == 0 or absent(up{job="tallyline-coordinator"})
+        expr: max by (job) (up{job="tallyline-coordinator"}) == 0 or absent(up{job="tallyline-coordinator"})
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: The coordinator is down. Players admit only until their credit runs out.
+          summary: No coordinator is up. Players admit only until their credit runs out.
+
+      - alert: TallylineNoLeader
+        expr: max by (job) (tallyline_role{role="leader"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No coordinator leads. Check the database. Players admit only until their credit runs out.
+
+      # A standby is expected if there is a second target, or if two coordinators ran for half an hour of the last day.
+      # The second test is for service discovery, which drops the target of a coordinator that has gone.
+      - alert: TallylineNoStandby
+        expr: >-
+          max by (job) (tallyline_role{role="standby"}) == 0
+          and on () (
+            count(up{job="tallyline-coordinator"}) > 1
+            or count_over_time((count(tallyline_role{role="standby"}) > 1)[1d:1m]) >= 30
+          )
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The leader has no standby, so nothing would take over from it.
 
       - alert: TallylineNotGranting
-        expr: tallyline_granting == 0
+        expr: tallyline_granting == 0 unless ignoring (role) tallyline_role{role="standby"} == 1
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The coordinator grants no credit. It waits for --players, or its data folder is stale.
+          summary: The coordinator grants no credit. It waits for --players, or its store is stale.
 
       - alert: TallylineWarning
         expr: tallyline_warnings > 0 and tallyline_granting == 1
@@ -38,7 +61,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The coordinator's disk is slow, and every grant waits for it.
+          summary: The coordinator's disk or database is slow, and every grant waits for it.
 
       - alert: TallylineConfigRejected
         expr: tallyline_config_valid == 0
@@ -66,9 +89,11 @@ groups:
         annotations:
           summary: The player at {{ $labels.instance }} is down.
 
-      # With the coordinator down this is true of every player, and one alert says it better.
+      # With no leader this is true of every player, and one alert says it better.
       - alert: TallylinePlayerOutOfStep
-        expr: tallyline_in_step == 0 unless on () up{job="tallyline-coordinator"} == 0
+        expr: >-
+          tallyline_in_step == 0
+          unless on () (max(up{job="tallyline-coordinator"}) == 0 or max(tallyline_role{role="leader"}) == 0)
         for: 2m
         labels: {severity: warning}
         annotations:
