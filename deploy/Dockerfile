@@ -14,7 +14,7 @@ ARG CARGO_ARGS=
 RUN target=$(rustc --print host-tuple) \
     && RUSTFLAGS='-C target-feature=+crt-static' \
         cargo build --release --locked --package tallyline --target "$target" --target-dir /tmp/target $CARGO_ARGS \
-    && mkdir -p /out/data /out/tokens/admin /out/tokens/link /out/tokens/client \
+    && mkdir -p /out/data /out/tokens/admin /out/tokens/link /out/tokens/client /out/tokens/store \
     && mv "/tmp/target/$target/release/tallyline" /out/ \
     && rm -r /tmp/target
 
