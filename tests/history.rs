@@ -2,7 +2,6 @@
 
 use serde_json::{Value, json};
 
-use crate::folders::copy;
 use crate::support::{Cluster, wait_until};
 
 fn sum(rows: &[Value], field: &str) -> u64 {
@@ -105,17 +104,12 @@ fn what_a_restore_salvages_of_an_ended_window_gets_a_row() {
     wait_until("a new window", || window(&cluster) != first);
     assert_eq!(cluster.players[0].acquire(json!({ "tracker": "t", "amount": 3 })), 200);
     cluster.players[0].stop();
-    cluster.coordinator.stop();
-    copy(&cluster.coordinator.data_dir, &cluster.path("backup"));
-    cluster.coordinator.restart();
+    cluster.command(&format!("backup {}", cluster.path("old.backup").display()));
     cluster.players[0].restart();
     assert_eq!(cluster.players[0].acquire(json!({ "tracker": "t", "amount": 40 })), 200);
     cluster.players[0].kill();
 
-    cluster.coordinator.kill();
-    std::fs::remove_dir_all(&cluster.coordinator.data_dir).unwrap();
-    copy(&cluster.path("backup"), &cluster.coordinator.data_dir);
-    cluster.coordinator.restart();
+    cluster.restore("old.backup");
     wait_until("the backup's row", || is_closed(&cluster.usage(""), 3));
     cluster.players[0].restart();
     wait_until("the player to be ahead", || cluster.member("p1")["ahead"] == true);

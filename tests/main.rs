@@ -1,6 +1,7 @@
 //! Real processes, over localhost.
 
 mod api;
+mod backups;
 mod budgets;
 mod commands;
 mod configuration;
@@ -23,3 +24,8 @@ mod support;
 mod tracking;
 mod trouble;
 mod upgrades;
+
+/// These coordinators keep to their folders.
+fn store_for(_data_dir: &std::path::Path) -> Option<String> {
+    None
+}

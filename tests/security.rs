@@ -1,15 +1,13 @@
 //! Each guard, with the right credential, a wrong one and none, over gRPC and HTTP.
 
 use std::fs;
-use std::path::Path;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 use ureq::tls::{Certificate, ClientCert, PrivateKey, TlsConfig};
 
-use crate::support::{Cluster, Daemon, Http, run, run_daemon, wait_until};
+use crate::support::{Cluster, Daemon, Http, issue, run, run_daemon, wait_until};
 
 /// A folder with four tokens, and a way to write flags in which `@` stands for that folder.
 fn with_tokens() -> (TempDir, impl Fn(&str) -> String) {
@@ -93,22 +91,6 @@ fn a_player_that_is_turned_away_still_owns_to_the_records_of_a_waiting_batch() {
     let answers = &reply.join().unwrap()["answers"];
     assert_eq!([&answers[0]["outcome"], &answers[1]["outcome"]], ["admitted", "unavailable"]);
     assert_eq!(player.exit_code(), Some(1));
-}
-
-/// Writes `authority.pem`, and a certificate and key for each of `names` that is also good for 127.0.0.1.
-fn issue(folder: &Path, authority: &str, names: &[&str]) {
-    let mut parameters = CertificateParams::default();
-    parameters.distinguished_name.push(DnType::CommonName, authority);
-    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    let issuer = CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
-    fs::write(folder.join(format!("{authority}.pem")), issuer.pem()).unwrap();
-    for &name in names {
-        let (key, parameters) =
-            (KeyPair::generate().unwrap(), CertificateParams::new([name.into(), "127.0.0.1".into()]));
-        fs::write(folder.join(format!("{name}.pem")), parameters.unwrap().signed_by(&key, &issuer).unwrap().pem())
-            .unwrap();
-        fs::write(folder.join(format!("{name}.key")), key.serialize_pem()).unwrap();
-    }
 }
 
 #[test]

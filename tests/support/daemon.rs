@@ -18,6 +18,8 @@ pub struct Daemon {
     pub binary: PathBuf,
     arguments: Vec<String>,
     process: Option<Process>,
+    /// A coordinator that the suite has given a database of its own, so that it is sure to lead in the end.
+    is_alone: bool,
 }
 
 /// Where all of 127/8 is loopback, each daemon gets an address of its own, so that nothing takes its port while it is down.
@@ -39,6 +41,9 @@ impl Daemon {
     pub fn start_from(binary: &Path, data_dir: &Path, line: &str) -> Self {
         let mut arguments: Vec<_> = line.split_whitespace().map(str::to_owned).collect();
         arguments.extend(["--threads=1".to_owned(), format!("--data-dir={}", data_dir.display())]);
+        let needs_store = line.starts_with("coordinator") && !line.contains("--store");
+        let store = needs_store.then(|| crate::store_for(data_dir)).flatten();
+        arguments.extend(store.iter().map(|url| format!("--store={url}")));
         let listen = arguments.iter().position(|argument| argument.starts_with("--listen="));
         let listen = listen.map_or_else(unused_address, |place| arguments.remove(place).replace("--listen=", ""));
         let mut daemon = Self {
@@ -48,6 +53,7 @@ impl Daemon {
             binary: binary.to_owned(),
             arguments,
             process: None,
+            is_alone: store.is_some(),
         };
         daemon.restart();
         daemon
@@ -60,6 +66,13 @@ impl Daemon {
         let mut process = Process::spawn(&self.binary, &arguments, log.into()).unwrap();
         self.url = process.url().map(str::to_owned).unwrap_or_else(|_| panic!("it did not start: {}", self.log()));
         (self.http, self.process) = (Http::new(&self.url), Some(process));
+        if self.is_alone {
+            wait_until("a coordinator to lead", || self.leads());
+        }
+    }
+
+    pub fn leads(&self) -> bool {
+        self.is_running() && self.http.get("/v1/cluster").ok()["role"] == "leader"
     }
 
     pub fn address(&self) -> &str {

@@ -44,7 +44,8 @@ impl Http {
     }
 
     pub fn with_tls(url: &str, tls: TlsConfig) -> Self {
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).tls_config(tls);
+        let config =
+            ureq::Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None).tls_config(tls);
         Self { url: url.to_owned(), agent: config.timeout_global(Some(DEADLINE)).build().into(), headers: Vec::new() }
     }
 

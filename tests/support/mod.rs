@@ -1,17 +1,21 @@
 //! Clusters to test on, and ways to wait for them.
 
+mod certificates;
 mod daemon;
 mod http;
+mod webhook;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+pub use certificates::issue;
 pub use daemon::Daemon;
 pub use http::{Http, Reply};
 use serde_json::{Value, json};
 use tallyline_lab::live::{Proxy, Traffic};
 use tempfile::TempDir;
+pub use webhook::receive;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_tallyline");
 
@@ -97,6 +101,11 @@ pub fn run_daemon(line: &str) -> Ran {
     child.wait_with_output().unwrap().into()
 }
 
+/// Where a coordinator with this folder keeps its cluster, as `store copy` names it.
+pub fn store_of(data_dir: &Path) -> String {
+    crate::store_for(data_dir).unwrap_or_else(|| data_dir.display().to_string())
+}
+
 /// A coordinator and players `p1`, `p2` and so on.
 pub struct Cluster {
     pub coordinator: Daemon,
@@ -137,10 +146,14 @@ impl Cluster {
     }
 
     pub fn add_player(&mut self, delay: Option<Duration>, flags: &str) -> &Daemon {
-        let name = format!("p{}", self.players.len() + 1);
         let proxy = delay.map(|delay| Proxy::start(self.coordinator.address(), delay).unwrap());
         let url = proxy.as_ref().map_or(self.coordinator.url.clone(), |proxy| format!("http://{}", proxy.address()));
         self.links.extend(proxy);
+        self.add_player_of(&url, flags)
+    }
+
+    pub fn add_player_of(&mut self, url: &str, flags: &str) -> &Daemon {
+        let name = format!("p{}", self.players.len() + 1);
         let player = Daemon::start(&self.path(&name), &format!("player --id {name} --coordinator {url} {flags}"));
         player.wait_until_ready();
         self.players.push(player);
@@ -197,6 +210,15 @@ impl Cluster {
         let ran = run(&format!("{line} --coordinator {}", self.coordinator.url));
         assert_eq!(ran.code, 0, "{ran:?}");
         ran.stdout
+    }
+
+    /// Replaces the coordinator with one that starts from the backup `name`.
+    pub fn restore(&mut self, name: &str) {
+        self.coordinator.kill();
+        let (backup, data_dir) = (self.path(name), self.path("restored"));
+        let ran = run(&format!("store copy --from {} --to {}", backup.display(), store_of(&data_dir)));
+        assert_eq!(ran.code, 0, "{ran:?}");
+        self.coordinator = Daemon::start(&data_dir, &format!("coordinator --listen={}", self.coordinator.address()));
     }
 
     /// The cluster's entry for one player.

@@ -1,17 +1,26 @@
 //! The flags and the errors of commands that call a daemon.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::pin::pin;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use tallyline_wire::client::{Connection, Credentials, Dialer, describe, is_transport};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tallyline_wire::client::{Connection, Credentials, Dialer, describe, is_transport, pointer};
+use tallyline_wire::proto::ListTrackersRequest;
 use tallyline_wire::proto::coordinator_client::CoordinatorClient;
+use tokio::time::sleep;
 use tonic::{Code, Response, Status};
 
 use crate::usage;
 
 /// Room for a change to wait for a silent player. A listener that never answers looks connected, so there must be a limit.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// How long a command waits for a standby to take over, and for the coordinators' answers before it asks again.
+const FAILOVER: Duration = Duration::from_secs(10);
+const PROBE_ROUND: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -30,7 +39,7 @@ pub struct TlsOptions {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct CoordinatorOptions {
-    /// The coordinator
+    /// The coordinator, or several with commas between
     #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
     coordinator: String,
     /// The coordinator's admin token
@@ -72,20 +81,70 @@ pub struct Remote {
 }
 
 impl TlsOptions {
-    pub fn remote(&self, role: Role, url: &str, token_file: Option<PathBuf>) -> Result<Remote> {
+    fn credentials(&self, token_file: Option<PathBuf>) -> Credentials {
         let identity_files = self.client_cert.clone().zip(self.client_key.clone());
-        let credentials = Credentials { token_file, ca_file: self.tls_ca.clone(), identity_files };
-        Ok(Remote { role, dialer: Dialer::new(url, &credentials).map_err(usage)? })
+        Credentials { token_file, ca_file: self.tls_ca.clone(), identity_files }
+    }
+
+    pub fn remote(&self, role: Role, url: &str, token_file: Option<PathBuf>) -> Result<Remote> {
+        Ok(Remote { role, dialer: Dialer::new(url, &self.credentials(token_file)).map_err(usage)? })
     }
 }
 
 impl CoordinatorOptions {
-    pub fn connect(&self) -> Result<(Remote, CoordinatorClient<Connection>)> {
-        let remote = self.tls.remote(COORDINATOR, &self.coordinator, self.admin_token_file.clone())?;
-        // A page of a thousand trackers with long names and many marks passes gRPC's default of 4 MiB.
-        let client = CoordinatorClient::new(remote.dial()).max_decoding_message_size(64 << 20);
-        Ok((remote, client))
+    /// Finds the leader. While coordinators answer and none leads, as during a failover, this waits.
+    pub async fn connect(&self) -> Result<(Remote, CoordinatorClient<Connection>)> {
+        let credentials = self.tls.credentials(self.admin_token_file.clone());
+        let (dialers, started) = (Dialer::several(&self.coordinator, &credentials).map_err(usage)?, Instant::now());
+        loop {
+            let mut probes: FuturesUnordered<_> = dialers.iter().map(|dialer| probe(dialer.clone())).collect();
+            let (mut failures, mut round) = (Vec::new(), pin!(sleep(PROBE_ROUND)));
+            loop {
+                tokio::select! {
+                    probed = probes.next() => match probed {
+                        Some(Ok(found)) => return Ok(found),
+                        Some(Err(failure)) => failures.push(failure),
+                        None => break,
+                    },
+                    // One that is frozen must not keep the others from being asked again.
+                    () = &mut round, if failures.iter().any(|it: &NoLeader| it.may_pass) => break,
+                }
+            }
+            let failure = failures.into_iter().max_by_key(|failure| failure.may_pass).expect("there is an address");
+            if !failure.may_pass || started.elapsed() >= FAILOVER {
+                return Err(failure.error);
+            }
+            sleep(PROBE_ROUND / 10).await;
+        }
     }
+}
+
+/// Why an address does not lead to the leader.
+struct NoLeader {
+    error: anyhow::Error,
+    /// A standby has answered, so there may soon be one.
+    may_pass: bool,
+}
+
+async fn probe(dialer: Dialer) -> Result<(Remote, CoordinatorClient<Connection>), NoLeader> {
+    let ask = async |dialer, limit| {
+        let remote = Remote { role: COORDINATOR, dialer };
+        // A page of a thousand trackers with long names and many marks passes gRPC's default of 4 MiB.
+        let mut client = CoordinatorClient::new(remote.dial()).max_decoding_message_size(64 << 20);
+        // This is the cheapest call that only a leader answers.
+        let call = client.list_trackers(ListTrackersRequest { limit: Some(1), ..Default::default() });
+        let is_standby = |status: &Status| status.code() == Code::Unavailable && !is_transport(status);
+        let call =
+            async { call.await.map(|_| None).or_else(|it| if is_standby(&it) { Ok(Some(it)) } else { Err(it) }) };
+        remote.call_within(limit, call).await.map(|refusal| (refusal, (remote, client)))
+    };
+    let (lasting, passing) = (|error| NoLeader { error, may_pass: false }, |error| NoLeader { error, may_pass: true });
+    let (refusal, found) = ask(dialer.clone(), CALL_TIMEOUT).await.map_err(lasting)?;
+    let Some(refusal) = refusal else { return Ok(found) };
+    let leader = pointer(&refusal).ok_or_else(|| passing(found.0.explain(&refusal)))?;
+    let leader = dialer.follow(leader).map_err(|error| lasting(error.into()))?;
+    let (refusal, found) = ask(leader, 2 * PROBE_ROUND).await.map_err(passing)?;
+    refusal.map_or(Ok(()), |refusal| Err(passing(found.0.explain(&refusal)))).map(|()| found)
 }
 
 impl PlayerOptions {

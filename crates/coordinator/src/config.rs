@@ -33,7 +33,7 @@ struct WebhookEntry {
 }
 
 /// A configuration file that has passed every check.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Config {
     pub(crate) definitions: Vec<(Name, Definition)>,
     pub(crate) webhooks: Vec<Webhook>,

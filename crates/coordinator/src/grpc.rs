@@ -55,13 +55,19 @@ impl coordinator_server::Coordinator for Api {
 
     async fn watch_alarms(&self, request: Request<proto::WatchAlarmsRequest>) -> Answer<Self::WatchAlarmsStream> {
         // Each page is read from the log only when the one before has been taken, so a slow watcher holds nothing up.
-        let pages = stream::try_unfold((self.engine.clone(), request.get_ref().after), |(engine, after)| async move {
+        let pages = stream::try_unfold((self.engine()?, request.get_ref().after), |(engine, after)| async move {
             let page = engine.next_alarms(after).await?;
             let after =
                 page.last().map(|alarm| alarm.seq).ok_or_else(|| Status::data_loss("the log lacks an alarm"))?;
             Ok::<_, Status>(Some((stream::iter(page).map(Ok), (engine, after))))
         });
         Ok(Response::new(pages.try_flatten().boxed()))
+    }
+
+    type BackupStream = BoxStream<'static, Result<proto::BackupResponse, Status>>;
+
+    async fn backup(&self, _: Request<proto::BackupRequest>) -> Answer<Self::BackupStream> {
+        Api::backup(self).await.map(Response::new)
     }
 
     async fn get_cluster(&self, _: Request<proto::GetClusterRequest>) -> Answer<proto::Cluster> {

@@ -16,6 +16,7 @@ use tallyline_wire::proto;
 use crate::api::Api;
 use crate::metrics::Metrics;
 use crate::page;
+use crate::role::point_to_leader;
 
 type Named = Result<Path<String>, PathRejection>;
 type Parameters<T> = Result<Query<T>, QueryRejection>;
@@ -36,12 +37,13 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
         .route("/readyz", get(ready))
         .route(
             "/metrics",
-            get(async move |State(api): State<Api>| metrics.render(&api.engine).await.map_err(Failure::from)),
+            get(async move |State(api): State<Api>| metrics.render(&api.roles).await.map_err(Failure::from)),
         );
-    http::complete(routes.with_state(api), grpc, &DESCRIPTION)
+    let pointer = axum::middleware::from_fn_with_state(api.roles.clone(), point_to_leader);
+    http::complete(routes.with_state(api), grpc, &DESCRIPTION).layer(pointer)
 }
 
-/// `openapi.json`, with each setting of one word that the file does not describe itself.
+/// `openapi.json`, with each setting of one word that the file does not describe itself, and a standby's answer.
 static DESCRIPTION: LazyLock<String> = LazyLock::new(|| {
     let mut document: Value = serde_json::from_str(include_str!("openapi.json")).expect("it is JSON");
     for (name, help) in WORD_SETTINGS {
@@ -51,6 +53,12 @@ static DESCRIPTION: LazyLock<String> = LazyLock::new(|| {
                 *property = json!({ "type": ["string", "null"], "description": help });
             }
         }
+    }
+    let moved = json!({ "$ref": "#/components/responses/Standby" });
+    let routes = document["paths"].as_object_mut().into_iter().flatten();
+    for (_, route) in routes.filter(|(path, _)| path.starts_with("/v1/") && *path != "/v1/cluster") {
+        let operations = route.as_object_mut().into_iter().flatten().filter(|(key, _)| *key != "parameters");
+        operations.for_each(|(_, operation)| operation["responses"]["307"] = moved.clone());
     }
     document.to_string()
 });
@@ -131,6 +139,10 @@ async fn accept_clock(State(api): State<Api>) -> Answer<proto::AcceptClockRespon
     Ok(Json(api.accept_clock().await?))
 }
 
+/// A standby is ready too, so that one address can stand in front of all.
 async fn ready(State(api): State<Api>) -> Result<&'static str, Failure> {
-    Ok(api.engine.call(|_, _| "ok\n").await?)
+    if let Ok(engine) = api.engine() {
+        engine.call(|_, _| ()).await?;
+    }
+    Ok("ok\n")
 }

@@ -3,6 +3,7 @@
 //! This crate is internal to the `tallyline` binary and makes no promise of stability.
 
 mod api;
+mod backup;
 mod config;
 mod daemon;
 mod engine;
@@ -13,10 +14,17 @@ mod links;
 mod metrics;
 mod options;
 mod page;
+mod reloader;
+mod role;
 mod store;
+mod terms;
 mod usage;
 mod webhooks;
 
 pub use config::{Config, ConfigError};
-pub use daemon::{Daemon, DaemonError, Reloader};
-pub use options::{Options, TuningOptions};
+pub use daemon::{Daemon, DaemonError};
+pub use options::{Hidden, Options, TuningOptions};
+pub use reloader::Reloader;
+pub use store::StoreError;
+pub use store::copy::{Import, Location, copy};
+pub use store::postgres::{DatabaseUrl, UrlError};

@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::engine::{Handle, Input, Outgoing};
+use crate::role::Roles;
 
 /// One batch comes from each commit. A player that falls this far behind is dropped.
 const QUEUED_BATCHES: usize = 16_384;
@@ -28,13 +29,13 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(crate) struct Links {
-    engine: Handle,
+    roles: Roles,
     last_link: AtomicU64,
 }
 
 impl Links {
-    pub fn new(engine: Handle) -> Self {
-        Self { engine, last_link: AtomicU64::new(0) }
+    pub fn new(roles: Roles) -> Self {
+        Self { roles, last_link: AtomicU64::new(0) }
     }
 }
 
@@ -60,7 +61,7 @@ impl link_server::Link for Links {
 
         let link = LinkId(self.last_link.fetch_add(1, Ordering::Relaxed));
         let (sender, mut receiver) = mpsc::channel(QUEUED_BATCHES);
-        let (engine, is_over, complaints) = (self.engine.clone(), CancellationToken::new(), sender.downgrade());
+        let (engine, is_over, complaints) = (self.roles.engine()?, CancellationToken::new(), sender.downgrade());
         let stream_guard = is_over.clone().drop_guard();
         tokio::spawn(async move {
             let player = hello.name.clone();

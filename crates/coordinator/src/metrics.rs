@@ -1,13 +1,17 @@
 //! The coordinator's metrics. None has a tracker or a player as a label, so their number is fixed.
 
+use std::sync::Mutex;
+
 use axum::response::Response;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use tallyline_protocol::coordinator::stored::ClusterRecord;
 use tallyline_protocol::ledger::Kind;
 use tallyline_server::http::{self, register};
 use tallyline_wire::api::state;
 use tonic::Status;
 
-use crate::engine::Handle;
+use crate::api::cluster_status;
+use crate::role::Roles;
 
 const COMMIT_BUCKETS_S: [f64; 8] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0];
 const STATES: [&str; 4] = ["connected", "unreachable", "stopped", "retired"];
@@ -23,6 +27,9 @@ pub(crate) struct Metrics {
     pub config_is_valid: IntGauge,
     /// Held while the figures below are brought up to date.
     scrape: tokio::sync::Mutex<()>,
+    /// What the engine of this term last said of its rounds and its connection messages.
+    counted: Mutex<[u64; 2]>,
+    role: IntGaugeVec,
     rounds: IntCounter,
     connection_messages: IntCounter,
     players: IntGaugeVec,
@@ -64,13 +71,18 @@ impl Metrics {
             commits: register(&registry, Histogram::with_opts(commits.buckets(COMMIT_BUCKETS_S.into()))),
             config_is_valid: gauge("tallyline_config_valid", "0 if the last reload of the configuration failed."),
             scrape: Default::default(),
+            counted: Default::default(),
+            role: register(
+                &registry,
+                IntGaugeVec::new(Opts::new("tallyline_role", "1 for the role that it has."), &["role"]),
+            ),
             rounds: counter("tallyline_rounds_total", "Rounds begun, over all trackers."),
             connection_messages: counter("tallyline_connection_messages_total", "Greetings, pings and lists of names."),
             players: register(&registry, players),
             unreachable_credit: gauge("tallyline_unreachable_credit", "Credit held by players that cannot be reached."),
             written_off: gauge("tallyline_written_off_credit", "Credit that counts as spent in current windows."),
             trackers: gauge("tallyline_trackers", "Trackers, declared or made from a template."),
-            granting: gauge("tallyline_granting", "0 while waiting for --players, or halted by a stale store."),
+            granting: gauge("tallyline_granting", "0 on a standby, while waiting for players, or on a stale store."),
             warnings: gauge("tallyline_warnings", "Warnings that `tallyline status` shows."),
             backlog: gauge("tallyline_webhook_backlog", "Alarms that the slowest webhook has yet to accept."),
             registry,
@@ -81,13 +93,33 @@ impl Metrics {
         self.messages[kind as usize].inc();
     }
 
-    pub async fn render(&self, engine: &Handle) -> Result<Response, Status> {
+    pub fn begin_term(&self, cluster: ClusterRecord) {
+        *self.counted.lock().expect("nothing panics under it") = [0, cluster.connection_messages];
+    }
+
+    pub async fn render(&self, roles: &Roles) -> Result<Response, Status> {
         let _scrape = self.scrape.lock().await;
-        let read = engine.try_call(|engine, _| {
-            let cluster = engine.machine.cluster_status();
-            Ok((engine.store.backlog(cluster.last_alarm), cluster))
-        });
-        let (backlog, cluster) = read.await?;
+        let engine = roles.engine().ok();
+        self.role.with_label_values(&["leader"]).set(engine.is_some().into());
+        self.role.with_label_values(&["standby"]).set(engine.is_none().into());
+        let Some(engine) = engine else {
+            self.players.reset();
+            for gauge in [
+                &self.unreachable_credit,
+                &self.written_off,
+                &self.trackers,
+                &self.granting,
+                &self.warnings,
+                &self.backlog,
+            ] {
+                gauge.set(0);
+            }
+            return Ok(http::metrics(&self.registry));
+        };
+        let cluster = cluster_status(&engine).await?;
+        let backlog = engine
+            .with_engine(move |engine, _| cluster.last_alarm - engine.cursors.delivered(cluster.last_alarm))
+            .await?;
         let players = |wanted| cluster.players.iter().filter(move |player| state(player.presence) == wanted);
         let credit = |wanted| players(wanted).map(|player| player.credit as i64).fold(0, i64::saturating_add);
         STATES.iter().for_each(|&state| self.players.with_label_values(&[state]).set(players(state).count() as i64));
@@ -97,11 +129,10 @@ impl Metrics {
         self.granting.set(cluster.granting.into());
         self.warnings.set(cluster.warnings.len() as i64);
         self.backlog.set(backlog as i64);
-        for (counter, total) in
-            [(&self.rounds, cluster.rounds), (&self.connection_messages, cluster.connection_messages)]
-        {
-            counter.inc_by(total - counter.get());
-        }
+        let totals = [cluster.rounds, cluster.connection_messages];
+        let before = std::mem::replace(&mut *self.counted.lock().expect("nothing panics under it"), totals);
+        self.rounds.inc_by(totals[0].saturating_sub(before[0]));
+        self.connection_messages.inc_by(totals[1].saturating_sub(before[1]));
         Ok(http::metrics(&self.registry))
     }
 }

@@ -8,6 +8,24 @@ use tallyline_protocol::number::parse_count;
 use tallyline_protocol::strategies::{Shares, StrategyName, Tuning, TuningError};
 use tallyline_server::{PortOptions, positive};
 
+use crate::store::postgres::DEFAULT_LEASE;
+
+/// A flag's text, which may hold a password.
+#[derive(Clone)]
+pub struct Hidden(pub String);
+
+impl From<String> for Hidden {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl std::fmt::Debug for Hidden {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Hidden(..)")
+    }
+}
+
 /// The flags of `tallyline coordinator`.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -17,6 +35,19 @@ pub struct Options {
     /// Where to keep trackers, counts and alarms
     #[arg(long, env = "TALLYLINE_DATA_DIR", value_name = "DIR", default_value = "tallyline-data/coordinator")]
     pub(crate) data_dir: PathBuf,
+    /// Keep them in PostgreSQL instead, where any number of coordinators may stand by: postgres://USER@HOST/DATABASE
+    #[arg(long, env = "TALLYLINE_STORE", value_name = "URL", hide_env_values = true)]
+    pub(crate) store: Option<Hidden>,
+    /// The database's password, in the place of the URL's or PGPASSWORD
+    #[arg(long, env = "TALLYLINE_STORE_PASSWORD_FILE", value_name = "FILE", requires = "store")]
+    pub(crate) store_password_file: Option<PathBuf>,
+    /// Where standbys point players and callers while this coordinator leads [default: --listen, by the host's name]
+    #[arg(long, env = "TALLYLINE_ADVERTISE", value_name = "URL")]
+    pub(crate) advertise: Option<String>,
+    /// How long a leader may be silent before a standby takes over
+    #[arg(long, env = "TALLYLINE_LEASE_MS", value_name = "MS", default_value_t = DEFAULT_LEASE.as_millis() as u64)]
+    #[arg(value_parser = value_parser!(u64).range(500..=600_000))]
+    pub(crate) lease_ms: u64,
     /// Declare the tracker `default`, which requests that name no tracker use
     #[arg(long, env = "TALLYLINE_THRESHOLD", value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
     pub(crate) threshold: Option<u64>,

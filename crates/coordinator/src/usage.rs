@@ -1,5 +1,6 @@
 //! The calls that read and erase the history.
 
+use tallyline_protocol::coordinator::Usage;
 use tallyline_protocol::window::parse_time;
 use tallyline_protocol::{MAX_COUNT, Name, quoted};
 use tallyline_wire::api::{name, within};
@@ -7,7 +8,8 @@ use tallyline_wire::proto;
 use tonic::Status;
 
 use crate::api::{Api, LONGEST_PAGE};
-use crate::store::{Place, UsageFilter};
+use crate::engine::stopping;
+use crate::store::{Place, Query, UsageFilter};
 
 /// An empty text is a field that was left out.
 fn given<T>(text: &str, parse: impl FnOnce(&str) -> Result<T, Status>) -> Result<Option<T>, Status> {
@@ -40,35 +42,20 @@ impl Api {
         if from.is_some_and(|(from_ms, _)| from_ms > to_ms) {
             return Err(Status::invalid_argument("from: it lies after `to`"));
         }
-        let mut filter = Some(UsageFilter {
-            tracker: given(&request.tracker, tracker)?,
-            after: given(&request.after, place)?.max(from).unwrap_or_default(),
-            to_ms,
-            search: request.search,
-        });
-        let mut rows = Vec::new();
-        while let Some(asked) = filter.take().filter(|_| rows.len() <= limit) {
-            let room = limit + 1 - rows.len();
-            let read = self.engine.try_call(move |engine, _| {
-                let (found, after) = engine.store.usage(&asked, engine.machine.cluster().wall_ms, room)?;
-                Ok((found, after.map(|after| UsageFilter { after, ..asked })))
-            });
-            let (found, rest) = read.await?;
-            rows.extend(found);
-            filter = rest;
-        }
+        let (tracker, after) =
+            (given(&request.tracker, tracker)?, given(&request.after, place)?.max(from).unwrap_or_default());
+        let engine = self.engine()?;
+        let wall_ms = engine.call(|machine, _| machine.cluster().wall_ms).await?;
+        let filter = UsageFilter { tracker, search: request.search, after, to_ms, wall_ms, limit: limit as u64 + 1 };
+        let rows: Vec<Usage> = engine.read(Query::Usage(filter)).await?;
         let next = (rows.len() > limit).then(|| format!("{}-{}", rows[limit - 1].ended_ms, rows[limit - 1].epoch.0));
         Ok(proto::ListUsageResponse { usage: rows.iter().take(limit).map(Into::into).collect(), next })
     }
 
     pub async fn erase_usage(&self, text: &str) -> Result<proto::DeleteUsageResponse, Status> {
         let tracker = tracker(text)?;
-        let erased = self.engine.try_call(move |engine, _| {
-            engine.flush()?;
-            engine.machine.erase_usage(&tracker);
-            engine.store.erase_usage(&tracker)
-        });
-        let deleted = erased.await?;
+        let erased = self.engine()?.with_engine(move |engine, _| engine.erase_usage(tracker)).await?;
+        let deleted = erased.await.map_err(|_| stopping())?;
         tracing::warn!(tracker = text, rows = deleted, "erased a tracker's history");
         Ok(proto::DeleteUsageResponse { deleted })
     }

@@ -22,6 +22,7 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 /// Where to send alarms.
+#[derive(Clone)]
 pub(crate) struct Webhook {
     pub name: Name,
     pub url: Uri,
@@ -93,7 +94,7 @@ impl Webhook {
         }
     }
 
-    /// Delivers the alarms after number `cursor`, until the engine stops.
+    /// Delivers the alarms after number `cursor`, for as long as this coordinator leads.
     pub async fn run(
         self,
         engine: Handle,
@@ -105,9 +106,15 @@ impl Webhook {
         let agent = self.agent();
         let post = Arc::new(move |alarm: &proto::Alarm| self.post(&agent, &cluster, alarm));
         loop {
-            for alarm in engine.next_alarms(cursor).await? {
+            let alarms = engine.next_alarms(cursor).await;
+            // A database that is away for a moment must not end the deliveries.
+            if alarms.is_err() {
+                tokio::time::sleep(4 * FIRST_BACKOFF).await;
+            }
+            for alarm in alarms.unwrap_or_default() {
                 let mut backoff = FIRST_BACKOFF;
                 loop {
+                    engine.call(|_, _| ()).await?;
                     let (post, attempt) = (post.clone(), alarm.clone());
                     let sent = tokio::task::spawn_blocking(move || post(&attempt)).await.map_err(|_| stopping())?;
                     metrics.deliveries.with_label_values(&[if sent.is_ok() { "accepted" } else { "failed" }]).inc();
@@ -118,7 +125,7 @@ impl Webhook {
                 }
                 cursor = alarm.seq;
                 let name = name.clone();
-                engine.try_call(move |engine, _| engine.store.advance_cursor(&name, cursor)).await?;
+                engine.with_engine(move |engine, _| engine.cursors.advance(&name, cursor)).await?;
             }
         }
     }

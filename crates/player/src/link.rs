@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::stream;
 use tallyline_protocol::message::{Down, Envelope, Generation, Rejection, Violation};
-use tallyline_wire::client::{Dialer, describe};
+use tallyline_wire::client::{DialError, Dialer, describe, pointer};
 use tallyline_wire::link::frames;
 use tallyline_wire::proto::link_client::LinkClient;
 use tallyline_wire::{host, proto};
@@ -41,6 +41,8 @@ enum Ended {
     Closed,
     #[error(transparent)]
     Stopped(#[from] Error),
+    #[error(transparent)]
+    BadPointer(DialError),
 }
 
 impl Ended {
@@ -59,17 +61,25 @@ impl Ended {
 ///
 /// A refusal stops a player that has never been in step. One that has goes on within its credit and keeps dialling,
 /// since the fault may be the coordinator's.
-pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) -> bool {
-    let (process, started, url) = (host::random_u64(), Instant::now(), dialer.url());
-    let (mut backoff, mut has_joined, mut last_complaint) = (FIRST_BACKOFF, false, String::new());
-    while core.may_dial() {
-        let Err(ended) = keep_link(&core, &dialer, process).await;
+pub(crate) async fn run(core: Arc<Core>, dialers: Vec<Dialer>) -> bool {
+    let (process, started) = (host::random_u64(), Instant::now());
+    let (mut backoff, mut has_joined, mut last_complaint) = (FIRST_BACKOFF, false, vec![String::new(); dialers.len()]);
+    let mut last_url = String::new();
+    for (place, dialer) in dialers.iter().enumerate().cycle().take_while(|_| core.may_dial()) {
+        // A standby's pointer has just led there, and a leader that is frozen takes long to fail.
+        if std::mem::take(&mut last_url) == dialer.url() {
+            continue;
+        }
+        let (url, ended) = link_to_leader(&core, dialer, process).await;
+        last_url.clone_from(&url);
         let Ok((was_in_step, has_left)) = core.disconnect() else { break };
         if has_left || !core.may_dial() {
             return has_left;
         }
         if was_in_step {
-            (backoff, has_joined, last_complaint) = (FIRST_BACKOFF, true, String::new());
+            backoff = FIRST_BACKOFF;
+            has_joined = true;
+            last_complaint.fill(String::new());
         }
 
         let is_refusal = ended.is_refusal(started.elapsed());
@@ -81,19 +91,42 @@ pub(crate) async fn run(core: Arc<Core>, dialer: Dialer) -> bool {
         } else if matches!(ended, Ended::Rejected(Rejection::Retired)) {
             tracing::warn!("this player was written off or forgotten, and joins again as a new generation");
             _ = core.apply(|state, now| state.machine.renew(now, Generation(host::random_u64())));
-        } else if ended.to_string() != last_complaint {
-            last_complaint = ended.to_string();
+        } else if ended.to_string() != last_complaint[place] {
+            last_complaint[place] = ended.to_string();
             if is_refusal || matches!(ended, Ended::Rejected(Rejection::Ahead)) {
-                tracing::error!(coordinator = url, cause = last_complaint, "the coordinator refuses this player");
+                tracing::error!(
+                    coordinator = url,
+                    cause = last_complaint[place],
+                    "the coordinator refuses this player"
+                );
             } else {
-                tracing::warn!(coordinator = url, cause = last_complaint, "no link to the coordinator; retrying");
+                tracing::warn!(
+                    coordinator = url,
+                    cause = last_complaint[place],
+                    "no link to the coordinator; retrying"
+                );
             }
         }
         // Jitter keeps a fleet from dialling in step.
-        tokio::time::sleep(backoff.mul_f64(0.5 + f64::from(host::random::<1>()[0]) / 512.0)).await;
+        let pause = backoff.mul_f64(0.5 + f64::from(host::random::<1>()[0]) / 512.0);
+        tokio::time::sleep(pause / dialers.len() as u32).await;
         backoff = (backoff * 2).min(LONGEST_BACKOFF);
     }
     false
+}
+
+/// Keeps a link to the coordinator, or to the leader that it points to. Returns the address of the last that it tried.
+async fn link_to_leader(core: &Core, dialer: &Dialer, process: u64) -> (String, Ended) {
+    let Err(ended) = keep_link(core, dialer, process).await;
+    let leader = if let Ended::Failed(status) = &ended { pointer(status) } else { None };
+    match leader.map(|leader| dialer.follow(leader)) {
+        None => (dialer.url().to_owned(), ended),
+        Some(Err(error)) => (dialer.url().to_owned(), Ended::BadPointer(error)),
+        Some(Ok(leader)) => {
+            let Err(ended) = keep_link(core, &leader, process).await;
+            (leader.url().to_owned(), ended)
+        }
+    }
 }
 
 async fn keep_link(core: &Core, dialer: &Dialer, process: u64) -> Result<Infallible, Ended> {

@@ -19,6 +19,7 @@ pub struct Options {
 
 impl Options {
     /// A player called `name`, which dials the URL `coordinator` and keeps its counts in `data_dir`.
+    /// With standbys, give all of their URLs, with commas between.
     ///
     /// Each player needs a name and a folder of its own, and the same ones each time it starts.
     pub fn new(name: impl Into<String>, coordinator: impl Into<String>, data_dir: impl Into<PathBuf>) -> Self {

@@ -37,14 +37,14 @@ impl Player {
     /// all of its trackers are dropped.
     pub async fn open(options: Options) -> Result<Self, Error> {
         let name = Name::new(&options.name).map_err(|error| Error::invalid(format!("the player's name {error}")))?;
-        let dialer = Dialer::new(&options.coordinator, &options.credentials).map_err(Error::invalid)?;
+        let dialers = Dialer::several(&options.coordinator, &options.credentials).map_err(Error::invalid)?;
         let drain = options.drain;
         let core = spawn_blocking(move || {
             let (machine, lock) = folder::open(&options.data_dir, &name, options.settings, options.fsync)?;
             Ok::<_, Error>(Arc::new(Core::new(machine, lock, &options)))
         });
         let core = core.await.expect("opening does not panic")?;
-        let link = Some(tokio::spawn(link::run(core.clone(), dialer)));
+        let link = Some(tokio::spawn(link::run(core.clone(), dialers)));
         let (timers, syncs) = (tokio::spawn(expire_credit(core.clone())), tokio::spawn(core.clone().sync_when_asked()));
         Ok(Self { core, drain, link, timers, syncs })
     }

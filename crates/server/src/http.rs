@@ -197,7 +197,8 @@ pub fn register<M: prometheus::core::Collector + Clone + 'static>(
     metric
 }
 
-pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
+/// Whether a request is a gRPC call.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(header::CONTENT_TYPE).is_some_and(|value| is_grpc_type(value.as_bytes()))
 }
 

@@ -160,6 +160,6 @@ impl From<ClusterStatus> for proto::Cluster {
         });
         let (id, players) = (id.to_string(), players.collect());
         let warnings = warnings.iter().map(ToString::to_string).collect();
-        Self { id, granting, trackers, last_alarm, connection_messages, players, warnings }
+        Self { id, granting, trackers, last_alarm, connection_messages, players, warnings, ..Self::default() }
     }
 }

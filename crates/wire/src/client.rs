@@ -17,6 +17,9 @@ use crate::proto::{Answer, BatchRequest};
 use crate::secret::read_small;
 use crate::{FileError, Secret};
 
+/// The metadata in which a standby names the leader.
+pub const LEADER_HEADER: &str = "tallyline-leader";
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
@@ -43,6 +46,9 @@ pub enum DialError {
     /// There is nothing to check the server against.
     #[error("{0} needs --tls-ca, the authority that signed the server's certificate")]
     NoAuthority(String),
+    /// A standby points to a leader that is less well guarded than itself.
+    #[error("a standby points to {0}, which would drop TLS or leave the network: correct the leader's --advertise")]
+    Downgrade(String),
     /// A file cannot be used.
     #[error(transparent)]
     File(#[from] FileError),
@@ -73,44 +79,55 @@ pub struct Dialer {
     url: String,
     endpoint: Endpoint,
     bearer: Bearer,
+    /// Kept for the addresses that this one points to.
+    tls: Option<ClientTlsConfig>,
 }
 
 impl Dialer {
     /// Checks the address and reads the files. A bare `HOST:PORT` is `http://`.
     pub fn new(address: &str, credentials: &Credentials) -> Result<Self, DialError> {
-        let is_unix = address.starts_with("unix:");
-        let url = if is_unix || address.contains("://") { address.to_owned() } else { format!("http://{address}") };
-        let is_plain = |endpoint: &Endpoint| {
-            let uri = endpoint.uri();
-            let has_host = uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'));
-            matches!(uri.scheme_str(), Some("http" | "https")) && has_host && uri.path() == "/"
-        };
-        let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|endpoint| is_unix || is_plain(endpoint));
-        let mut endpoint = endpoint
-            .ok_or_else(|| DialError::Address(quoted(address)))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE);
-
-        match (url.starts_with("https://"), &credentials.ca_file) {
-            (true, Some(ca_file)) => {
-                let tls = tls(ca_file, credentials)?;
-                endpoint = endpoint.tls_config(tls).map_err(|error| DialError::Tls(root_cause(&error)))?;
-            }
+        let (url, endpoint) = endpoint(address)?;
+        let tls = match (url.starts_with("https://"), &credentials.ca_file) {
+            (true, Some(ca_file)) => Some(tls(ca_file, credentials)?),
             (true, None) => return Err(DialError::NoAuthority(url)),
             // tonic would send plaintext and say nothing.
             (false, ca) if ca.is_some() || credentials.identity_files.is_some() => {
                 return Err(DialError::Plaintext(url));
             }
-            (false, _) => {}
-        }
+            (false, _) => None,
+        };
         let token = credentials.token_file.as_deref().map(Secret::read).transpose()?;
         let bearer = token.map(|token| {
             let mut value: AsciiMetadataValue = format!("Bearer {}", token.expose()).parse().expect("it is ASCII");
             value.set_sensitive(true);
             value
         });
-        Ok(Self { url, endpoint, bearer: Bearer(bearer) })
+        Self { url, endpoint, bearer: Bearer(bearer), tls }.secured()
+    }
+
+    /// One for each of some addresses with commas between.
+    pub fn several(addresses: &str, credentials: &Credentials) -> Result<Vec<Self>, DialError> {
+        // A socket's path may have a comma of its own.
+        let is_one = addresses.starts_with("unix:") && !addresses.contains(",unix:") && !addresses.contains(",http");
+        addresses.splitn(if is_one { 1 } else { usize::MAX }, ',').map(|it| Self::new(it.trim(), credentials)).collect()
+    }
+
+    fn secured(mut self) -> Result<Self, DialError> {
+        if let Some(tls) = self.tls.clone() {
+            self.endpoint = self.endpoint.tls_config(tls).map_err(|error| DialError::Tls(root_cause(&error)))?;
+        }
+        Ok(self)
+    }
+
+    /// The leader that this coordinator points to, with the same credentials. A pointer may not drop TLS.
+    pub fn follow(&self, leader: &str) -> Result<Self, DialError> {
+        let (url, endpoint) = endpoint(leader)?;
+        match (self.tls.is_some(), url.starts_with("https://")) {
+            (true, false) => Err(DialError::Downgrade(url)),
+            (false, true) => Err(DialError::NoAuthority(url)),
+            _ if url.starts_with("unix:") && !self.url.starts_with("unix:") => Err(DialError::Downgrade(url)),
+            _ => Self { url, endpoint, ..self.clone() }.secured(),
+        }
     }
 
     /// The address.
@@ -122,6 +139,29 @@ impl Dialer {
     pub fn dial(&self) -> Connection {
         InterceptedService::new(self.endpoint.connect_lazy(), self.bearer.clone())
     }
+}
+
+fn endpoint(address: &str) -> Result<(String, Endpoint), DialError> {
+    let is_unix = address.starts_with("unix:");
+    let url = if is_unix || address.contains("://") { address.to_owned() } else { format!("http://{address}") };
+    let is_plain = |endpoint: &Endpoint| {
+        let uri = endpoint.uri();
+        let has_host = uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'));
+        matches!(uri.scheme_str(), Some("http" | "https")) && has_host && uri.path() == "/"
+    };
+    let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|endpoint| is_unix || is_plain(endpoint));
+    let endpoint = endpoint.ok_or_else(|| DialError::Address(quoted(address)))?.connect_timeout(CONNECT_TIMEOUT);
+    Ok((url, endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE)))
+}
+
+/// Checks an address that others are to be pointed to, and returns it in full.
+pub fn check_pointer(address: &str) -> Result<String, DialError> {
+    endpoint(address).map(|(url, _)| url.trim_end_matches('/').to_owned())
+}
+
+/// The leader that a standby names in its refusal.
+pub fn pointer(status: &Status) -> Option<&str> {
+    status.metadata().get(LEADER_HEADER)?.to_str().ok()
 }
 
 fn tls(ca_file: &Path, credentials: &Credentials) -> Result<ClientTlsConfig, FileError> {

@@ -7,6 +7,7 @@ mod experiments;
 mod play;
 mod record;
 mod status;
+mod store;
 mod tools;
 mod tracker;
 mod traffic;
@@ -65,6 +66,12 @@ pub enum Command {
     /// Vouch for the coordinator's clock, after it has jumped far ahead or has been set back
     #[command(after_help = examples!("tallyline accept-clock"))]
     AcceptClock(tracker::AcceptClock),
+    /// Write a consistent copy of a running coordinator's store to a file
+    #[command(after_help = examples!("tallyline backup monday.backup"))]
+    Backup(store::Backup),
+    /// Move a cluster between a folder, a backup and PostgreSQL
+    #[command(subcommand, after_help = examples!("tallyline store copy --from monday.backup --to restored"))]
+    Store(store::Store),
     /// Play a trace through real processes and sockets
     #[command(after_help = examples!("tallyline replay requests.csv.gz --strategy cmy --ledger ledger.jsonl"))]
     Replay(play::Replay),
@@ -107,6 +114,8 @@ impl Command {
             Self::Watch(command) => client(command.run()),
             Self::Retire(command) => client(command.run()),
             Self::AcceptClock(command) => client(command.run()),
+            Self::Backup(command) => interruptible(command.run()),
+            Self::Store(command) => command.run(),
             Self::Replay(command) => command.run(),
             Self::Simulate(command) => command.run(),
             Self::Experiments(command) => command.run(),

@@ -44,7 +44,7 @@ struct Overview {
 
 impl Status {
     pub async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let exact = self.exact || !self.quick;
         if let Some(name) = self.tracker {
             let request = GetTrackerRequest { name: name.to_string(), exact };
@@ -75,7 +75,11 @@ fn overview(Overview { cluster, page }: &Overview) -> String {
         ]
     });
     let awaits_players = !cluster.granting && !cluster.players.iter().any(|player| player.ahead);
-    let halt = if awaits_players { "Nothing is granted until enough players have joined (--players).\n\n" } else { "" };
+    let halt = if awaits_players {
+        "Nothing is granted until enough players have joined (--players), or have greeted a new leader.\n\n"
+    } else {
+        ""
+    };
     format!(
         "{halt}{}{}\n{}{}",
         warnings(&cluster.warnings),

@@ -130,7 +130,7 @@ impl Tracker {
 
 impl Set {
     async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let change = Change {
             threshold: self.threshold.map(Count),
             marks: (self.no_marks || !self.marks.is_empty()).then_some(self.marks),
@@ -144,7 +144,7 @@ impl Set {
 
 impl Reset {
     async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let request = ResetTrackerRequest { name: self.name.to_string(), id: self.id.as_ref().map(Name::to_string) };
         self.output.print(&remote.call(coordinator.reset_tracker(request)).await?, status::summary)
     }
@@ -152,7 +152,7 @@ impl Reset {
 
 impl TopUp {
     async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let request = TopUpTrackerRequest { name: self.name.to_string(), amount: self.amount, id: self.id.to_string() };
         self.output.print(&remote.call(coordinator.top_up_tracker(request)).await?, status::summary)
     }
@@ -160,7 +160,7 @@ impl TopUp {
 
 impl Delete {
     async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let deleted =
             remote.call(coordinator.delete_tracker(DeleteTrackerRequest { name: self.name.to_string() })).await?;
         self.output.print(&deleted, |deleted| {
@@ -181,7 +181,7 @@ pub struct Retire {
 
 impl Retire {
     pub async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let retired =
             remote.call(coordinator.retire_player(RetirePlayerRequest { name: self.player.to_string() })).await?;
         // After a restore, granting may stay stopped.
@@ -203,7 +203,7 @@ pub struct AcceptClock {
 
 impl AcceptClock {
     pub async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         self.output.print(&remote.call(coordinator.accept_clock(AcceptClockRequest {})).await?, |accepted| {
             let unreached = facts([("unreached", status::listed(&accepted.unreached))]);
             format!("windows now follow the coordinator's clock\n{unreached}")

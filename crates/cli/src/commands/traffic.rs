@@ -56,7 +56,6 @@ struct Spent {
 
 impl Traffic {
     pub async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
         let deadline = Instant::now() + Duration::from_secs(self.timeout_s.into());
         let traffic = live::Traffic { tracker: self.tracker.to_string(), rate: self.rate, deadline };
         let spend = async |url: &String| {
@@ -69,6 +68,7 @@ impl Traffic {
         _ = writeln!(std::io::stderr(), "Spending {:?} at {} players...", self.tracker, self.player.len());
         let admitted = try_join_all(self.player.iter().map(spend)).await?.iter().sum();
 
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         // The last event's report may still be on its way.
         let request = GetTrackerRequest { name: traffic.tracker.clone(), exact: false };
         let tracker = loop {

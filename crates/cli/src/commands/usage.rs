@@ -40,7 +40,7 @@ pub struct Usage {
 
 impl Usage {
     pub async fn run(self) -> Result<ExitCode> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (remote, mut coordinator) = self.coordinator.connect().await?;
         let tracker = self.tracker.as_deref().unwrap_or_default().to_owned();
         if self.erase {
             let erased = remote.call(coordinator.delete_usage(DeleteUsageRequest { tracker })).await?;

@@ -36,9 +36,9 @@ impl Watch {
         stop_signal()?.run_until_cancelled(self.follow()).await.unwrap_or(Ok(())).map(|()| ExitCode::SUCCESS)
     }
 
-    /// The first call must succeed. After that the watch outlasts the coordinator's restarts, and misses nothing.
+    /// The first call must succeed. After that the watch outlasts restarts and failovers, and misses nothing.
     async fn follow(mut self) -> Result<()> {
-        let (remote, mut coordinator) = self.coordinator.connect()?;
+        let (mut remote, mut coordinator) = self.coordinator.connect().await?;
         let mut alarms = remote.call(coordinator.watch_alarms(WatchAlarmsRequest { after: self.after })).await?;
         while self.count != Some(0) {
             match alarms.message().await {
@@ -61,9 +61,11 @@ impl Watch {
                     _ = writeln!(std::io::stderr(), "lost the coordinator; waiting for it");
                     alarms = loop {
                         tokio::time::sleep(RETRY).await;
+                        let Ok(found) = self.coordinator.connect().await else { continue };
+                        (remote, coordinator) = found;
                         match coordinator.watch_alarms(WatchAlarmsRequest { after: self.after }).await {
                             Ok(alarms) => break alarms.into_inner(),
-                            Err(status) if is_transport(&status) => {}
+                            Err(status) if is_transport(&status) || status.code() == Code::Unavailable => {}
                             Err(status) => return Err(remote.explain(&status)),
                         }
                     };

@@ -1,197 +1,138 @@
-//! The coordinator's data folder: `coordinator.db` (SQLite) and `high-water`.
+//! Where a coordinator keeps what it must not lose: SQLite in a folder, or PostgreSQL.
 //!
-//! Each table maps a key to a record in JSON, so the `sqlite3` shell can read it. Each row carries a CRC-32, because
-//! SQLite checks the shape of its pages and not what they say.
+//! Both hold the same [rows](row), behind the traits [`Writer`] and [`Reader`].
 
-mod migration;
-mod opening;
+pub mod copy;
+mod cursors;
+mod loading;
+pub(crate) mod postgres;
+mod problem;
+pub(crate) mod row;
+pub(crate) mod sqlite;
 #[cfg(test)]
 mod tests;
-mod usage;
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::fmt::Debug;
+use std::sync::Arc;
 
-use rusqlite::{Connection, Row, params};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::Alarm;
-use tallyline_protocol::coordinator::stored::Writes;
 
-pub(crate) use self::usage::{Place, UsageFilter};
+pub(crate) use self::cursors::Cursors;
+use self::postgres::Lease;
+use self::problem::Problem;
+pub use self::problem::StoreError;
+use self::row::{Batch, Row};
 
-/// The version of the folder's format.
+/// The version of the format of both stores, and of backups.
 const VERSION: i64 = 2;
 
-/// The data folder cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[error("the data folder {path:?} {problem}")]
-pub struct StoreError {
-    path: PathBuf,
-    problem: Problem,
+/// A place in the history, which is in order of `ended_ms` and then of epoch.
+pub(crate) type Place = (u64, u64);
+
+/// Which rows of the history to read.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct UsageFilter {
+    pub tracker: Option<Name>,
+    /// Text that the name must hold.
+    pub search: String,
+    pub after: Place,
+    pub to_ms: u64,
+    /// Rows that have expired by then are left out.
+    pub wall_ms: u64,
+    pub limit: u64,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum Problem {
-    #[error("cannot be read or written: {0}")]
-    Io(#[from] std::io::Error),
-    #[error("cannot be read or written: {0}")]
-    Sqlite(rusqlite::Error),
-    #[error("is in use by another coordinator: stop that one, or choose another --data-dir")]
-    InUse,
-    #[error("is damaged ({0}): restore it from a backup")]
-    Damaged(String),
-    #[error(
-        "has lost its latest writes (the database holds {found} of {expected} commits): restore all of its files, \
-         or delete the file `high-water` to accept the loss"
-    )]
-    Behind { found: u64, expected: u64 },
-    #[error("has format version {0}, and this build reads none past {VERSION}: run a newer Tallyline")]
-    Newer(i64),
-    #[error("belongs to a player: choose another --data-dir")]
-    Player,
+/// What to read. Each is answered from one moment of the store.
+#[derive(Clone, Debug)]
+pub(crate) enum Query {
+    /// What a coordinator starts from: all but the alarms and the final rows of the history.
+    State,
+    Everything,
+    /// Oldest first, like `Usage`.
+    Alarms {
+        after: u64,
+        limit: u64,
+    },
+    Usage(UsageFilter),
+    /// One row of the history that has expired by this time.
+    Expired(u64),
 }
 
-impl From<rusqlite::Error> for Problem {
-    fn from(error: rusqlite::Error) -> Self {
-        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
-        match error.sqlite_error_code() {
-            Some(DatabaseCorrupt | NotADatabase) | None => Self::Damaged(error.to_string()),
-            _ => Self::Sqlite(error),
-        }
-    }
+/// Takes each row of a read, and may end it.
+type Sink<'a> = &'a mut dyn FnMut(Row) -> Result<(), Problem>;
+
+/// Reads a store on connections of its own, so that no read holds up a commit.
+trait Reader: Debug + Send + Sync {
+    fn read(&self, query: &Query, sink: Sink<'_>) -> Result<(), Problem>;
 }
 
+/// The one process that may change a store.
+trait Writer: Debug + Send {
+    /// Makes the batch durable, all or none. Returns how many rows of the history it has erased.
+    fn commit(&mut self, batch: &Batch) -> Result<u64, Problem>;
+
+    /// How many commits the store has had.
+    fn commits(&self) -> u64;
+}
+
+/// A store that this process may change. Its calls block.
 #[derive(Debug)]
 pub(crate) struct Store {
-    path: PathBuf,
-    connection: Connection,
-    /// Holds the folder's lock, and the number of commits. SQLite takes a damaged log for one that was never finished,
-    /// and rolls back in silence. This file shows when it has.
-    high_water: File,
-    commits: u64,
-    max_alarms: u64,
-    /// The last alarm that each webhook has accepted.
-    cursors: BTreeMap<Name, u64>,
+    writer: Box<dyn Writer>,
+    pub view: View,
+    /// How long this process may go on acting on it, if another could take it over.
+    pub lease: Option<Lease>,
 }
 
-fn checksum(key: &str, value: &str) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    [key, "\0", value].iter().for_each(|part| hasher.update(part.as_bytes()));
-    hasher.finalize()
-}
-
-/// Writes a record, or with `None` deletes it.
-fn put(connection: &Connection, table: &str, key: &str, record: Option<impl Serialize>) -> rusqlite::Result<()> {
-    let Some(record) = record else {
-        return connection.prepare_cached(&format!("DELETE FROM {table} WHERE key = ?"))?.execute([key]).map(drop);
-    };
-    let value = serde_json::to_string(&record).expect("records have only string keys");
-    let upsert = format!("INSERT INTO {table} VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, crc = ?3");
-    connection.prepare_cached(&upsert)?.execute(params![key, value, checksum(key, &value)]).map(drop)
-}
-
-/// Reads a row of `key AS TEXT, value, crc`.
-fn decode<K: std::str::FromStr, R: DeserializeOwned>(row: &Row<'_>) -> Result<(K, R), Problem> {
-    let text = |index| row.get_ref(index)?.as_str().map_err(rusqlite::Error::from);
-    let (key, value) = (text(0)?, text(1)?);
-    let damaged = |problem: &str| Problem::Damaged(format!("the record {} {problem}", tallyline_protocol::quoted(key)));
-    if checksum(key, value) != row.get::<_, u32>(2)? {
-        return Err(damaged("fails its checksum"));
-    }
-    key.parse().ok().zip(serde_json::from_str(value).ok()).ok_or_else(|| damaged("cannot be read"))
+/// A store, for reading. Its calls block.
+#[derive(Clone, Debug)]
+pub(crate) struct View {
+    reader: Arc<dyn Reader>,
+    /// What errors call it.
+    label: Arc<str>,
 }
 
 impl Store {
+    pub fn commit(&mut self, batch: &Batch) -> Result<u64, StoreError> {
+        self.writer.commit(batch).map_err(|problem| self.view.error(problem))
+    }
+
+    pub fn commits(&self) -> u64 {
+        self.writer.commits()
+    }
+
+    /// Drops some of the rows of the history that have expired by `wall_ms`.
+    pub fn expire_usage(&mut self, wall_ms: u64) -> Result<(), StoreError> {
+        match self.view.records::<serde::de::IgnoredAny>(&Query::Expired(wall_ms)) {
+            Ok(expired) if !expired.is_empty() => {
+                self.commit(&Batch { expired_by: Some(wall_ms), ..Batch::default() }).map(drop)
+            }
+            Err(error) if !error.may_pass() => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl View {
     fn error(&self, problem: Problem) -> StoreError {
-        StoreError { path: self.path.clone(), problem }
+        StoreError { label: self.label.to_string(), problem }
     }
 
-    /// Makes `writes` durable, all or none.
-    pub fn commit(&mut self, writes: &Writes<'_>) -> Result<(), StoreError> {
-        let undelivered = self.cursors.values().min().copied().unwrap_or(u64::MAX);
-        let expired = writes.cluster().last_alarm.saturating_sub(self.max_alarms).min(undelivered);
-        self.transact(|connection| {
-            put(connection, "meta", "cluster", Some(writes.cluster()))?;
-            writes.players().try_for_each(|(id, record)| put(connection, "players", &id.0.to_string(), record))?;
-            for (fingerprint, last_order) in writes.forgotten() {
-                put(connection, "forgotten", &fingerprint.to_string(), Some(last_order))?;
-            }
-            writes.usage().try_for_each(|row| usage::put(connection, row))?;
-            writes.definitions().try_for_each(|(name, record)| put(connection, "definitions", name, record))?;
-            writes.trackers().try_for_each(|(name, record)| put(connection, "trackers", name, record))?;
-            writes.tombstones().try_for_each(|(name, number)| put(connection, "tombstones", name, number))?;
-            writes.receipts().try_for_each(|(key, receipt)| put(connection, "receipts", key, receipt))?;
-            for alarm in writes.alarms() {
-                put(connection, "alarms", &alarm.seq.to_string(), Some(alarm))?;
-            }
-            if !writes.alarms().is_empty() {
-                connection.prepare_cached("DELETE FROM alarms WHERE key <= ?")?.execute([expired])?;
-            }
-            Ok(())
-        })
+    pub fn lapsed(&self) -> StoreError {
+        self.error(Problem::Lapsed)
     }
 
-    fn transact(&mut self, write: impl FnOnce(&Connection) -> rusqlite::Result<()>) -> Result<(), StoreError> {
-        self.commits += 1;
-        let transact = || {
-            let transaction = self.connection.unchecked_transaction()?;
-            write(&transaction)?;
-            put(&transaction, "meta", "commits", Some(self.commits))?;
-            transaction.commit()?;
-            // Written after the commit and never synced, so it can lag and cannot lead.
-            Ok(self.high_water.write_all_at(format!("{:020}\n", self.commits).as_bytes(), 0)?)
-        };
-        transact().map_err(|problem| self.error(problem))
+    pub fn records<R: DeserializeOwned>(&self, query: &Query) -> Result<Vec<R>, StoreError> {
+        let mut records = Vec::new();
+        let read =
+            self.reader.read(query, &mut |row| row.decode::<String, R>().map(|(_, record)| records.push(record)));
+        read.map(|()| records).map_err(|problem| self.error(problem))
     }
 
-    /// Up to `limit` alarms after number `after`, oldest first.
-    pub fn alarms(&self, after: u64, limit: u64) -> Result<Vec<Alarm>, StoreError> {
-        let read = || {
-            let query = "SELECT CAST(key AS TEXT), value, crc FROM alarms WHERE key > ? ORDER BY key LIMIT ?";
-            let mut statement = self.connection.prepare_cached(query)?;
-            let rows = statement.query_and_then([after.min(i64::MAX as u64), limit], decode::<u64, Alarm>)?;
-            rows.map(|row| row.map(|(_, alarm)| alarm)).collect::<Result<_, Problem>>()
-        };
-        read().map_err(|problem| self.error(problem))
-    }
-
-    /// Keeps a cursor for each of `webhooks` and no others. A new one starts after `last_alarm`.
-    pub fn keep_cursors(&mut self, webhooks: &[Name], last_alarm: u64) -> Result<Vec<u64>, StoreError> {
-        let cursors: Vec<_> = webhooks.iter().map(|name| *self.cursors.get(name).unwrap_or(&last_alarm)).collect();
-        let kept = BTreeMap::from_iter(webhooks.iter().cloned().zip(cursors.iter().copied()));
-        for (webhook, &cursor) in self.cursors.iter().filter(|(name, _)| !kept.contains_key(*name)) {
-            if cursor < last_alarm {
-                tracing::warn!(?webhook, alarms = last_alarm - cursor, "a webhook is removed with alarms undelivered");
-            }
-        }
-        if kept != self.cursors {
-            self.transact(|connection| {
-                connection.execute("DELETE FROM webhooks", [])?;
-                kept.iter().try_for_each(|(name, cursor)| put(connection, "webhooks", name, Some(cursor)))
-            })?;
-            self.cursors = kept;
-        }
-        Ok(cursors)
-    }
-
-    /// The webhooks that have a cursor.
-    pub fn webhooks(&self) -> impl Iterator<Item = &Name> {
-        self.cursors.keys()
-    }
-
-    /// Notes that the webhook has accepted the alarms up to `seq`.
-    pub fn advance_cursor(&mut self, webhook: &Name, seq: u64) -> Result<(), StoreError> {
-        let Some(cursor) = self.cursors.get_mut(webhook).filter(|cursor| **cursor < seq) else { return Ok(()) };
-        *cursor = seq;
-        self.transact(|connection| put(connection, "webhooks", webhook, Some(seq)))
-    }
-
-    /// How many alarms the slowest webhook has yet to get.
-    pub fn backlog(&self, last_alarm: u64) -> u64 {
-        self.cursors.values().min().map_or(0, |&cursor| last_alarm.saturating_sub(cursor))
+    /// Hands every row to `take`, for as long as that returns `true`.
+    pub fn export(&self, mut take: impl FnMut(Row) -> bool) -> Result<(), StoreError> {
+        let read = self.reader.read(&Query::Everything, &mut |row| take(row).then_some(()).ok_or(Problem::Abandoned));
+        read.map_err(|problem| self.error(problem))
     }
 }

@@ -1,21 +1,27 @@
 use std::fs;
 use std::path::Path;
 
-use tallyline_protocol::coordinator::{Coordinator, Settings};
+use rusqlite::Connection;
+use tallyline_protocol::coordinator::{Alarm, Coordinator, Settings};
 use tallyline_protocol::definition::Definition;
 use tempfile::TempDir;
 
 use super::*;
 
 fn open(folder: &Path) -> Result<(Store, Coordinator), StoreError> {
-    Store::open(folder, Settings::default(), 3)
+    let mut store = sqlite::open_folder(folder)?;
+    store.load(Settings::default()).map(|(machine, _)| (store, machine))
 }
 
 /// A threshold of 0 fires its alarm as it is declared.
-fn declare((store, machine): &mut (Store, Coordinator), name: &str, threshold: u64) {
+fn declare_and_trim((store, machine): &mut (Store, Coordinator), name: &str, threshold: u64, alarms_to: u64) {
     let definition = Definition { threshold, ..Definition::default() };
     machine.configure(Default::default(), &[(name.parse().unwrap(), definition)]).unwrap();
-    machine.flush(|writes| store.commit(&writes)).unwrap();
+    machine.flush(|writes| store.commit(&Batch::new(&writes, alarms_to)).map(drop)).unwrap();
+}
+
+fn declare(opened: &mut (Store, Coordinator), name: &str, threshold: u64) {
+    declare_and_trim(opened, name, threshold, 0);
 }
 
 /// The files as `kill -9` would leave them, with the last commit still in SQLite's log.
@@ -75,13 +81,16 @@ fn damage_is_refused() {
 fn the_log_keeps_the_latest_alarms_and_all_that_a_webhook_lacks() {
     let folder = TempDir::new().unwrap();
     let mut opened = open(folder.path()).unwrap();
-    let kept = |store: &Store| store.alarms(0, 100).unwrap().iter().map(|alarm| alarm.seq).collect::<Vec<_>>();
-    let hook: Name = "hook".parse().unwrap();
-    opened.0.keep_cursors(std::slice::from_ref(&hook), 0).unwrap();
-    ["a", "b", "c", "d", "e"].into_iter().for_each(|name| declare(&mut opened, name, 0));
-    assert_eq!(kept(&opened.0), [1, 2, 3, 4, 5]);
+    let (mut cursors, hook) = (Cursors::default(), "hook".parse::<Name>().unwrap());
+    cursors.keep(std::slice::from_ref(&hook), 0);
+    let mut fire = |name: &str, seq: u64, cursors: &Cursors| {
+        declare_and_trim(&mut opened, name, 0, cursors.droppable(seq, 3));
+        let alarms = opened.0.view.records::<Alarm>(&Query::Alarms { after: 0, limit: 100 }).unwrap();
+        Vec::from_iter(alarms.iter().map(|alarm| alarm.seq))
+    };
+    (1..).zip(["a", "b", "c", "d"]).for_each(|(seq, name)| _ = fire(name, seq, &cursors));
+    assert_eq!(fire("e", 5, &cursors), [1, 2, 3, 4, 5]);
 
-    opened.0.advance_cursor(&hook, 5).unwrap();
-    declare(&mut opened, "f", 0);
-    assert_eq!(kept(&opened.0), [4, 5, 6]);
+    cursors.advance(&hook, 5);
+    assert_eq!(fire("f", 6, &cursors), [4, 5, 6]);
 }

@@ -34,7 +34,7 @@ pub struct Options {
     /// This player's name, which no other may have [default: the host's name]
     #[arg(long, env = "TALLYLINE_ID", value_name = "NAME")]
     id: Option<Name>,
-    /// The coordinator, which need not be up yet
+    /// The coordinator, which need not be up yet, or several with commas between
     #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
     coordinator: String,
     /// Where to serve gRPC and HTTP: HOST:PORT, or unix:PATH

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::book::Book;
 use super::history::History;
-use super::roster::{MemberId, Roster};
+use super::roster::{Member, MemberId, Presence, Roster};
 use super::stored::ClusterRecord;
 use super::sweep::Swept;
 use super::{Alarm, Effect, Settings};
@@ -35,6 +35,9 @@ pub(super) struct Context {
     /// How many rounds have begun, and how many orders were sent, since the start.
     pub rounds: u64,
     pub orders: u64,
+    /// The members whose greeting is awaited, and the trackers that would have granted meanwhile.
+    pub awaited: BTreeSet<MemberId>,
+    pub stalled: BTreeSet<Name>,
     /// The next deadline of each tracker that has one.
     pub timers: BTreeSet<(u64, Name)>,
     /// The trackers that the next flush stores, and those that some later one does.
@@ -44,6 +47,9 @@ pub(super) struct Context {
 
 impl Context {
     pub fn new(now: Now, settings: Settings, cluster: ClusterRecord, roster: Roster, history: History) -> Self {
+        let was_linked = |member: &Member| member.presence == Presence::Lapsed && !member.record.away;
+        let awaited =
+            roster.iter().filter(|(_, it)| settings.awaits_greetings && was_linked(it)).map(|(id, _)| id).collect();
         let mut context = Self {
             settings,
             cluster,
@@ -57,6 +63,8 @@ impl Context {
             clock_is_dirty: false,
             rounds: 0,
             orders: 0,
+            awaited,
+            stalled: BTreeSet::new(),
             timers: BTreeSet::new(),
             uptime_us: 0,
             dirty_trackers: BTreeSet::new(),
@@ -77,7 +85,7 @@ impl Context {
     }
 
     pub fn may_grant(&self) -> bool {
-        self.may_start() && self.roster.ahead.is_empty()
+        self.may_start() && self.roster.ahead.is_empty() && self.awaited.is_empty()
     }
 
     pub fn new_book(&mut self, definition: &Definition) -> Book {

@@ -1,7 +1,9 @@
 //! The life of a link: greeting, resynchronisation, reports, pings, and its end.
 
+use std::collections::BTreeSet;
 use std::collections::btree_map::Entry;
 
+use super::context::Context;
 use super::reports::Place;
 use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
@@ -24,7 +26,9 @@ impl Coordinator {
     pub fn connect(&mut self, now: Now, link: LinkId, hello: &Hello) {
         self.context.set_time(now);
         self.context.cluster.connection_messages += 1;
-        let id = match self.admit(hello) {
+        let admitted = self.admit(hello);
+        self.stop_awaiting(|record| record.name == hello.name);
+        let id = match admitted {
             Ok(id) => id,
             Err(rejection) => {
                 let (player, ending) = (hello.name.clone(), Ending::Rejected(rejection));
@@ -50,10 +54,18 @@ impl Coordinator {
         let (patience_ms, max_trackers) = (settings.patience_ms, settings.max_trackers as u64);
         let (cluster, revision) = (self.context.cluster.id, Revision::CURRENT);
         self.context.send(id, Down::Welcome { cluster, patience_ms, max_trackers, revision });
-        if self.context.roster[id].record.revision != hello.revision {
-            self.context.roster.edit(id).revision = hello.revision;
-        }
+        // This is stored even if it is no news, so that a leader that has been replaced never sends its stale list.
+        self.context.roster.edit(id).revision = hello.revision;
         self.send_list(id, hello);
+    }
+
+    /// Waits no longer for the greetings of the members that `is_done` picks, and grants once none is awaited.
+    pub(super) fn stop_awaiting(&mut self, is_done: impl Fn(&PlayerRecord) -> bool) {
+        let Context { awaited, roster, stalled, .. } = &mut self.context;
+        awaited.retain(|&id| roster.contains(id) && !is_done(&roster[id].record));
+        for name in if awaited.is_empty() { std::mem::take(stalled) } else { BTreeSet::new() } {
+            _ = self.trackers.get_mut(&name).map(|it| it.act(Urgency::Never, &mut self.context, |_, _| ()));
+        }
     }
 
     fn send_list(&mut self, id: MemberId, hello: &Hello) {
@@ -140,6 +152,7 @@ impl Coordinator {
             ahead: false,
             revision: hello.revision,
             absent_ms: 0,
+            away: false,
             has_holds: false,
             salvage: Default::default(),
         };
@@ -334,6 +347,7 @@ impl Coordinator {
         }
         let record = roster.edit(id);
         record.retired = presence == Presence::Retired;
+        record.away = presence == Presence::Unreachable;
         record.left = presence == Presence::Left || (record.left && record.retired);
         self.context.close_counts_of(id);
         let is_gone = matches!(presence, Presence::Left | Presence::Retired);

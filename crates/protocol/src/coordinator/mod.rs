@@ -41,7 +41,7 @@ pub use alarms::{Alarm, AlarmKind};
 pub use history::Usage;
 pub use receipts::Receipt;
 pub use roster::{LinkId, MemberId, Presence};
-pub use status::{ClusterStatus, Holder, PlayerStatus, Status, Tally};
+pub use status::{Census, ClusterStatus, Holder, PlayerStatus, Status, Tally};
 pub use warnings::Warning;
 
 use self::admin::Call;
@@ -72,6 +72,9 @@ pub struct Settings {
     pub tuning: Tuning,
     /// The first round waits until this many players are connected.
     pub players: usize,
+    /// Nothing is granted until the players that were linked have greeted, or the patience has run out. One of them
+    /// may show that the store has lost commits, as a database does when it fails over to a replica that lags.
+    pub awaits_greetings: bool,
     /// How long a player may be silent before the others go on without it.
     pub patience_ms: u64,
     /// Whether `adaptive` keeps to the automatic bound and keeps `remaining` fresh, which the paper does not.
@@ -97,6 +100,7 @@ impl Default for Settings {
             strategy,
             tuning,
             players: 0,
+            awaits_greetings: false,
             patience_ms: 3000,
             limits_doubt: true,
             retire_after_ms: Some(60 * MINUTE_MS),
@@ -267,6 +271,9 @@ impl Coordinator {
         let Context { roster, settings, .. } = &mut self.context;
         roster.excuse(now, since_us.saturating_sub(2 * settings.tick_ms() * 1000), settings.patience_ms * 1000);
         self.check_links();
+        if self.context.uptime_us >= self.context.settings.patience_ms * 1000 {
+            self.stop_awaiting(|_| true);
+        }
         self.note_absences(since_us.min(2 * self.context.settings.tick_ms() * 1000));
         self.wake(now);
         self.store_postponed(COMMITS_PER_TICK * self.context.settings.postponed_per_commit);

@@ -53,6 +53,9 @@ impl Tracker {
             return step;
         }
         if !context.may_grant() {
+            if !context.awaited.is_empty() && (!self.turns.is_empty() || self.phase == Phase::Due) {
+                context.stalled.insert(self.name.clone());
+            }
             return Step::Wait;
         }
         match self.next_request() {

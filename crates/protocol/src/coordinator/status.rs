@@ -1,7 +1,7 @@
 //! What operators can read. Reading sends nothing and changes nothing.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use super::book::Book;
@@ -16,6 +16,9 @@ use crate::message::{ClusterId, Epoch, Figures, Revision};
 use crate::name::resolve;
 use crate::strategies::StrategyName;
 use crate::window::Span;
+
+/// How many trackers one read looks at, so that it holds up no grant.
+const TRACKERS_PER_READ: usize = 10_000;
 
 /// One window's count.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -115,7 +118,7 @@ pub struct PlayerStatus {
 pub struct ClusterStatus {
     /// Its id.
     pub id: ClusterId,
-    /// False while the first round waits for players, or a player is ahead of the store.
+    /// False while the first round or a new leader waits for players, or a player is ahead of the store.
     pub granting: bool,
     /// How many trackers there are.
     pub trackers: u64,
@@ -129,6 +132,13 @@ pub struct ClusterStatus {
     pub players: Vec<PlayerStatus>,
     /// What an operator must know of.
     pub warnings: Vec<Warning>,
+}
+
+/// The players' credit in the trackers that have been added up so far.
+#[derive(Debug, Default)]
+pub struct Census {
+    last: Option<Name>,
+    credit: BTreeMap<MemberId, u64>,
 }
 
 impl Tracker {
@@ -192,16 +202,21 @@ impl Coordinator {
         Some(Figures { epoch: book.epoch, threshold: book.threshold(), cap, end_ms: book.span.map(|span| span.end_ms) })
     }
 
-    /// Up to `count` trackers and templates whose names hold `search` and sort after `after`.
-    pub fn list(&self, after: &str, search: &str, count: usize) -> Vec<Status> {
+    /// Up to `count` trackers and templates whose names hold `search` and sort after `after`. If it has stopped short
+    /// of both that many and the end, it also gives the name to go on after.
+    pub fn list(&self, after: &str, search: &str, count: usize) -> (Vec<Status>, Option<Name>) {
         let range = (Bound::Excluded(after), Bound::Unbounded);
-        let trackers = self.trackers.range::<str, _>(range).map(|(name, _)| name);
-        let mut names: Vec<_> = trackers.filter(|name| name.contains(search)).take(count).collect();
-        let declared = self.definitions.range::<str, _>(range).map(|(name, _)| name);
-        names.extend(declared.filter(|name| name.contains(search)).take(count));
-        names.sort();
-        names.dedup();
-        names.into_iter().take(count).filter_map(|name| self.status(name)).collect()
+        let mut trackers = self.trackers.range::<str, _>(range).map(|(name, _)| name).peekable();
+        let mut declared = self.definitions.range::<str, _>(range).map(|(name, _)| name).peekable();
+        let mut names = std::iter::from_fn(|| {
+            let name = *trackers.peek().into_iter().chain(declared.peek()).min()?;
+            trackers.next_if_eq(&name).into_iter().chain(declared.next_if_eq(&name)).next()
+        });
+        let found = names.by_ref().take(TRACKERS_PER_READ).filter(|name| name.contains(search));
+        let mut found: Vec<_> = found.take(count).collect();
+        let last = names.next().filter(|_| found.len() < count);
+        found.extend(last.filter(|name| name.contains(search)));
+        (found.into_iter().filter_map(|name| self.status(name)).collect(), last.cloned())
     }
 
     /// What belongs to the cluster as a whole.
@@ -211,21 +226,45 @@ impl Coordinator {
 
     /// The cluster and its players. This walks every tracker.
     pub fn cluster_status(&self) -> ClusterStatus {
+        let mut census = Census::default();
+        loop {
+            match self.take_census(census) {
+                ControlFlow::Continue(so_far) => census = so_far,
+                ControlFlow::Break(status) => return status,
+            }
+        }
+    }
+
+    /// The same, a few trackers with each call.
+    pub fn take_census(&self, mut census: Census) -> ControlFlow<ClusterStatus, Census> {
+        let after = census.last.take();
+        let mut trackers =
+            self.trackers.range::<str, _>((Bound::Excluded(after.as_deref().unwrap_or("")), Bound::Unbounded));
+        for (name, tracker) in trackers.by_ref().take(TRACKERS_PER_READ) {
+            let accounts = tracker.current_book(&self.context).into_iter().flat_map(|book| book.accounts().values());
+            for account in accounts.filter(|account| account.credit() > 0) {
+                let credit = census.credit.entry(account.member).or_default();
+                *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
+            }
+            census.last = Some(name.clone());
+        }
+        if trackers.next().is_some() {
+            ControlFlow::Continue(census)
+        } else {
+            ControlFlow::Break(self.summary(&census))
+        }
+    }
+
+    fn summary(&self, census: &Census) -> ClusterStatus {
         let Context { roster, cluster, .. } = &self.context;
-        let status = |member: &Member| PlayerStatus {
+        let status = |(id, member): (MemberId, &Member)| PlayerStatus {
             name: member.record.name.clone(),
             presence: member.presence,
             ahead: member.record.ahead,
             revision: member.record.revision,
-            credit: 0,
+            credit: census.credit.get(&id).copied().unwrap_or(0),
         };
-        let mut players: BTreeMap<_, _> = roster.iter().map(|(id, member)| (id, status(member))).collect();
-        let books = self.trackers.values().filter_map(|tracker| tracker.current_book(&self.context));
-        for account in books.flat_map(|book| book.accounts().values()).filter(|account| account.credit() > 0) {
-            let credit = &mut players.get_mut(&account.member).expect("a member outlives its accounts").credit;
-            *credit = credit.saturating_add(account.credit()).min(crate::MAX_COUNT);
-        }
-        let mut players: Vec<_> = players.into_values().collect();
+        let mut players: Vec<_> = roster.iter().map(status).collect();
         let superseded = |player: &PlayerStatus| !roster.current(&player.name).is_empty();
         players.retain(|player| {
             player.presence != Presence::Retired || player.credit > 0 || player.ahead || !superseded(player)

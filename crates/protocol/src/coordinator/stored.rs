@@ -79,6 +79,9 @@ pub struct PlayerRecord {
     /// For how long the coordinator had served without it, when that was last stored.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) absent_ms: u64,
+    /// It was unreachable, so a new leader does not wait for it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) away: bool,
     /// It stopped with holds that still stood.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) has_holds: bool,

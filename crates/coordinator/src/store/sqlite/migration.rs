@@ -4,8 +4,9 @@ use rusqlite::Connection;
 use tallyline_protocol::coordinator::stored::ClusterRecord;
 use tallyline_wire::host;
 
-use super::opening::meta;
-use super::{Problem, VERSION, put, usage};
+use super::{meta, put};
+use crate::store::row::{CLUSTER, Row, Table};
+use crate::store::{Problem, VERSION};
 
 type Step = fn(&Connection) -> Result<(), Problem>;
 
@@ -26,11 +27,18 @@ fn to_version_2(connection: &Connection) -> Result<(), Problem> {
     connection.execute_batch(
         "CREATE TABLE tombstones (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
          CREATE TABLE receipts   (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
-         CREATE TABLE forgotten  (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);",
+         CREATE TABLE forgotten  (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
+         CREATE TABLE usage (
+             key INTEGER PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL,
+             tracker TEXT NOT NULL, ended_ms INTEGER NOT NULL, expires_ms INTEGER NOT NULL, is_final INTEGER NOT NULL
+         );
+         CREATE INDEX usage_by_end     ON usage (ended_ms);
+         CREATE INDEX usage_by_tracker ON usage (tracker, ended_ms);
+         CREATE INDEX usage_by_expiry  ON usage (expires_ms);
+         CREATE INDEX usage_not_final  ON usage (key) WHERE NOT is_final;",
     )?;
-    connection.execute_batch(usage::SCHEMA)?;
     // An idle coordinator of version 1 did not store the time, so what it left is no ground for doubting the clock.
-    let mut cluster: ClusterRecord = meta(connection, "cluster")?;
+    let Some(mut cluster) = meta::<ClusterRecord>(connection, CLUSTER)? else { return Ok(()) };
     cluster.wall_ms = cluster.wall_ms.max(host::now().wall_ms);
-    Ok(put(connection, "meta", "cluster", Some(cluster))?)
+    Ok(put(connection, &[Row::new(Table::Meta, CLUSTER, &cluster)])?)
 }

@@ -1,0 +1,146 @@
+//! A database's URL, as hosted services hand it out.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use percent_encoding::percent_decode_str;
+use tallyline_wire::read_small;
+use tokio_postgres::config::{Host, SslMode};
+
+use super::tls::{Check, TlsFiles};
+
+/// Options for other clients' libraries, which some services add.
+const IGNORED: [&str; 5] = ["pgbouncer", "supa", "connection_limit", "pool_timeout", "uselibpqcompat"];
+
+/// Where a PostgreSQL store is, and how to log in. It never prints its password.
+#[derive(Clone)]
+pub struct DatabaseUrl {
+    pub(super) config: Box<tokio_postgres::Config>,
+    pub(super) schema: String,
+    pub(super) tls: TlsFiles,
+}
+
+/// Why a URL is refused. It quotes nothing that could be a password.
+#[derive(Debug, thiserror::Error)]
+#[error("the database's URL cannot be used: {0}")]
+pub struct UrlError(String);
+
+impl DatabaseUrl {
+    /// Whether `text` is meant as a URL, and not as a path.
+    pub fn is_meant(text: &str) -> bool {
+        text.contains("://") || text.contains("password=")
+    }
+
+    /// The password is that of `password_file`, or else of the URL, or else of `PGPASSWORD`.
+    pub fn new(text: &str, password_file: Option<&Path>) -> Result<Self, UrlError> {
+        let mut url = Self::parse(text).map_err(UrlError)?;
+        if let Some(path) = password_file {
+            let bytes = read_small(path).map_err(|error| UrlError(error.to_string()))?;
+            let text = String::from_utf8_lossy(&bytes);
+            url.config.password(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']));
+        } else if let (None, Ok(password)) = (url.config.get_password(), std::env::var("PGPASSWORD")) {
+            url.config.password(password);
+        }
+        Ok(url)
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let rest = ["postgres://", "postgresql://"].into_iter().find_map(|scheme| text.trim().strip_prefix(scheme));
+        let rest = rest.ok_or("write postgres://USER@HOST:PORT/DATABASE")?;
+        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let options: Vec<_> =
+            query.split('&').filter(|it| !it.is_empty()).map(|it| it.split_once('=').unwrap_or((it, ""))).collect();
+        // Otherwise a piece of the password would pass for a host, a database or an option, and be printed as one.
+        let is_torn = place.split_once('/').is_some_and(|(_, database)| database.contains('@'))
+            || place.matches('@').count() > 1
+            || (!place.contains(['@', '/']) && query.contains('@'));
+        if is_torn {
+            return Err("percent-encode each @, / and ? in the user's name and the password".to_owned());
+        }
+
+        let (mut schema, mut mode, mut tls, mut others) =
+            ("tallyline".to_owned(), None, TlsFiles::default(), Vec::new());
+        for (key, value) in options {
+            let decoded = percent_decode_str(value).decode_utf8_lossy().into_owned();
+            match key {
+                "schema" => schema = decoded,
+                "sslmode" => mode = Some(decoded),
+                "sslrootcert" if decoded == "system" => _ = mode.get_or_insert_with(|| "verify-full".to_owned()),
+                "sslrootcert" => tls.roots = Some(PathBuf::from(decoded)),
+                "sslcert" => tls.certificate = Some(decoded.into()),
+                "sslkey" => tls.key = Some(decoded.into()),
+                _ if IGNORED.contains(&key) => {}
+                _ => others.push(format!("{key}={value}")),
+            }
+        }
+        let config = format!("postgres://{place}?{}", others.join("&")).parse();
+        let mut config: tokio_postgres::Config = config.map_err(|error| super::client::describe(&error))?;
+        let (ssl_mode, check) = match mode.as_deref().unwrap_or("prefer") {
+            "disable" => (SslMode::Disable, Check::Nothing),
+            "allow" | "prefer" if tls.roots.is_none() => (SslMode::Prefer, Check::Nothing),
+            "require" if tls.roots.is_none() => (SslMode::Require, Check::Nothing),
+            "allow" | "prefer" | "require" | "verify-ca" => (SslMode::Require, Check::Authority),
+            "verify-full" => (SslMode::Require, Check::AuthorityAndName),
+            _ => return Err("sslmode must be disable, prefer, require, verify-ca or verify-full".to_owned()),
+        };
+        if !(1..=63).contains(&schema.len()) || schema.contains(char::is_control) {
+            return Err("a schema's name has 1 to 63 bytes, and no control characters".to_owned());
+        }
+        if config.get_hosts().is_empty() {
+            return Err("it names no host".to_owned());
+        }
+        config.ssl_mode(ssl_mode);
+        if config.get_application_name().is_none() {
+            config.application_name("tallyline");
+        }
+        Ok(Self { config: Box::new(config), schema, tls: TlsFiles { check, ..tls } })
+    }
+}
+
+impl fmt::Display for DatabaseUrl {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let host = match &self.config.get_hosts()[0] {
+            Host::Tcp(name) => name.clone(),
+            Host::Unix(path) => path.display().to_string(),
+        };
+        let (port, database) =
+            (self.config.get_ports().first().unwrap_or(&5432), self.config.get_dbname().unwrap_or(""));
+        write!(formatter, "the database {:?} (schema {:?})", format!("{host}:{port}/{database}"), self.schema)
+    }
+}
+
+impl fmt::Debug for DatabaseUrl {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_hosted_databases_hand_out_is_read() {
+        for (query, check) in [
+            ("", Check::Nothing),
+            ("?sslmode=require&channel_binding=require&options=endpoint%3Dep-1", Check::Nothing),
+            ("?sslmode=require&sslrootcert=/ca%20file.pem", Check::Authority),
+            ("?sslmode=verify-full&pgbouncer=true&connect_timeout=10", Check::AuthorityAndName),
+            ("?sslrootcert=system", Check::AuthorityAndName),
+        ] {
+            let url = DatabaseUrl::parse(&format!("postgresql://u.x:p%40ss@db.example:6543/quota{query}")).unwrap();
+            assert_eq!((url.tls.check, url.config.get_password()), (check, Some(&b"p@ss"[..])), "{query}");
+            assert_eq!(url.to_string(), r#"the database "db.example:6543/quota" (schema "tallyline")"#);
+        }
+    }
+
+    #[test]
+    fn no_error_and_no_description_holds_a_piece_of_the_password() {
+        for password in ["hunter2", "12/hunter2", "1?hunter2", "1?hunter2=x", "a@hunter2", "a#hunter2", "%zzhunter2"] {
+            for tail in ["host/db", "host:port/db", "host/db?colour=red", "host/db?sslmode=x", ""] {
+                let said = format!("{:?}", DatabaseUrl::parse(&format!("postgres://u:{password}@{tail}")));
+                assert!(!said.contains("hunter2"), "{said}");
+            }
+        }
+    }
+}

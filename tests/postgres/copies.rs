@@ -1,0 +1,39 @@
+//! Moving a cluster between a folder, a backup and a database.
+
+use serde_json::json;
+
+use crate::pair::unused_store;
+use crate::support::{Cluster, Daemon, run, wait_until};
+
+#[test]
+fn players_carry_on_through_every_move() {
+    let mut store = unused_store();
+    let mut cluster = Cluster::start(&format!("--store {store}"), 2);
+    cluster.set("default", json!({ "threshold": 100, "marks": [5] }));
+    cluster.set("past", json!({ "threshold": 100, "history": "1d" }));
+    cluster.players[0].repeat(json!({ "tracker": "past" }), 7);
+    cluster.command("tracker reset past");
+    let copy = |from: &str, to: &str| run(&format!("store copy --from {from} --to {to}"));
+    let [folder, file, other] = ["folder", "monday.backup", "other"].map(|it| cluster.path(it).display().to_string());
+    copy(&store, &folder).assert_failed(1, "in use");
+
+    for (moves, way) in
+        (1..).zip([vec![folder, file, unused_store()], vec![unused_store()], vec![other, unused_store()]])
+    {
+        cluster.players.iter().for_each(|player| assert_eq!(player.repeat(json!({}), 10), 10));
+        cluster.coordinator.stop();
+        for target in way {
+            let ran = copy(&store, &target);
+            assert_eq!(ran.code, 0, "{ran:?}");
+            copy(&store, &target).assert_failed(1, "is not empty");
+            store = target;
+        }
+        let line = format!("coordinator --store {store} --listen={}", cluster.coordinator.address());
+        cluster.coordinator = Daemon::start(&cluster.path("moved"), &line);
+        wait_until("the players", || cluster.total("default") == [20 * moves; 2]);
+    }
+    assert_eq!(cluster.players[0].repeat(json!({}), 100), 40);
+    assert_eq!(cluster.alarms(&["seq", "total"]), json!([[1, 5], [2, 100]]));
+    assert_eq!(cluster.usage("tracker=past")[0]["at_least"], 7);
+    copy(&unused_store(), &unused_store()).assert_failed(1, "holds no cluster");
+}
