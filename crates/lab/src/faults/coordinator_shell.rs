@@ -10,6 +10,7 @@ use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
 use super::plan::{LINGER_US, PATIENCE_US, Plan};
+use super::standby::Deposed;
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
 
@@ -17,6 +18,11 @@ use super::world::{Step, World};
 pub(super) struct CoordinatorShell {
     pub machine: Option<Coordinator>,
     pub store: Stored,
+    /// The leader's, which the store holds too.
+    pub token: u64,
+    pub deposed: Option<Deposed>,
+    /// It grants nothing yet, since it awaits the players' greetings.
+    pub is_awaiting: bool,
     settings: Settings,
     /// The wall clock at the start of simulated time, which a step of the clock moves.
     pub wall_origin_ms: u64,
@@ -34,6 +40,7 @@ impl CoordinatorShell {
             linger_ms: LINGER_US / 1000,
             limits_doubt: plan.limits_doubt,
             retire_after_ms: plan.retire_after_ms,
+            awaits_greetings: plan.has_standby,
             stopped_per_purge: 2,
             changes_per_commit: 1,
             postponed_per_commit: usize::from(!plan.lazy_store),
@@ -42,6 +49,9 @@ impl CoordinatorShell {
         let store = Stored::new(ClusterId(1));
         Self {
             machine: None,
+            token: 0,
+            deposed: None,
+            is_awaiting: false,
             store,
             settings,
             wall_origin_ms: 1_200_000,
@@ -63,6 +73,7 @@ impl World<'_> {
             let restored = Coordinator::restore(now, shell.settings.clone(), shell.store.clone());
             hold!(CountedOnce, restored.is_ok(), "the store is refused: {restored:?}");
             shell.machine = restored.ok();
+            shell.is_awaiting = shell.settings.awaits_greetings;
             self.log(format_args!("the coordinator starts"));
         }
         Ok(())
@@ -70,6 +81,7 @@ impl World<'_> {
 
     /// Every commit is durable, so this is also a loss of power.
     pub fn kill_coordinator(&mut self) {
+        self.end_deposed();
         (self.coordinator.machine, self.coordinator.is_doomed, self.coordinator.frozen_until_us) = (None, false, 0);
         for connection in 0..self.connections.len() {
             self.break_connection(connection);
@@ -90,6 +102,7 @@ impl World<'_> {
 
     pub fn tick_coordinator(&mut self) -> Verdict {
         self.after(self.coordinator.settings.tick_ms() * 1000, Step::TickCoordinator);
+        self.tick_deposed();
         let now = self.coordinator_now();
         let Some(machine) = &mut self.coordinator.machine else { return Ok(()) };
         machine.tick(now);
@@ -151,6 +164,10 @@ impl World<'_> {
         if matches!(item, Upward::Message(_)) && self.is_repeated() {
             self.send_up(connection, item.clone());
         }
+        if self.connections[connection].token != self.coordinator.token {
+            self.deliver_to_deposed(link, item);
+            return Ok(());
+        }
         let Some(machine) = &mut self.coordinator.machine else {
             self.send_down(connection, Downward::Closed(Ending::Broken));
             return Ok(());
@@ -179,9 +196,11 @@ impl World<'_> {
 
     pub fn flush_coordinator(&mut self) -> Verdict {
         self.checker.note_clock(self.coordinator_now().wall_ms);
-        let CoordinatorShell { machine: Some(machine), store, is_doomed, .. } = &mut self.coordinator else {
+        let CoordinatorShell { machine: Some(machine), store, is_doomed, is_awaiting, .. } = &mut self.coordinator
+        else {
             return Ok(());
         };
+        *is_awaiting = *is_awaiting && !machine.cluster_status().granting;
         let (mut alarms, mut rows, mut dies) = (Vec::new(), Vec::new(), false);
         let Ok(effects) = machine.flush(|writes| {
             store.apply(&writes);
@@ -229,7 +248,7 @@ impl World<'_> {
                 let connection = &self.connections[link.0 as usize];
                 let now = Now { steady_us: self.now_us + connection.clock_origin_us, ..self.coordinator_now() };
                 let origin = match &message.body {
-                    Down::Order(order) if !self.is_restored => {
+                    Down::Order(order) if !self.is_restored && self.has_fence => {
                         Some(self.checker.check_order(connection.player, connection.generation, order, now)?)
                     }
                     _ => None,

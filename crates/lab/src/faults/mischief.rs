@@ -28,7 +28,11 @@ impl World<'_> {
         self.log(format_args!("{incident:?}, at p{player} if at a player"));
         if matches!(
             incident,
-            Incident::Partition | Incident::FreezePlayer | Incident::SlowPlayer | Incident::FreezeCoordinator
+            Incident::Partition
+                | Incident::FreezePlayer
+                | Incident::SlowPlayer
+                | Incident::FreezeCoordinator
+                | Incident::TakeOver
         ) {
             self.stalls_end_us = self.stalls_end_us.max(until_us);
         }
@@ -78,6 +82,7 @@ impl World<'_> {
                 self.note("coordinator killed");
                 self.kill_coordinator();
             }
+            Incident::TakeOver if self.plan.has_standby => self.take_over(until_us)?,
             Incident::TearCoordinatorFlush => self.coordinator.is_doomed = true,
             Incident::StepClock => {
                 self.flush_coordinator()?;

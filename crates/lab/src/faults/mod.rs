@@ -21,6 +21,7 @@ mod oracle;
 mod plan;
 mod player_shell;
 mod request;
+mod standby;
 mod trials;
 mod verdict;
 mod world;
@@ -38,16 +39,22 @@ use self::world::{Log, World};
 
 /// Runs one seed.
 pub fn run(seed: u64) -> Result<Summary, Failure> {
-    run_with(seed, None)
+    run_with(seed, None, true)
+}
+
+/// Runs one seed on a store that takes any coordinator's commits, to show what the fence is for.
+pub fn run_without_fence(seed: u64) -> Result<Summary, Failure> {
+    run_with(seed, None, false)
 }
 
 /// Runs one seed, and describes each step to `log`.
 pub fn replay(seed: u64, log: &mut dyn FnMut(fmt::Arguments<'_>)) -> Result<Summary, Failure> {
-    run_with(seed, Some(log))
+    run_with(seed, Some(log), true)
 }
 
-fn run_with(seed: u64, log: Log<'_>) -> Result<Summary, Failure> {
+fn run_with(seed: u64, log: Log<'_>, has_fence: bool) -> Result<Summary, Failure> {
     let mut world = World::new(seed, log);
+    world.has_fence = has_fence;
     let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(Broken { promise: Promise::NoPanic, detail: text.unwrap_or_default().to_owned() })

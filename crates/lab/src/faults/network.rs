@@ -30,6 +30,8 @@ pub(super) enum Downward {
 pub(super) struct Connection {
     pub player: usize,
     pub generation: Generation,
+    /// That of the coordinator at its other end.
+    pub token: u64,
     /// The steady clock of the process that dialled, less simulated time.
     pub clock_origin_us: u64,
     pub up: VecDeque<Upward>,
@@ -42,10 +44,11 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(player: usize, generation: Generation, clock_origin_us: u64) -> Self {
+    pub fn new(player: usize, generation: Generation, token: u64, clock_origin_us: u64) -> Self {
         Self {
             player,
             generation,
+            token,
             clock_origin_us,
             up: VecDeque::new(),
             down: VecDeque::new(),

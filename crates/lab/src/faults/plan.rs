@@ -38,6 +38,7 @@ pub(super) enum Incident {
     CutPlayerPower,
     LoseFolder,
     KillCoordinator,
+    TakeOver,
     TearCoordinatorFlush,
     StepClock,
     Compact,
@@ -50,7 +51,7 @@ pub(super) enum Incident {
 }
 
 impl Incident {
-    const ALL: [Self; 20] = [
+    const ALL: [Self; 21] = [
         Self::BreakLink,
         Self::Partition,
         Self::FreezePlayer,
@@ -62,6 +63,7 @@ impl Incident {
         Self::CutPlayerPower,
         Self::LoseFolder,
         Self::KillCoordinator,
+        Self::TakeOver,
         Self::TearCoordinatorFlush,
         Self::StepClock,
         Self::Compact,
@@ -114,6 +116,8 @@ pub(super) struct Plan {
     pub max_credit: bool,
     /// What the coordinator may store later waits for as long as it can, as it would among very many trackers.
     pub lazy_store: bool,
+    /// The store is a database, which a second coordinator may take over.
+    pub has_standby: bool,
     pub limits_doubt: bool,
     pub idle_credit_us: Option<u64>,
     pub retire_after_ms: Option<u64>,
@@ -175,6 +179,7 @@ impl Plan {
             marks: random.random_bool(0.4),
             max_credit: random.random_bool(0.2),
             lazy_store: random.random(),
+            has_standby: random.random(),
             limits_doubt: random.random_bool(0.7),
             idle_credit_us: pick(random, &[None, None, Some(5_000), Some(60_000)]),
             retire_after_ms: pick(random, &[None, None, Some(40), Some(200)]),

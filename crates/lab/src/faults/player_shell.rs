@@ -86,7 +86,8 @@ impl World<'_> {
 
     pub fn is_in_step(&self, player: usize) -> bool {
         let shell = &self.players[player];
-        let is_linked = shell.connection.is_some_and(|connection| !self.connections[connection].is_broken);
+        let link = shell.connection.map(|connection| &self.connections[connection]);
+        let is_linked = link.is_some_and(|link| !link.is_broken && link.token == self.coordinator.token);
         is_linked && !shell.is_draining && shell.machine.as_ref().is_some_and(Player::is_synced)
     }
 
@@ -170,7 +171,8 @@ impl World<'_> {
         let hello = machine.connect(now, shell.process);
         let connection = self.connections.len();
         (shell.connection, shell.heard_us) = (Some(connection), self.now_us);
-        self.connections.push(Connection::new(player, hello.generation, shell.clock_origin_us));
+        let (origin_us, token) = (shell.clock_origin_us, self.pick_coordinator());
+        self.connections.push(Connection::new(player, hello.generation, token, origin_us));
         self.oracle.note_dial(player);
         self.flush_player(player, None, None)?;
         self.machine(player).disk_mut().sync();

@@ -61,6 +61,8 @@ pub(super) struct World<'a> {
     pub healed: bool,
     /// The store has gone back to a backup.
     pub is_restored: bool,
+    /// The store refuses the commits of a leader that has been replaced.
+    pub has_fence: bool,
     agenda: BinaryHeap<Reverse<(u64, u64, Step)>>,
     last_number: u64,
     log: Log<'a>,
@@ -79,6 +81,7 @@ impl<'a> World<'a> {
             checker: Checker::new(&plan),
             oracle: Oracle::new(&plan),
             is_restored: false,
+            has_fence: true,
             summary: Summary::default(),
             stalls_end_us: 0,
             healed: false,
@@ -181,13 +184,14 @@ impl<'a> World<'a> {
         for player in 0..self.players.len() {
             let shell = &self.players[player];
             let stalled_us = shell.stalled_until_us().max(self.coordinator.frozen_until_us);
-            self.oracle.note_health(player, self.is_in_step(player) && stalled_us <= us);
+            self.oracle
+                .note_health(player, self.is_in_step(player) && stalled_us <= us && !self.coordinator.is_awaiting);
         }
     }
 
-    /// Consults the checker. It follows one history, so a restored backup leaves the rest to the oracle.
+    /// Consults the checker. It follows one history, so a restored backup or a missing fence leaves the rest to the oracle.
     pub fn check(&mut self, check: impl FnOnce(&mut Checker) -> Verdict) -> Verdict {
-        if self.is_restored { Ok(()) } else { check(&mut self.checker) }
+        if self.is_restored || !self.has_fence { Ok(()) } else { check(&mut self.checker) }
     }
 
     pub fn after(&mut self, delay_us: u64, step: Step) {

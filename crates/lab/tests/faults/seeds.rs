@@ -17,6 +17,7 @@ const FAULTS: &[&str] = &[
     "exact read",
     "folder lost",
     "journal compacted",
+    "leader replaced",
     "message duplicated",
     "partition",
     "player frozen",
@@ -52,6 +53,7 @@ const OUTCOMES: &[&str] = &[
     "admitted on several trackers",
     "admitted with no credit",
     "alarm that names its event",
+    "commit fenced",
     "conflict",
     "count dropped with its tracker",
     "counted in a lane",
@@ -88,6 +90,14 @@ fn every_promise_holds_under_every_fault() {
     for what in FAULTS.iter().chain(OUTCOMES).copied().chain(strategies) {
         assert!(summary.count(what) >= 50, "too little of {what:?} occurred:\n{summary}");
     }
+}
+
+#[test]
+fn without_the_fence_two_leaders_admit_too_much() {
+    let mut failures = (0..10 * SEEDS).filter_map(|seed| faults::run_without_fence(seed).err());
+    let overshoot =
+        failures.find(|failure| failure.promise == faults::Promise::NeverOver).expect("some seed overshoots");
+    assert!(faults::run(overshoot.seed).is_ok(), "{overshoot}");
 }
 
 #[test]
