@@ -66,6 +66,8 @@ pub struct Hello {
     pub last_deletion: Option<u64>,
     /// Set until a new generation has first been in step.
     pub predecessor: Option<Predecessor>,
+    /// How many messages the process has sent on earlier links, if it can resume.
+    pub sent_before: Option<u64>,
 }
 
 /// The generation that a player's folder had before. It can show a store to be stale, as the player's own can.
@@ -158,6 +160,9 @@ pub enum Down {
     Listed {
         /// The number of the cluster's last deletion.
         last_deletion: Option<u64>,
+        /// Set if the link resumes: the store has this many of the process's messages. The player reports only the
+        /// counts that it has spoken of since, or that wait for something, and keeps the credit of the others.
+        heard: Option<u64>,
     },
     /// The player is in step.
     Synced,

@@ -56,6 +56,7 @@ impl From<Hello> for proto::Hello {
             revision: hello.revision.0,
             last_deletion: hello.last_deletion,
             predecessor: hello.predecessor.map(predecessor),
+            sent_before: hello.sent_before,
         }
     }
 }
@@ -75,6 +76,7 @@ impl TryFrom<proto::Hello> for Hello {
             revision: Revision(hello.revision),
             last_deletion: hello.last_deletion,
             predecessor: hello.predecessor.map(predecessor),
+            sent_before: hello.sent_before,
         })
     }
 }
@@ -259,17 +261,18 @@ impl From<&Envelope<Down>> for proto::Down {
             Down::Quiet => down::Body::Quiet(Signal {}),
         };
         let last_deletion = match message.body {
-            Down::Listed { last_deletion: number } | Down::Deleted { number, .. } => number,
+            Down::Listed { last_deletion: number, .. } | Down::Deleted { number, .. } => number,
             _ => None,
         };
-        Self { seq: message.seq, ack: message.ack, body: Some(body), last_deletion }
+        let heard = if let Down::Listed { heard, .. } = message.body { heard } else { None };
+        Self { seq: message.seq, ack: message.ack, body: Some(body), last_deletion, heard }
     }
 }
 
 impl TryFrom<proto::Down> for Envelope<Down> {
     type Error = Violation;
 
-    fn try_from(proto::Down { seq, ack, body, last_deletion }: proto::Down) -> Result<Self, Violation> {
+    fn try_from(proto::Down { seq, ack, body, last_deletion, heard }: proto::Down) -> Result<Self, Violation> {
         let body = match body.ok_or(MISSING)? {
             down::Body::Order(order) => Down::Order(order.try_into()?),
             down::Body::Welcome(proto::Welcome { cluster, patience_ms, max_trackers, revision }) => {
@@ -277,7 +280,7 @@ impl TryFrom<proto::Down> for Envelope<Down> {
             }
             down::Body::Defined(page) => Down::Defined(names(&page)?),
             down::Body::Reborn(page) => Down::Reborn(names(&page)?),
-            down::Body::Listed(_) => Down::Listed { last_deletion },
+            down::Body::Listed(_) => Down::Listed { last_deletion, heard },
             down::Body::Synced(_) => Down::Synced,
             down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },
             down::Body::Full(text) => Down::Full(name(&text)?),

@@ -95,7 +95,7 @@ impl Outbox {
     fn end(&mut self, link: LinkId, player: Name, ending: Ending) {
         _ = self.links.remove(&link).map(|link| link.sender.try_send(Outgoing::End(ending)));
         match ending {
-            Ending::Goodbye | Ending::Replaced => tracing::info!(?player, "{ending}"),
+            Ending::Goodbye | Ending::Replaced | Ending::Overtaken => tracing::info!(?player, "{ending}"),
             Ending::Rejected(Rejection::Retired) => {
                 tracing::warn!(?player, "{ending}, and any credit that it held counts as spent")
             }

@@ -224,6 +224,9 @@ impl World<'_> {
         let is_new = message.seq > self.connections[connection].last_heard && !self.connections[connection].is_over;
         self.connections[connection].last_heard = message.seq.max(self.connections[connection].last_heard);
         let heard = is_new.then(|| Heard { body: message.body.clone(), origin });
+        if matches!(message.body, Down::Listed { heard: Some(_), .. }) {
+            self.note("link resumed");
+        }
         if !matches!(message.body, Down::Ping { .. }) {
             self.arm_doom(player);
         }

@@ -116,7 +116,7 @@ fn down() -> impl Strategy<Value = Down> {
         1 => (tracker(), option::of(figures)).prop_map(|(tracker, figures)| Down::Peeked(tracker, figures)),
         1 => tracker().prop_map(Down::Full),
         2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
-        1 => select(vec![Down::Listed { last_deletion: None }, Down::Synced, Down::Quiet]),
+        1 => select(vec![Down::Listed { last_deletion: None, heard: None }, Down::Synced, Down::Quiet]),
     ]
 }
 
@@ -195,7 +195,7 @@ fn nothing_that_a_coordinator_sends_harms_a_player() {
                 for (seq, body) in (1..).zip([
                     welcome,
                     Down::Defined(vec![name("*")]),
-                    Down::Listed { last_deletion: None },
+                    Down::Listed { last_deletion: None, heard: None },
                     Down::Synced,
                 ]) {
                     prop_assert_eq!(player.receive(now, Envelope { seq, ack: 0, clock_us, body }), Ok(()));

@@ -65,6 +65,7 @@ const OUTCOMES: &[&str] = &[
     "idle credit returned",
     "inexact alarm",
     "kept out by holds",
+    "link resumed",
     "no such tracker",
     "recorded",
     "reserve of a hold that has ended",

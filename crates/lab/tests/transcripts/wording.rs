@@ -59,6 +59,7 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Defined(list) => format!("defined {}", names(list)),
         Down::Deleted { name, .. } => format!("deleted {name}"),
         Down::Reborn(list) => format!("reborn {}", names(list)),
+        Down::Listed { heard: Some(heard), .. } => format!("listed, resuming after message {heard}"),
         Down::Listed { .. } => "listed".to_owned(),
         Down::Full(name) => format!("no room for {name}"),
         Down::Policies { names: list, policy: Policy::AdmitIfUnavailable } => format!("admit for {}", names(list)),

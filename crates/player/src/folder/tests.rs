@@ -44,7 +44,7 @@ fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
     for (seq, body) in (1..).zip([
         welcome,
         Down::Defined(vec![name("t")]),
-        Down::Listed { last_deletion: None },
+        Down::Listed { last_deletion: None, heard: None },
         Down::Synced,
         order(OrderKind::Grant),
     ]) {

@@ -160,6 +160,10 @@ impl Coordinator {
         // Setting what is already set asks the players too, so that a retry waits for them as the first call did.
         governed.retain(|name| ticket.is_some() || self.trackers[name].definition != record.definition);
         governed.extend(followers);
+        if !governed.is_empty() {
+            // After a crash they would take the change as they are loaded, with no sweep.
+            self.context.note_sweep();
+        }
         self.open_call(ticket, Some(name), governed.len(), is_new || is_news);
         if policy != Policy::Enforce || record.definition.marks.contains(&Mark::Refusal) {
             self.list_as_unreached(ticket, |member| member.record.revision < Revision::HOLDS && !member.record.retired);

@@ -100,13 +100,25 @@ impl Tracker {
         let bound = self.bound(seat, request, context);
         let awaited = self.awaited(request).min(self.book.accounts()[seat].spare());
         if self.pins_within(bound, seat).is_none_or(|pins| awaited > bound - pins) {
-            let due_us = context.uptime_us + context.settings.linger_ms * 1000;
-            self.excess.retain(|excess| excess.seat != seat);
-            self.excess.push(Excess { seat, bound, due_us });
-            self.wake_at(due_us, context);
+            self.call_back_soon(seat, bound, context);
         } else if let Some(excess) = self.excess.iter_mut().find(|excess| excess.seat == seat) {
             excess.bound = bound;
         }
+    }
+
+    /// The seat's link has resumed, and what was to be called back is forgotten.
+    pub(super) fn note_excess(&mut self, seat: Seat, bound: u64, context: &mut Context) {
+        let account = self.book.accounts()[seat];
+        if account.credit() - account.collected > bound {
+            self.call_back_soon(seat, bound, context);
+        }
+    }
+
+    fn call_back_soon(&mut self, seat: Seat, bound: u64, context: &mut Context) {
+        let due_us = context.uptime_us + context.settings.linger_ms * 1000;
+        self.excess.retain(|excess| excess.seat != seat);
+        self.excess.push(Excess { seat, bound, due_us });
+        self.wake_at(due_us, context);
     }
 
     fn recall_excess(&mut self, context: &mut Context) {

@@ -36,6 +36,7 @@ impl Coordinator {
             }
         };
         self.context.roster.by_link.insert(link, id);
+        let heard = self.context.resume(id, hello);
         let member = &mut self.context.roster[id];
         member.sequence = Sequence { received: 0, acked: member.sequence.sent, ..member.sequence };
         member.process = Some(hello.process);
@@ -46,6 +47,9 @@ impl Coordinator {
             last_ping: 0,
             last_pong: 0,
             wants_quiet: false,
+            sent_before: hello.sent_before,
+            is_resumed: heard.is_some(),
+            has_news: false,
             round_trip: Default::default(),
             shortest_window: None,
         });
@@ -56,7 +60,7 @@ impl Coordinator {
         self.context.send(id, Down::Welcome { cluster, patience_ms, max_trackers, revision });
         // This is stored even if it is no news, so that a leader that has been replaced never sends its stale list.
         self.context.roster.edit(id).revision = hello.revision;
-        self.send_list(id, hello);
+        self.send_list(id, hello, heard);
     }
 
     /// Waits no longer for the greetings of the members that `is_done` picks, and grants once none is awaited.
@@ -68,7 +72,7 @@ impl Coordinator {
         }
     }
 
-    fn send_list(&mut self, id: MemberId, hello: &Hello) {
+    fn send_list(&mut self, id: MemberId, hello: &Hello, heard: Option<u64>) {
         let names: Vec<_> = self.definitions.keys().cloned().collect();
         let reborn = hello.last_deletion.map(|number| self.reborn_since(number)).unwrap_or_default();
         let defined = names.chunks(NAMES_PER_PAGE).map(|page| Down::Defined(page.to_vec()));
@@ -83,7 +87,7 @@ impl Coordinator {
             }
         }
         let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
-        self.context.send(id, Down::Listed { last_deletion });
+        self.context.send(id, Down::Listed { last_deletion, heard });
         if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {
             self.context.roster.edit(id).last_order = self.context.roster[id].sequence.sent;
         }
@@ -155,6 +159,7 @@ impl Coordinator {
             away: false,
             has_holds: false,
             salvage: Default::default(),
+            resume: None,
         };
         let id = self.context.roster.unused_id();
         self.context.roster.add(id, record, 0);
@@ -191,6 +196,7 @@ impl Coordinator {
             link.last_pong = message.ack;
         }
         link.wants_quiet |= message.body == Up::Barrier;
+        let is_resumed = link.is_resumed;
         let is_live = member.presence == Presence::Live;
         let last_order = member.record.last_order;
         // An acknowledgement says nothing of an order that was lost with an earlier link.
@@ -202,11 +208,16 @@ impl Coordinator {
             self.context.ping(id);
         }
 
+        self.note_heard(id, message.seq, matches!(message.body, Up::Report(_)));
         match message.body {
             Up::Report(report) => {
                 return self.handle_report(id, Place { seq: message.seq, ack: message.ack }, &report, bytes);
             }
             Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
+            // A sweep has passed it by since its greeting.
+            Up::Resynced if is_resumed && self.context.resume_point(id).is_none() => {
+                self.end_link(id, Ending::Overtaken)
+            }
             Up::Resynced => {
                 self.context.send(id, Down::Synced);
                 self.set_presence(id, Presence::Live);
@@ -271,7 +282,11 @@ impl Coordinator {
         tracker.act(urgency, &mut self.context, |tracker, context| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), context);
             context.effects.push(Effect::Received { entry, bytes });
-            tracker.receive(id, place, report, context)
+            tracker.receive(id, place, report, context)?;
+            if is_repeatable && context.roster[id].is_resumed() {
+                tracker.take_credit_back(id, context);
+            }
+            Ok(())
         })
     }
 
@@ -348,6 +363,7 @@ impl Coordinator {
         let record = roster.edit(id);
         record.retired = presence == Presence::Retired;
         record.away = presence == Presence::Unreachable;
+        record.resume.take_if(|_| matches!(presence, Presence::Left | Presence::Retired));
         record.left = presence == Presence::Left || (record.left && record.retired);
         self.context.close_counts_of(id);
         let is_gone = matches!(presence, Presence::Left | Presence::Retired);

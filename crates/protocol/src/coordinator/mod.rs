@@ -20,6 +20,7 @@ mod history;
 mod links;
 mod receipts;
 mod reports;
+mod resumption;
 mod rollout;
 pub(crate) mod roster;
 mod rounds;
@@ -135,6 +136,9 @@ pub enum Ending {
     /// The same process opened a new link.
     #[error("the player reconnected")]
     Replaced,
+    /// It was resuming, and must start afresh.
+    #[error("a tracker changed while the player reconnected")]
+    Overtaken,
     /// The transport lost it.
     #[error("the connection broke")]
     Broken,

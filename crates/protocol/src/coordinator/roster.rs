@@ -44,6 +44,12 @@ pub(crate) struct Link {
     /// The last `Ping` that has its answer. Whatever came before it has been answered in full.
     pub last_pong: u64,
     pub wants_quiet: bool,
+    /// As in its greeting.
+    pub sent_before: Option<u64>,
+    /// The player has kept its credit, but on the trackers that it reports.
+    pub is_resumed: bool,
+    /// Its resume point is behind.
+    pub has_news: bool,
     pub round_trip: RoundTrip,
     /// The length of the window that is most likely to be too short for that, and its tracker.
     pub shortest_window: Option<(u64, Name)>,
@@ -92,6 +98,8 @@ pub(crate) struct Member {
     pub sequence: Sequence,
     /// The process that was last welcomed.
     pub process: Option<u64>,
+    /// The last order that no resumed link would make up for.
+    pub required_order: u64,
     pub link: Option<Link>,
 }
 
@@ -119,6 +127,10 @@ impl Member {
     /// Whether its goodbye has given every count. That stays so when a new folder takes its name.
     pub fn has_said_all(&self) -> bool {
         self.record.left && !self.has_foreign_epochs()
+    }
+
+    pub fn is_resumed(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.is_resumed)
     }
 
     pub fn has_handled(&self, seq: u64) -> bool {
@@ -164,8 +176,19 @@ impl Roster {
         self.by_generation.insert((record.name.clone(), record.generation), id);
         let sequence = Sequence { sent: record.last_order, ..Sequence::default() };
         let absent_us = record.absent_ms * 1000;
-        self.members
-            .insert(id, Member { record, presence, lapse_ends_us, absent_us, sequence, process: None, link: None });
+        self.members.insert(
+            id,
+            Member {
+                record,
+                presence,
+                lapse_ends_us,
+                absent_us,
+                sequence,
+                process: None,
+                required_order: 0,
+                link: None,
+            },
+        );
     }
 
     pub fn unused_id(&self) -> MemberId {

@@ -207,6 +207,10 @@ impl Tracker {
             let slack = self.bounded(slack, self.bound(seat, Request::OWED_AN_ORDER, context));
             self.book.raise(seat, slack);
             self.order(seat, OrderKind::Slack, context);
+            if self.traits(context).keeps_paper_rounds {
+                // Nobody has asked for it, so nobody would miss it.
+                context.require_last_order(self.book.accounts()[seat].member);
+            }
         }
         Step::Again
     }
@@ -234,11 +238,13 @@ impl Tracker {
     /// Collects from everyone after a change, even from those whose last answer is late.
     fn begin_sweep(&mut self, context: &mut Context) -> Step {
         self.sweep.is_due = false;
+        context.note_sweep();
         self.disturbed = true;
         self.phase = Phase::Collecting;
         for seat in self.exchanges.seats() {
             if self.is_in_step(seat, context) {
                 self.order(seat, OrderKind::Collect { keep: 0 }, context);
+                context.require_last_order(self.book.accounts()[seat].member);
             }
         }
         Step::Again

@@ -37,6 +37,9 @@ pub struct ClusterRecord {
     /// The last time that an operator took `wall_ms` back.
     #[serde(default)]
     pub rewind: Option<Rewind>,
+    /// Rises with each change that calls credit back.
+    #[serde(default)]
+    pub(crate) last_sweep: u64,
 }
 
 /// A correction of the cluster's time.
@@ -58,6 +61,7 @@ impl ClusterRecord {
             connection_messages: 0,
             last_deletion: 0,
             rewind: None,
+            last_sweep: 0,
         }
     }
 }
@@ -88,6 +92,18 @@ pub struct PlayerRecord {
     /// What it has brought from a history that the store has lost.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) salvage: Salvage,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) resume: Option<Resume>,
+}
+
+/// Where a player's next link may go on from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Resume {
+    pub process: u64,
+    /// The store has the effects of this many of its messages, over all of its links.
+    pub heard: u64,
+    /// It had obeyed every sweep up to this one.
+    pub sweep: u64,
 }
 
 /// How far a player that is ahead of the store has come in handing its counts over.
@@ -180,6 +196,9 @@ pub struct TrackerRecord {
     pub(crate) current: BookRecord,
     pub(crate) previous: Option<BookRecord>,
     pub(crate) changing: bool,
+    /// A sweep has yet to begin.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) sweeping: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) calendar: u32,
     /// The last deletion before its life began. A record can outlast its tracker by a few commits.

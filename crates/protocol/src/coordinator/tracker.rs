@@ -121,10 +121,10 @@ impl Tracker {
         record: TrackerRecord,
         context: &mut Context,
     ) -> Self {
-        let TrackerRecord { current, previous, changing, calendar, born, round, ledger } = record;
+        let TrackerRecord { current, previous, changing, sweeping, calendar, born, round, ledger } = record;
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
         let mut tracker = Self::with_book(name, declared.definition.clone(), restore(current));
-        tracker.sweep.is_due = changing;
+        tracker.sweep.is_due = changing || sweeping;
         tracker.book.is_moved = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
@@ -141,6 +141,7 @@ impl Tracker {
             current: self.book.record(),
             previous: self.previous.as_ref().map(|book| book.record()),
             changing: self.change_is_open,
+            sweeping: self.sweep.is_due,
             calendar: self.calendar,
             born: self.born,
             round: self.round,
@@ -155,8 +156,9 @@ impl Tracker {
         context: &mut Context,
         input: impl FnOnce(&mut Self, &mut Context) -> T,
     ) -> T {
-        let promised =
-            |tracker: &Self, context: &Context| (context.orders, context.cluster.last_alarm, tracker.change_is_open);
+        let promised = |tracker: &Self, context: &Context| {
+            (context.orders, context.cluster.last_alarm, context.cluster.last_sweep, tracker.change_is_open)
+        };
         let before = promised(self, context);
         let epoch = self.book.epoch;
         self.roll(context);
@@ -165,7 +167,7 @@ impl Tracker {
         let output = input(self, context);
         self.claim_salvage(context);
         self.advance(context);
-        if urgency == Urgency::Now || promised(self, context) != before {
+        if urgency == Urgency::Now || promised(self, context) != before || self.sweep.is_due {
             self.is_postponed = false;
             context.dirty_trackers.insert(self.name.clone());
         } else if urgency == Urgency::Later && !std::mem::replace(&mut self.is_postponed, true) {
@@ -204,7 +206,7 @@ impl Tracker {
 
     /// Follows a change in the member's presence. Returns whether that has lowered a limit.
     pub(super) fn follow(&mut self, member: MemberId, context: &mut Context) -> bool {
-        let (presence, mut has_lowered) = (context.roster[member].presence, false);
+        let (presence, is_resumed) = (context.roster[member].presence, context.roster[member].is_resumed());
         let account = self.book.find(member).map(|seat| self.book.accounts()[seat]);
         if account.is_some_and(|it| it.presence == Presence::Retired && it.credit() > 0) {
             // A write-off is taken back. Whatever was reckoned with it is void, such as the others' caps.
@@ -212,24 +214,37 @@ impl Tracker {
             self.sweep.is_due = true;
         }
         for book in self.previous.as_deref_mut().into_iter().chain([&mut self.book]) {
-            let Some(seat) = book.find(member) else { continue };
-            book.set_presence(seat, presence);
-            // A player becomes live, or leaves, only after it has reported every count and given up all credit
-            // but its pins. That leaves out a window so old that the player may have dropped its count.
-            let is_forgotten = book.is_forgotten(context.cluster.wall_ms);
-            let account = book.accounts()[seat];
-            let kept = account.used.saturating_add(account.pinned);
-            if matches!(presence, Presence::Live | Presence::Left) && !is_forgotten && account.limit > kept {
-                book.lower(seat, kept);
-                has_lowered = true;
-            }
+            book.find(member).into_iter().for_each(|seat| book.set_presence(seat, presence));
         }
+        // A player leaves, or becomes live on a fresh link, only after it has reported every count.
+        let has_said_all = presence == Presence::Left || (presence == Presence::Live && !is_resumed);
+        let has_lowered = has_said_all && self.take_credit_back(member, context);
         if let Some(seat) = self.book.find(member) {
             self.clear_owed(seat);
             self.set_presence(seat, presence);
             if presence != Presence::Live {
                 self.sweep.give_up(seat, &self.book.accounts()[seat]);
+                // Its last order may be lost.
+                self.exchanges[seat].others_thousandths = 0;
+            } else if let Some(bound) = self.definition.max_credit {
+                self.note_excess(seat, bound, context);
             }
+        }
+        has_lowered
+    }
+
+    /// The member has reported its count, and given up all credit but its pins. Returns whether that lowers a limit.
+    pub(super) fn take_credit_back(&mut self, member: MemberId, context: &Context) -> bool {
+        let mut has_lowered = false;
+        for book in self.previous.as_deref_mut().into_iter().chain([&mut self.book]) {
+            // A window may be so old that the player has dropped its count.
+            let Some(seat) = book.find(member).filter(|_| !book.is_forgotten(context.cluster.wall_ms)) else {
+                continue;
+            };
+            let account = book.accounts()[seat];
+            let kept = account.used.saturating_add(account.pinned);
+            has_lowered |= account.limit > kept;
+            book.lower(seat, kept);
         }
         has_lowered
     }

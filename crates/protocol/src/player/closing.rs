@@ -99,6 +99,7 @@ impl<D: Disk> Player<D> {
         let seq = self.send(Up::Report(self.closed_count(slot).report()));
         let meter = &mut self.meters[slot];
         meter.last_word = LastWord::Sent(seq);
+        meter.said_in = self.sent_before + seq;
         meter.is_kept = true;
         meter.reported = meter.bound_total();
         meter.tell_pins();

@@ -25,6 +25,7 @@ impl<D: Disk> Player<D> {
             revision: Revision::CURRENT,
             last_deletion: self.last_deletion,
             predecessor: self.predecessor,
+            sent_before: self.leaving.is_none().then_some(self.sent_before),
         }
     }
 
@@ -46,7 +47,8 @@ impl<D: Disk> Player<D> {
         self.effects.messages.clear();
         self.round_trip.note_disconnect();
         self.closed.iter_mut().for_each(|(_, seq)| *seq = None);
-        let acked = std::mem::take(&mut self.sequence).acked;
+        let Sequence { sent, acked, .. } = std::mem::take(&mut self.sequence);
+        self.sent_before += sent;
         // A link that got no further has touched no meter, and a failed dial must not cost a walk over all of them.
         if matches!(stage, Stage::Offline | Stage::Greeting | Stage::Listing) {
             return;
@@ -145,9 +147,9 @@ impl<D: Disk> Player<D> {
                 self.say_last_word(tracker, epoch);
             }
             (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
-            (Stage::Listing, Down::Listed { last_deletion }) => {
+            (Stage::Listing, Down::Listed { last_deletion, heard }) => {
                 self.note_deletion(last_deletion, message.seq);
-                self.resynchronise();
+                self.resynchronise(heard);
             }
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
@@ -178,42 +180,6 @@ impl<D: Disk> Player<D> {
         }
         self.say_goodbye_if_due();
         Ok(())
-    }
-
-    fn resynchronise(&mut self) {
-        self.stage = Stage::Resyncing;
-        let listed = std::mem::take(&mut self.listing);
-        self.replace_catalog(listed);
-        if self.leaving.is_some() {
-            self.begin_goodbye();
-        }
-        if self.stage == Stage::Resyncing {
-            self.report_everything();
-            self.send(Up::Resynced);
-        }
-    }
-
-    /// Seals each meter and reports its count, even one that was reported on the last link: the coordinator may not
-    /// have stored it.
-    pub(super) fn report_everything(&mut self) {
-        self.send_closed();
-        for report in self.lingering.reports() {
-            self.send(Up::Report(report));
-        }
-        self.effects.messages.reserve(self.meters.len() + 1);
-        for slot in self.meters.select(|_| true) {
-            // The coordinator stores each report of a goodbye as it comes, and whatever is left all at once.
-            let gives_back = self.stage == Stage::Left && self.meters[slot].limit > self.meters[slot].counts.used;
-            if !self.meters[slot].is_sealed() || self.meters[slot].awaiting {
-                self.seal(slot);
-            }
-            let meter = &mut self.meters[slot];
-            meter.waiters.iter_mut().for_each(|waiter| waiter.came_after = 0);
-            let has_more = meter.held() > 0 || meter.has_told_pins || meter.refusals.is_some();
-            if meter.bound_total() > 0 || gives_back || has_more {
-                self.report(slot, ReportKind::Resync, None);
-            }
-        }
     }
 
     fn obey(&mut self, order: &Order) -> Result<(), Violation> {
@@ -322,6 +288,7 @@ impl<D: Disk> Player<D> {
         }
         let seq = self.send(Up::Report(report));
         let meter = &mut self.meters[slot];
+        meter.said_in = self.sent_before + seq;
         if meter.is_sealed() && meter.last_word == LastWord::Unsaid {
             meter.last_word = LastWord::Sent(seq);
         }

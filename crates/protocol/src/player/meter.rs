@@ -96,6 +96,8 @@ pub(super) struct Meter {
     pub impatient_amount: u64,
     /// The highest total reported.
     pub reported: u64,
+    /// The last message that spoke of it, counted over all links.
+    pub said_in: u64,
     pub last_word: LastWord,
     /// A request is out, and nothing more is said until an order comes.
     pub awaiting: bool,
@@ -131,6 +133,7 @@ impl Meter {
             waiters: VecDeque::new(),
             impatient_amount: 0,
             reported: 0,
+            said_in: 0,
             last_word: LastWord::Unsaid,
             awaiting: false,
             turned_away: false,

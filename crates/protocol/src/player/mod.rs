@@ -27,6 +27,7 @@ mod policy;
 mod queue;
 mod recovery;
 mod refusals;
+mod resync;
 mod speech;
 mod stirred;
 mod waiting;
@@ -153,6 +154,8 @@ pub struct Player<D> {
     heard_us: u64,
     leaving: Option<Leaving>,
     sequence: Sequence,
+    /// How many messages were sent on earlier links.
+    sent_before: u64,
     patience_ms: Option<u64>,
     coordinator_revision: Revision,
     round_trip: RoundTrip,

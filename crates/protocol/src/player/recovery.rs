@@ -162,6 +162,7 @@ impl Recovery {
             holds: Default::default(),
             lingering: self.lingering,
             groups: Default::default(),
+            sent_before: 0,
             stirred: Default::default(),
             outage: Some(Outage::Possible),
             heard_us: now.steady_us,

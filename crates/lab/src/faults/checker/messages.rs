@@ -95,7 +95,7 @@ impl Checker {
                 Some(listing) => listing.extend_from_slice(names),
                 None => meters.for_each(|(meter, plan)| meter.is_undefined &= !names.contains(&plan.source)),
             },
-            (Down::Listed { .. }, _) => {
+            (Down::Listed { heard, .. }, _) => {
                 let names = witness.listing.take().unwrap_or_default();
                 for (meter, plan) in meters {
                     let is_missing = !names.contains(&plan.source);
@@ -107,7 +107,7 @@ impl Checker {
                     meter.is_shadow = witness.shadows.contains(&plan.source);
                 }
                 witness.has_list = true;
-                witness.meters.iter_mut().for_each(Meter::close);
+                witness.meters.iter_mut().filter(|_| heard.is_none()).for_each(Meter::close);
             }
             (Down::Deleted { name, .. }, _) => {
                 for (meter, plan) in meters.filter(|(_, plan)| [&plan.name, &plan.source].contains(&name)) {
@@ -144,6 +144,9 @@ impl Checker {
         let tracker = self.tracker_named(&report.tracker);
         let witness = &mut self.players[player];
         let meter = &mut witness.meters[tracker];
+        if report.kind == ReportKind::Resync {
+            meter.close();
+        }
         meter.unreported -= std::mem::take(&mut meter.newly_bound).min(meter.unreported);
         let Some(&count) = self.epochs.get(&report.epoch) else {
             hold!(CountedOnce, report.total == 0, "p{player} sends {report:?} for no count");
