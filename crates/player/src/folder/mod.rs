@@ -8,8 +8,10 @@ mod opening;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 // The lane's code is also compiled against loom's atomics.
 use std::sync::atomic;
 
@@ -54,6 +56,8 @@ pub(crate) struct Folder {
     journal: Journal,
     /// Answers wait for the disk.
     fsync: bool,
+    /// The counts file's last sync, and what its header said then.
+    last_sync: Cell<Option<(Instant, [u64; 5])>>,
 }
 
 impl Disk for Folder {
@@ -95,9 +99,22 @@ impl Folder {
         self.counts.close_all_lanes();
     }
 
+    /// While answers wait for the disk, the counts are in the journal. A second flush for each would double the wait, and
+    /// is needed only when the header changes, or now and then to say how much of the journal must be whole.
+    fn must_sync_counts(&self) -> bool {
+        let header = [Header::Boot, Header::File, Header::Fsync, Header::Generation, Header::LastOrder]
+            .map(|field| self.counts.get(field));
+        let is_fresh = |(at, before): (Instant, _)| before == header && at.elapsed() < Duration::from_secs(1);
+        let must = !self.fsync || !self.last_sync.get().is_some_and(is_fresh);
+        if must {
+            self.last_sync.set(Some((Instant::now(), header)));
+        }
+        must
+    }
+
     /// The work of putting all that is written so far on disk, to be done outside the lock.
     pub fn sync_job(&self) -> impl FnOnce() -> Result<(), Error> + use<> {
-        let (path, counts) = (self.path.clone(), self.counts.clone());
+        let (path, counts, must_sync_counts) = (self.path.clone(), self.counts.clone(), self.must_sync_counts());
         let (journal, position) = (self.journal.file.clone(), self.journal.position());
         move || {
             let sync = || {
@@ -105,7 +122,7 @@ impl Folder {
                     journal.sync_data()?;
                     counts.set(Header::Synced, position.0);
                 }
-                counts.sync()
+                if must_sync_counts { counts.sync() } else { Ok(()) }
             };
             sync().map_err(|cause| error(&path, cause))
         }

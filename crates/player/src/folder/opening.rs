@@ -132,7 +132,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let is_noted = counts.get(Header::Generation) == identity.generation.0;
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());
     let is_in_doubt = is_copy || (has_rebooted && !was_fsync);
-    let folder = Folder { path: path.to_owned(), counts, journal, fsync };
+    let folder = Folder { path: path.to_owned(), counts, journal, fsync, last_sync: None.into() };
     Ok((recovery.finish(host::now(), folder, last_order, last_serial), is_in_doubt))
 }
 
