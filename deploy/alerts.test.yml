@@ -243,3 +243,17 @@ tests:
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 40m, exp_samples: []}
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 60m, exp_samples: []}
+
+  - name: a standby that has lost its database
+    interval: 1m
+    input_series:
+      - {series: 'tallyline_role{role="standby"}', values: 1x10}
+      - {series: tallyline_warnings, values: 0 1x10}
+    alert_rule_test:
+      - {alertname: TallylineStandbyCutOff, eval_time: 3m}
+      - alertname: TallylineStandbyCutOff
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A standby cannot use the database, so it could not take over. Its log says why.

@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: Some trackers cannot work as they are defined. Run tallyline status.
 
+      - alert: TallylineStandbyCutOff
+        expr: tallyline_warnings > 0 and ignoring (role) tallyline_role{role="standby"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A standby cannot use the database, so it could not take over. Its log says why.
+
       - alert: TallylineCreditUnreachable
         expr: tallyline_unreachable_credit > 0
         for: 5m

@@ -76,6 +76,7 @@ fn players_move_from_a_leader_that_has_lost_its_database() {
     proxy.cut(true);
     pair.await_takeover();
     pair.standby.http.get("/v1/trackers").assert_error(503, "no coordinator leads");
+    wait_until("a warning", || pair.standby.metric("tallyline_warnings") == 1.0);
     proxy.cut(false);
     pair.await_pointer();
     pair.assert_exact(clients);

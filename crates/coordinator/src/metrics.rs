@@ -99,27 +99,23 @@ impl Metrics {
 
     pub async fn render(&self, roles: &Roles) -> Result<Response, Status> {
         let _scrape = self.scrape.lock().await;
-        let engine = roles.engine().ok();
-        self.role.with_label_values(&["leader"]).set(engine.is_some().into());
-        self.role.with_label_values(&["standby"]).set(engine.is_none().into());
-        let Some(engine) = engine else {
+        let read = async {
+            let engine = roles.engine()?;
+            let cluster = cluster_status(&engine).await?;
+            let last = cluster.last_alarm;
+            engine.with_engine(move |engine, _| last - engine.cursors.delivered(last)).await.map(|it| (cluster, it))
+        };
+        let read = read.await;
+        self.role.with_label_values(&["leader"]).set(read.is_ok().into());
+        self.role.with_label_values(&["standby"]).set(read.is_err().into());
+        let Ok((cluster, backlog)) = read else {
+            self.warnings.set(roles.leading().is_err_and(|standby| standby.trouble.is_some()).into());
             self.players.reset();
-            for gauge in [
-                &self.unreachable_credit,
-                &self.written_off,
-                &self.trackers,
-                &self.granting,
-                &self.warnings,
-                &self.backlog,
-            ] {
+            for gauge in [&self.unreachable_credit, &self.written_off, &self.trackers, &self.granting, &self.backlog] {
                 gauge.set(0);
             }
             return Ok(http::metrics(&self.registry));
         };
-        let cluster = cluster_status(&engine).await?;
-        let backlog = engine
-            .with_engine(move |engine, _| cluster.last_alarm - engine.cursors.delivered(cluster.last_alarm))
-            .await?;
         let players = |wanted| cluster.players.iter().filter(move |player| state(player.presence) == wanted);
         let credit = |wanted| players(wanted).map(|player| player.credit as i64).fold(0, i64::saturating_add);
         STATES.iter().for_each(|&state| self.players.with_label_values(&[state]).set(players(state).count() as i64));
