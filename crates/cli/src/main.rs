@@ -12,6 +12,10 @@ use std::process::ExitCode;
 use clap::Parser;
 use clap::error::ErrorKind as Clap;
 
+/// Messages are made on one thread and freed on another, which the C library's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Exact fleet-wide quotas, budgets and alarms, with no round trip per event
 #[derive(Debug, Parser)]
 #[command(name = "tallyline", version, max_term_width = 120, after_help = "Example:\n  tallyline demo")]
