@@ -78,11 +78,12 @@ pub fn run() -> Result<()> {
         counted.update(|count| count + measured.count);
         measured.rate()
     };
-    let [script, plain, with_ids, unary, pipelined, one_stream, many_streams] = medians([
+    let [script, plain, with_ids, unary, bare_unary, pipelined, one_stream, many_streams] = medians([
         &mut || redis.script_rate(),
         &mut || http(&player, None).map(tally),
         &mut || http(&player, Some(&last_id)).map(tally),
         &mut || unary(&player).map(tally),
+        &mut || crate::http2::unary(player.address(), "/tallyline.v1.Player/Acquire").map(tally),
         &mut || redis.pipelined_rate(),
         &mut || streaming(&player, 1).map(tally),
         &mut || streaming(&player, CONNECTIONS).map(tally),
@@ -92,11 +93,13 @@ pub fn run() -> Result<()> {
     report::rate("Redis check-and-add script, 50 connections", script);
     report::rate("HTTP, 50 connections", plain);
     report::rate("HTTP with ids, 50 connections", with_ids);
-    report::rate("unary gRPC, 50 connections", unary);
+    report::rate("unary gRPC, 50 connections", bare_unary);
+    report::rate("the same from tonic's client", unary);
     report::rate("Redis INCR pipelined by 16, 50 connections", pipelined);
     report::rate("gRPC, 16 events a message, one stream with 50 messages in flight", one_stream);
     report::rate("gRPC, 16 events a message, 50 streams with one in flight each", many_streams);
     report::at_least("HTTP / Redis script", plain / script, 1.0);
+    report::at_least("unary gRPC / Redis script", bare_unary / script, 0.6);
     report::at_least("one gRPC stream / Redis pipelined", one_stream / pipelined, 2.0);
     Ok(())
 }

@@ -12,7 +12,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tallyline_lab::live::Proxy;
 use tallyline_player::{Outcome, Tracker};
-use tallyline_wire::proto::WatchAlarmsRequest;
+use tallyline_wire::proto::{ListUsageRequest, SetTrackerRequest, WatchAlarmsRequest};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::{Interval, interval};
@@ -59,8 +59,9 @@ impl Answers {
 }
 
 /// Returns how many admitted acquires had to wait.
-async fn load_player(tracker: Tracker, answers: &Answers) -> Result<u64> {
+async fn load_player(tracker: Tracker, answers: &Answers, most_ticks: u64) -> Result<u64> {
     let (mut ticks, mut waiting, mut waited, mut is_spent) = (ticks(), FuturesUnordered::new(), 0, false);
+    let mut ticks_left = most_ticks;
     let acquire = async |asked: Instant| (asked, tracker.acquire(1).await);
     let is_admitted = |(asked, outcome)| match outcome? {
         Outcome::Admitted => {
@@ -70,16 +71,19 @@ async fn load_player(tracker: Tracker, answers: &Answers) -> Result<u64> {
         Outcome::Exhausted => Ok(false),
         Outcome::Unavailable => Err(anyhow::anyhow!("an acquire was unavailable")),
     };
-    while !(is_spent && waiting.is_empty()) {
+    while !((is_spent || ticks_left == 0) && waiting.is_empty()) {
         tokio::select! {
             Some(answer) = waiting.next() => waited += u64::from(is_admitted(answer)?),
-            _ = ticks.tick(), if !is_spent => for _ in 0..EVENTS_PER_TICK {
-                let mut acquire = Box::pin(acquire(Instant::now()));
-                match acquire.as_mut().now_or_never() {
-                    Some(answer) => is_spent |= !is_admitted(answer)?,
-                    None => waiting.push(acquire),
+            _ = ticks.tick(), if !is_spent && ticks_left > 0 => {
+                ticks_left -= 1;
+                for _ in 0..EVENTS_PER_TICK {
+                    let mut acquire = Box::pin(acquire(Instant::now()));
+                    match acquire.as_mut().now_or_never() {
+                        Some(answer) => is_spent |= !is_admitted(answer)?,
+                        None => waiting.push(acquire),
+                    }
                 }
-            },
+            }
         }
     }
     Ok(waited)
@@ -91,7 +95,7 @@ async fn tallyline() -> Result<Duration> {
     let players = try_join_all((0..PLAYERS).map(async |index| rig.embed(&format!("p{index}")).await)).await?;
     let mut alarms = rig.admin().watch_alarms(WatchAlarmsRequest { after: 0 }).await?.into_inner();
     let alarm = async { alarms.message().await?.context("no alarm").map(|_| Instant::now()) };
-    let loads = players.iter().map(async |player| load_player(player.tracker("default")?, &answers).await);
+    let loads = players.iter().map(async |player| load_player(player.tracker("default")?, &answers, u64::MAX).await);
     let (waited, alarmed) = tokio::try_join!(try_join_all(loads), alarm)?;
 
     let messages = rig.read("default", false).await?.messages.unwrap_or_default().wire;
@@ -106,6 +110,27 @@ async fn tallyline() -> Result<Duration> {
         1.0,
     );
     Ok(p99)
+}
+
+/// The same load for ten seconds, at half of what windows of one second allow.
+async fn short_windows() -> Result<()> {
+    const TICKS: u64 = 10_000;
+    let (rig, answers, per_second) = (Rig::far()?, Answers::default(), (1000 * EVENTS_PER_TICK * PLAYERS) as u64);
+    let (threshold, window, history) = (Some(2 * per_second), Some("1s".to_owned()), Some("1h".to_owned()));
+    rig.admin()
+        .set_tracker(SetTrackerRequest { name: "default".into(), threshold, window, history, ..Default::default() })
+        .await?;
+    let players = try_join_all((0..PLAYERS).map(async |index| rig.embed(&format!("p{index}")).await)).await?;
+    let loads = players.iter().map(async |player| load_player(player.tracker("default")?, &answers, TICKS).await);
+    let waited: u64 = try_join_all(loads).await?.iter().sum();
+
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    let rows = rig.admin().list_usage(ListUsageRequest::default()).await?.into_inner().usage;
+    let (events, counted) =
+        (per_second * TICKS / 1000, rows.iter().filter(|row| row.r#final).map(|row| row.at_least).sum::<u64>());
+    ensure!(counted == events, "the windows have counted {counted} of {events}");
+    report::at_most("windows of one second: acquires in 1,000 that waited", waited as f64 * 1e3 / events as f64, 1.0);
+    Ok(())
 }
 
 async fn load_redis(address: &str, command: &[u8], answers: &Answers) -> Result<()> {
@@ -162,6 +187,7 @@ pub fn run() -> Result<()> {
     let (proxy, command) = (Proxy::start(&redis.address, DISTANCE)?, redis.acquire("exact", THRESHOLD)?);
     let address = proxy.address().to_string();
     one_thread()?.block_on(async {
+        short_windows().await?;
         let ours = tallyline().await?;
         let answers = Answers::default();
         try_join_all((0..PLAYERS).map(|_| load_redis(&address, &command, &answers))).await?;

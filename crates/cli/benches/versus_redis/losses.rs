@@ -65,5 +65,6 @@ pub fn run() -> Result<()> {
     report::rate("HTTP with --fsync, 50 connections", ours);
     report::rate("Redis script, synced each second", each_second);
     report::rate("Redis script, synced for each answer", each_answer);
+    report::at_least("--fsync / Redis synced for each answer", ours / each_answer, 1.0);
     Ok(())
 }

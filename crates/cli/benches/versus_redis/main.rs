@@ -1,6 +1,6 @@
 //! Tallyline beside Redis, in one run: `cargo bench`.
 //!
-//! It needs `redis-server` on the `PATH`, and Linux for the memory figures. Arguments pick groups by name, as in
+//! It needs `redis-server` on the `PATH`, Debian's PostgreSQL, and Linux. Arguments pick groups by name, as in
 //! `cargo bench --bench versus_redis -- embedded daemon`. A wrong total fails the run, and a missed target does not.
 
 mod credit;
@@ -9,26 +9,33 @@ mod distance;
 mod embedded;
 mod fleet;
 mod holds;
+mod http2;
+mod keys;
 mod load;
 mod losses;
 mod redis;
 mod report;
 mod rig;
 mod scale;
+#[path = "../../../../tests/postgres/server.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+mod server;
 
 use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Group = fn() -> Result<()>;
 
-const GROUPS: [(&str, Group); 9] = [
+const GROUPS: [(&str, Group); 11] = [
     ("credit", credit::run),
     ("embedded", embedded::run),
     ("daemon", daemon::run),
+    ("keys", keys::run),
     ("holds", holds::run),
     ("distance", distance::run),
     ("players", scale::many_players),
     ("trackers", scale::many_trackers),
+    ("million", scale::million_trackers),
     ("fleet", fleet::run),
     ("losses", losses::run),
 ];

@@ -4,6 +4,7 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tallyline_lab::live::{Process, Proxy};
 use tallyline_player::{Options, Player};
 use tallyline_wire::client::{Connection, Credentials, Dialer};
@@ -26,6 +27,10 @@ pub fn scratch() -> Result<TempDir> {
     Ok(TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?)
 }
 
+pub fn get(url: &str) -> Result<String> {
+    Ok(ureq::Agent::config_builder().proxy(None).build().new_agent().get(url).call()?.body_mut().read_to_string()?)
+}
+
 pub struct Daemon {
     process: Process,
     pub url: String,
@@ -37,6 +42,10 @@ impl Daemon {
         let all = [&arguments[..], &["--log=error".into(), format!("--listen={listen}")]].concat();
         let mut process = Process::spawn(env!("CARGO_BIN_EXE_tallyline").as_ref(), &all, Stdio::inherit())?;
         Ok(Self { url: process.url()?.to_owned(), process, arguments })
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(self.process.child()), signal)?)
     }
 
     /// `kill -9`, and a new start.
@@ -55,6 +64,17 @@ impl Daemon {
         Dialer::new(&self.url, &Credentials::default()).expect("the daemon gave the address").dial()
     }
 
+    pub fn wait(&mut self) -> Result<()> {
+        Ok(self.process.child().wait().map(drop)?)
+    }
+
+    /// The messages about trackers that a coordinator has sent and received since it started.
+    pub fn messages(&self) -> Result<u64> {
+        let text = get(&format!("{}/metrics", self.url))?;
+        let series = text.lines().filter(|line| line.starts_with("tallyline_messages_total"));
+        Ok(series.filter_map(|line| line.rsplit_once(' ')?.1.parse::<u64>().ok()).sum())
+    }
+
     /// A line of `/proc/PID/status`, such as `VmRSS`, in bytes.
     pub fn memory(&mut self, field: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.child().id()))?;
@@ -66,7 +86,7 @@ impl Daemon {
     pub async fn settle(&self) -> Result<()> {
         let started = Instant::now();
         while PlayerClient::new(self.dial()).barrier(BarrierRequest {}).await.is_err() {
-            ensure!(started.elapsed() < Duration::from_secs(30), "a player did not get in step");
+            ensure!(started.elapsed() < Duration::from_secs(120), "a player did not get in step");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         Ok(())
@@ -75,6 +95,7 @@ impl Daemon {
 
 pub struct Rig {
     pub coordinator: Daemon,
+    pub standby: Option<Daemon>,
     proxy: Option<Proxy>,
     folder: TempDir,
 }
@@ -89,7 +110,13 @@ impl Rig {
         let folder = scratch()?;
         let mut arguments = vec!["coordinator".into(), format!("--data-dir={}", folder.path().join("c").display())];
         arguments.extend(flags.iter().map(|&flag| flag.into()));
-        Ok(Self { coordinator: Daemon::start(arguments, "127.0.0.1:0")?, proxy: None, folder })
+        Ok(Self { coordinator: Daemon::start(arguments, "127.0.0.1:0")?, standby: None, proxy: None, folder })
+    }
+
+    /// A leader and a standby on the database at `url`.
+    pub fn pair(url: &str) -> Result<Self> {
+        let rig = Self::with(&["--store", url])?;
+        Ok(Self { standby: Some(Daemon::start(rig.coordinator.arguments.clone(), "127.0.0.1:0")?), ..rig })
     }
 
     /// With the coordinator at [`DISTANCE`] from its players.
@@ -99,7 +126,8 @@ impl Rig {
     }
 
     fn link(&self) -> String {
-        self.proxy.as_ref().map_or(self.coordinator.url.clone(), |proxy| format!("http://{}", proxy.address()))
+        let urls: Vec<_> = [&self.coordinator].into_iter().chain(&self.standby).map(|it| it.url.as_str()).collect();
+        self.proxy.as_ref().map_or(urls.join(","), |proxy| format!("http://{}", proxy.address()))
     }
 
     pub async fn embed(&self, name: &str) -> Result<Player> {
