@@ -170,21 +170,27 @@ impl Book {
             sums,
             latest,
         };
-        for AccountRecord { player, used, total, limit, pinned, collected } in records {
+        for AccountRecord { player, used, total, limit, pinned, collected, order: last_order } in records {
             let seat = book.seat(player, presence(player));
-            book.update(seat, |account| *account = Account { used, total, limit, pinned, collected, ..*account });
+            book.update(seat, |account| {
+                *account = Account { used, total, limit, pinned, collected, last_order, ..*account }
+            });
         }
         book
     }
 
     pub fn record(&self) -> BookRecord {
-        let account = |&Account { member: player, used, total, limit, pinned, collected, .. }| AccountRecord {
-            player,
-            used,
-            total,
-            limit,
-            pinned,
-            collected,
+        let account = |it: &Account| {
+            let Account { member: player, used, total, limit, pinned, collected, last_order, .. } = *it;
+            AccountRecord {
+                player,
+                used,
+                total,
+                limit,
+                pinned,
+                collected,
+                order: if it.credit() > 0 { last_order } else { 0 },
+            }
         };
         BookRecord {
             epoch: self.epoch,

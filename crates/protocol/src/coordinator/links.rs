@@ -48,7 +48,7 @@ impl Coordinator {
             last_pong: 0,
             wants_quiet: false,
             sent_before: hello.sent_before,
-            is_resumed: heard.is_some(),
+            resumed_after: heard.map(|_| hello.last_order),
             has_news: false,
             round_trip: Default::default(),
             shortest_window: None,
@@ -196,7 +196,7 @@ impl Coordinator {
             link.last_pong = message.ack;
         }
         link.wants_quiet |= message.body == Up::Barrier;
-        let is_resumed = link.is_resumed;
+        let is_resumed = link.resumed_after.is_some();
         let is_live = member.presence == Presence::Live;
         let last_order = member.record.last_order;
         // An acknowledgement says nothing of an order that was lost with an earlier link.
@@ -276,14 +276,16 @@ impl Coordinator {
                 entry.insert(Box::new(Tracker::new(name.clone(), template, &mut self.context)))
             }
         };
-        // From a live player it is part of a goodbye, and will not be said again.
-        let is_repeatable = report.kind == ReportKind::Resync && self.context.roster[id].presence != Presence::Live;
-        let urgency = if is_repeatable { Urgency::Later } else { Urgency::Now };
+        // From a live player it is part of a goodbye, and will not be said again. On a resumed link it may not be either.
+        let member = &self.context.roster[id];
+        let (is_resync, is_resumed) =
+            (report.kind == ReportKind::Resync && member.presence != Presence::Live, member.is_resumed());
+        let urgency = if is_resync && !is_resumed { Urgency::Later } else { Urgency::Now };
         tracker.act(urgency, &mut self.context, |tracker, context| {
             let entry = tracker.enter(id, report.kind.into(), report.limit.saturating_sub(report.total), context);
             context.effects.push(Effect::Received { entry, bytes });
             tracker.receive(id, place, report, context)?;
-            if is_repeatable && context.roster[id].is_resumed() {
+            if is_resync && is_resumed {
                 tracker.take_credit_back(id, context);
             }
             Ok(())
@@ -378,7 +380,7 @@ impl Coordinator {
                 (_, false) => Urgency::Never,
             };
             has_holds |= tracker.book.find(id).is_some_and(|seat| tracker.book.accounts()[seat].pinned > 0);
-            tracker.act(urgency, &mut self.context, |_, _| ());
+            tracker.act(urgency, &mut self.context, |tracker, context| tracker.make_up_for_lost_order(id, context));
         }
         self.context.roster[id].record.has_holds = has_holds && presence == Presence::Left;
     }

@@ -2,14 +2,15 @@
 //!
 //! The store never takes a player to hold less than it does, so keeping credit over a new link is always safe. What a
 //! break can lose is reports and orders. The store notes how far it has the player's reports, and the player repeats the
-//! rest. A lost order either answers a request, which the player repeats too, or is a question that is asked again when
-//! it matters. Only a sweep takes away what a player would otherwise keep, so one that may have missed any starts afresh.
+//! rest. Where it has lost an order, it is asked what it
+//! holds. Only a sweep takes away what a player would otherwise keep, so one that may have missed any starts afresh.
 
 use super::Coordinator;
 use super::context::Context;
 use super::roster::{MemberId, Presence};
 use super::stored::Resume;
-use crate::message::Hello;
+use super::tracker::Tracker;
+use crate::message::{Hello, OrderKind};
 
 impl Context {
     /// No link resumes from before now. The next commit must store this.
@@ -34,6 +35,18 @@ impl Context {
         let resume = self.resume_point(id).filter(is_own);
         self.roster.edit(id).resume = resume;
         resume.map(|resume| resume.heard)
+    }
+}
+
+impl Tracker {
+    /// A member whose link has resumed may hold less than the book says, and would never give the difference back.
+    pub(super) fn make_up_for_lost_order(&mut self, member: MemberId, context: &mut Context) {
+        let seen = context.roster[member].link.as_ref().and_then(|link| link.resumed_after);
+        let Some((seat, seen)) = self.book.find(member).zip(seen) else { return };
+        let account = self.book.accounts()[seat];
+        if account.is_live() && account.last_order > seen && account.spare() > 0 && !self.sweep.is_due {
+            self.order(seat, OrderKind::Read, context);
+        }
     }
 }
 

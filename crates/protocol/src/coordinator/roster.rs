@@ -46,8 +46,8 @@ pub(crate) struct Link {
     pub wants_quiet: bool,
     /// As in its greeting.
     pub sent_before: Option<u64>,
-    /// The player has kept its credit, but on the trackers that it reports.
-    pub is_resumed: bool,
+    /// Set if the player has kept its credit, but on the trackers that it reports: the last order that it had seen.
+    pub resumed_after: Option<u64>,
     /// Its resume point is behind.
     pub has_news: bool,
     pub round_trip: RoundTrip,
@@ -130,7 +130,7 @@ impl Member {
     }
 
     pub fn is_resumed(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.is_resumed)
+        self.link.as_ref().is_some_and(|link| link.resumed_after.is_some())
     }
 
     pub fn has_handled(&self, seq: u64) -> bool {

@@ -160,6 +160,9 @@ pub(crate) struct AccountRecord {
     pub pinned: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub collected: u64,
+    /// The last order, while it has credit.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub order: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -58,6 +58,10 @@ impl Coordinator {
 
     /// Numbers the deletion of `name`, whose definition, if it had one, is gone.
     pub(super) fn bury(&mut self, name: &Name) -> u64 {
+        if self.tombstones.by_number.len() >= MAX_TOMBSTONES {
+            // A player that never hears of the deletion that is about to be forgotten must not keep that tracker's credit.
+            self.context.note_sweep();
+        }
         if let Some(prefix) = name.strip_suffix('*') {
             let names = self.tombstones.by_name.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
             let is_its_own = |other: &&Name| {

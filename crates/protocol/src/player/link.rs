@@ -155,7 +155,7 @@ impl<D: Disk> Player<D> {
                 self.stage = Stage::Synced;
                 self.set_predecessor(None);
                 self.send_closed();
-                for slot in self.meters.select(|meter| !meter.is_idle() || meter.has_pin_news()) {
+                for slot in self.meters.select(|meter| !meter.is_idle() || meter.request_due(0).is_some()) {
                     self.begin(now, slot);
                     self.speak(slot);
                 }

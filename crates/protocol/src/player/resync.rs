@@ -11,7 +11,9 @@ impl Meter {
         let is_plain = self.terms.may_ask_ahead && !self.terms.is_single && self.terms.reach == u64::MAX;
         let has_pins = self.pinned().all > 0 || self.has_pin_news();
         let is_covered = self.counts.total == self.counts.used && self.waiters.is_empty();
-        (is_plain || self.is_sealed()) && is_covered && !has_pins && !self.awaiting && self.request_due(0).is_none()
+        // The event that completed a count may be among those of a window that has ended meanwhile.
+        let is_closed = self.is_sealed() && self.bound_total() == self.reported;
+        (is_plain || is_closed) && is_covered && !has_pins && !self.awaiting && self.request_due(0).is_none()
     }
 }
 

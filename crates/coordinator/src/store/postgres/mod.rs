@@ -29,6 +29,10 @@ use super::{Problem, Query, Reader, Sink, UsageFilter, Writer};
 const PATIENCE: Duration = Duration::from_secs(10);
 const PATIENCE_PER_ROW: Duration = Duration::from_millis(1);
 
+/// A grant must be on disk before it is sent, whatever the database's default.
+const DURABLY: &str =
+    "set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)";
+
 /// A statement, and the values that it is given.
 #[derive(Default)]
 struct Statement<'a> {
@@ -97,12 +101,8 @@ impl Leader {
         const FENCED: &str = "EXISTS (SELECT FROM fence)";
         const UPDATE: &str = "DO UPDATE SET value = excluded.value, crc = excluded.crc";
         let mut it = Statement::default();
-        // A grant must be on disk before it is sent, whatever the database's default.
         it.text = format!(
-            "WITH fence AS (
-                UPDATE @owner SET commits = commits + 1 WHERE token = {} AND commits = {}
-                RETURNING set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)
-            )",
+            "WITH fence AS (UPDATE @owner SET commits = commits + 1 WHERE token = {} AND commits = {} RETURNING {DURABLY})",
             self.token, self.commits
         );
         let records = batch.rows.iter().filter(|row| row.table != Table::Alarms);
@@ -168,8 +168,10 @@ impl Leader {
         if let Some(erased) = erased {
             return Ok(erased);
         }
-        // An earlier try, whose answer was lost, may have passed the fence.
-        let look = self.session.server.sql(&format!("SELECT commits, token = {} FROM @owner", self.token));
+        // An earlier try, whose answer was lost, may have passed the fence. The write waits until a replica has it too.
+        let token = self.token;
+        let wait = format!("UPDATE @owner SET commits = commits WHERE token = {token} RETURNING {DURABLY}");
+        let look = self.session.server.sql(&format!("{wait}; SELECT commits, token = {token} FROM @owner"));
         let row = self.session.script(patience, &look)?.unwrap_or_default();
         match (row.first().and_then(|it| it.parse().ok()), row.get(1).is_some_and(|it| it == "t")) {
             (Some(found), true) if found == self.commits + 1 => Ok(0),
