@@ -100,11 +100,9 @@ impl Leader {
     fn statement<'a>(&self, batch: &'a Batch) -> Statement<'a> {
         const FENCED: &str = "EXISTS (SELECT FROM fence)";
         const UPDATE: &str = "DO UPDATE SET value = excluded.value, crc = excluded.crc";
-        let mut it = Statement::default();
-        it.text = format!(
-            "WITH fence AS (UPDATE @owner SET commits = commits + 1 WHERE token = {} AND commits = {} RETURNING {DURABLY})",
-            self.token, self.commits
-        );
+        let Self { token, commits, .. } = *self;
+        let fence = format!("UPDATE @owner SET commits = commits + 1 WHERE token = {token} AND commits = {commits}");
+        let mut it = Statement { text: format!("WITH fence AS ({fence} RETURNING {DURABLY})"), values: Vec::new() };
         let records = batch.rows.iter().filter(|row| row.table != Table::Alarms);
         if records.clone().next().is_some() {
             let (kinds, rows) = (it.texts(records.clone().map(|row| row.table.name())), it.rows(records));
@@ -163,7 +161,7 @@ impl Leader {
     fn try_to_commit(&mut self, statement: &Statement<'_>, patience: Duration) -> Result<u64, Problem> {
         let mut erased = None;
         self.session.run(Duration::MAX, async |client| {
-            statement.run(client, patience, |row| Ok(erased = Some(row.try_get::<_, i64>(0)? as u64))).await
+            statement.run(client, patience, |row| Ok(row.try_get(0).map(|rows: i64| erased = Some(rows as u64))?)).await
         })?;
         if let Some(erased) = erased {
             return Ok(erased);
