@@ -88,6 +88,8 @@ pub(crate) struct Engine {
     warnings: Vec<Warning>,
     // The batch that is being gathered.
     room: usize,
+    /// The state machine has had an input since its last flush.
+    is_flush_due: bool,
     replies: Vec<Reply>,
     chores: Vec<Chore>,
     is_stopping: bool,
@@ -125,6 +127,7 @@ impl Engine {
             outbox,
             warnings,
             room: MESSAGES_PER_BATCH,
+            is_flush_due: false,
             replies,
             chores,
             is_stopping: false,
@@ -141,7 +144,8 @@ impl Engine {
 
     async fn run(&mut self, mut inputs: mpsc::Receiver<Input>) -> Result<(), StoreError> {
         while !self.is_stopping || self.commit.is_some() {
-            let wake = self.machine.next_wake_us().filter(|_| self.commit.is_none()).map(host::instant);
+            let wake_us = if self.is_flush_due { Some(0) } else { self.machine.next_wake_us() };
+            let wake = wake_us.filter(|_| self.commit.is_none()).map(host::instant);
             let sleep = |until: Option<Instant>| OptionFuture::from(until.map(|until| sleep_until(until.into())));
             let lease_end = self.lease.as_ref().map(Lease::end);
             tokio::select! {
@@ -152,7 +156,7 @@ impl Engine {
                     self.release(effects, replies)?;
                 }
                 input = inputs.recv(), if self.room > 0 && !self.is_stopping => self.take(input.unwrap_or(Input::Stop)),
-                Some(()) = sleep(wake) => {}
+                Some(()) = sleep(wake) => self.is_flush_due = true,
                 Some(()) = sleep(lease_end) => {}
             }
             while self.room > 0
@@ -163,7 +167,7 @@ impl Engine {
                 self.take(input);
             }
             self.check_lease()?;
-            if self.commit.is_none() {
+            if self.commit.is_none() && std::mem::take(&mut self.is_flush_due) {
                 self.flush()?;
             }
         }
@@ -176,6 +180,7 @@ impl Engine {
 
     fn take(&mut self, input: Input) {
         let now = host::now();
+        self.is_flush_due = true;
         self.room =
             self.room.saturating_sub(if let Input::Receive(_, messages, _) = &input { messages.len() } else { 1 });
         match input {
@@ -249,6 +254,7 @@ impl Engine {
             // A link that has lost a message is of no more use. Its player dials again.
             self.outbox.links.remove(&link);
             self.machine.disconnect(host::now(), link);
+            self.is_flush_due = true;
         }
         replies.into_iter().for_each(|reply| reply());
         Ok(())

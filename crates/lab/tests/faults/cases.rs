@@ -344,17 +344,18 @@ fn a_second_collection_does_not_hand_back_what_the_first_took() {
 }
 
 #[test]
-fn the_last_event_is_reported_though_it_comes_while_a_link_resumes() {
+fn the_end_of_credit_is_reported_though_it_comes_while_a_link_resumes() {
     let mut bench = Bench::new(definition(Adaptive, 100), 1);
-    assert_eq!(bench.acquire(0, 90), Some(Outcome::Admitted));
+    assert_eq!(bench.acquire(0, 1), Some(Outcome::Admitted));
+    let limit = bench.status().current.at_most;
     bench.cut(0);
     bench.stations[0].link = bench.next_link();
     let station = &mut bench.stations[0];
     let hello = station.player.connect(bench.now, station.process);
     bench.greet(&hello);
     while bench.step_down(0) {}
-    bench.begin_acquire(0, 10, false);
+    bench.begin_acquire(0, limit - 1, false);
     assert_eq!(bench.stations[0].answer, Some(Outcome::Admitted));
     bench.settle();
-    assert!(matches!(&bench.alarms[..], [alarm] if alarm.exact && alarm.total == 100), "{:?}", bench.alarms);
+    assert_eq!(bench.status().current.at_least, limit);
 }
