@@ -123,7 +123,7 @@ fn granting_stops_when_the_database_goes_back_in_time() {
     };
     wait_until("the reason", &mut is_explained);
     assert!(is_explained());
-    assert!(pair.cluster.coordinator.log().contains("gone back in time"));
+    assert!(pair.cluster.coordinator.log().contains("is ahead of"));
 
     pair.cluster.command("retire p1");
     wait_until("the counts", || pair.cluster.total("default")[0] == 600);

@@ -52,17 +52,24 @@ fn wait_until(log: &Path, mut is_up: impl FnMut() -> bool) {
 struct Watched {
     server: Child,
     watcher: Child,
+    /// What makes it stop at once.
+    stop: Signal,
 }
 
 impl Watched {
-    fn spawn(command: &mut Command, log: &Path) -> Self {
+    fn spawn(command: &mut Command, stop: Signal, log: &Path) -> Self {
         let output = File::options().create(true).append(true).open(log).unwrap();
         let server =
             command.stdout(Stdio::null()).stderr(output).spawn().expect("apt-get install postgresql pgbouncer");
         let mut watcher = Command::new("sh");
-        watcher.args(["-c", r#"cat; kill -QUIT "$0"; sleep 2; rm -r "$1""#, &server.id().to_string()]);
+        watcher.args([
+            "-c",
+            r#"cat; kill -"$0" "$1"; sleep 2; rm -r "$2""#,
+            &stop.as_raw().to_string(),
+            &server.id().to_string(),
+        ]);
         watcher.arg(log.parent().unwrap()).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        Self { server, watcher: watcher.process_group(0).spawn().unwrap() }
+        Self { server, stop, watcher: watcher.process_group(0).spawn().unwrap() }
     }
 
     fn end(&mut self, signal: Signal) {
@@ -76,7 +83,7 @@ impl Watched {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        self.end(Signal::QUIT);
+        self.end(self.stop);
     }
 }
 
@@ -147,7 +154,8 @@ impl Postgres {
         let log = self.path("log");
         wait_until(&log, || {
             if self.running.first_mut().is_none_or(|it| it.server.try_wait().unwrap().is_some()) {
-                self.running = vec![Watched::spawn(program("postgres").arg("-D").arg(self.path("data")), &log)];
+                self.running =
+                    vec![Watched::spawn(program("postgres").arg("-D").arg(self.path("data")), Signal::QUIT, &log)];
             }
             self.try_sql("postgres", "SELECT").is_ok()
         });
@@ -178,7 +186,11 @@ impl Postgres {
             self.path("users").display()
         );
         self.write("pooler.ini", settings.as_bytes());
-        self.running.push(Watched::spawn(unprivileged("/usr/sbin/pgbouncer").arg(self.path("pooler.ini")), &log));
+        self.running.push(Watched::spawn(
+            unprivileged("/usr/sbin/pgbouncer").arg(self.path("pooler.ini")),
+            Signal::KILL,
+            &log,
+        ));
         wait_until(&log, || TcpStream::connect(("127.0.0.1", port)).is_ok());
         format!("127.0.0.1:{port}")
     }

@@ -129,7 +129,9 @@ impl Terms {
     pub async fn run(mut self, mut term: Option<Term>, stop: CancellationToken) -> Result<(), DaemonError> {
         loop {
             if let Some(term) = term.take() {
+                let commits = term.engine.commits.clone();
                 let ended = term.serve(Duration::from_millis(self.settings.tick_ms()), &stop).await;
+                self.commits_seen = *commits.borrow();
                 self.reloader.step_down().await;
                 match ended {
                     Err(error) if error.may_pass() => {

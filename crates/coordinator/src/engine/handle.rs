@@ -22,6 +22,8 @@ pub(crate) struct Handle {
     /// Each read of the store takes a connection, and one of these.
     pub(super) reads: Arc<Semaphore>,
     pub(super) lease: Option<Lease>,
+    /// How many commits the store has acknowledged.
+    pub commits: watch::Receiver<u64>,
 }
 
 pub(crate) fn stopping() -> Status {

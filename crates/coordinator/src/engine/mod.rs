@@ -81,6 +81,7 @@ pub(crate) struct Engine {
     commit: Option<Commit>,
     view: View,
     lease: Option<Lease>,
+    commits: watch::Sender<u64>,
     max_alarms: u64,
     metrics: Arc<Metrics>,
     outbox: Outbox,
@@ -106,12 +107,14 @@ impl Engine {
         let (inputs, receiver) = mpsc::channel(QUEUED_INPUTS);
         let (sender, last_alarm) = watch::channel(machine.cluster().last_alarm);
         let (view, lease) = (store.view.clone(), store.lease.clone());
+        let commits = watch::Sender::new(store.commits());
         let handle = Handle {
             inputs,
             last_alarm,
             view: view.clone(),
             reads: Arc::new(Semaphore::new(READS)),
             lease: lease.clone(),
+            commits: commits.subscribe(),
         };
         let (warnings, replies, chores) = Default::default();
         let (outbox, store) = (Outbox::new(metrics.clone(), sender), Some(store));
@@ -122,6 +125,7 @@ impl Engine {
             commit: None,
             view,
             lease,
+            commits,
             max_alarms,
             metrics,
             outbox,
@@ -151,7 +155,8 @@ impl Engine {
             tokio::select! {
                 biased;
                 Some(store) = OptionFuture::from(self.commit.as_mut().map(|commit| &mut commit.task)) => {
-                    self.store = Some(store.expect("committing does not panic")?);
+                    let store = self.store.insert(store.expect("committing does not panic")?);
+                    self.commits.send_replace(store.commits());
                     let Commit { effects, replies, .. } = self.commit.take().expect("it has just ended");
                     self.release(effects, replies)?;
                 }
