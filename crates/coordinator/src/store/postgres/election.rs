@@ -87,9 +87,11 @@ impl Renewal {
 
 impl Drop for Renewal {
     fn drop(&mut self) {
+        // If the lease has lapsed, the thread may be waiting for a database that is away. It ends the lease once it is
+        // stopped, so that is looked at first.
+        let thread = self.thread.take().filter(|_| self.lease.holds());
         _ = self.stop.send(());
-        // If the lease has lapsed, the thread may be waiting for a database that is away.
-        _ = self.thread.take().filter(|_| self.lease.holds()).map(JoinHandle::join);
+        _ = thread.map(JoinHandle::join);
     }
 }
 
