@@ -5,7 +5,7 @@ use std::ops::Range;
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Generation, Rejection, ReportKind, Up};
+use tallyline_protocol::message::{Down, Generation, Rejection, Report, ReportKind, Up};
 use tallyline_protocol::player::{Answer, Player, Settings};
 use tallyline_protocol::{Name, Now};
 
@@ -276,6 +276,13 @@ impl World<'_> {
             let request = self.clients.take_waiting(ticket.0);
             hold!(CountedOnce, request.is_some(), "{ticket:?} is answered twice");
             answers.extend(request.map(|request| (request, *answer)));
+        }
+        if heard.as_ref().is_some_and(|heard| matches!(heard.body, Down::Listed { .. })) {
+            for message in &effects.messages {
+                if let Up::Report(report @ Report { kind: ReportKind::Resync, .. }) = &message.body {
+                    self.checker.note_sealed(player, report);
+                }
+            }
         }
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));

@@ -1,11 +1,11 @@
 //! Races that are too narrow to leave to the seeds.
 
 use tallyline_protocol::coordinator::stored::Stored;
-use tallyline_protocol::coordinator::{Ending, Presence, Ticket};
-use tallyline_protocol::definition::{Change, Definition, Mark};
+use tallyline_protocol::coordinator::{Adjustment, Ending, Presence, Ticket};
+use tallyline_protocol::definition::{Change, Definition, Mark, Mode};
 use tallyline_protocol::message::{Generation, Rejection};
 use tallyline_protocol::number::Count;
-use tallyline_protocol::player::Outcome;
+use tallyline_protocol::player::{self, Outcome, Parts, Wait};
 use tallyline_protocol::strategies::StrategyName::{self, Adaptive, Cmy, Straightforward, UniformSlack};
 use tallyline_protocol::window::Window;
 
@@ -358,4 +358,49 @@ fn the_end_of_credit_is_reported_though_it_comes_while_a_link_resumes() {
     assert_eq!(bench.stations[0].answer, Some(Outcome::Admitted));
     bench.settle();
     assert_eq!(bench.status().current.at_least, limit);
+}
+
+#[test]
+fn a_reserve_that_waits_is_not_answered_by_a_hold_whose_time_is_up() {
+    let mut bench = Bench::new(Definition { max_credit: Some(0), ..definition(Adaptive, 100) }, 1);
+    for (ticket, amount) in [(1, 1), (2, 5), (3, 1)] {
+        let (parts, id) = (Parts::one(name("default"), amount), name(&format!("hold of {amount}")));
+        let wait = Wait { ticket: player::Ticket(ticket), deadline_us: u64::MAX };
+        assert_eq!(bench.stations[0].player.reserve(bench.now, &parts, id, 300, Some(wait)), None);
+    }
+    bench.flush();
+    while bench.stations[0].answer.is_none() {
+        assert!(bench.step_up(0) || bench.step_down(0));
+    }
+    bench.now.steady_us += 300_000;
+    let retry = bench.stations[0].player.cancel_all(bench.now, player::Ticket(3));
+    assert_eq!(retry.map(|answer| answer.outcome), Some(Outcome::Ended));
+}
+
+#[test]
+fn a_reset_arms_the_alarm_of_a_threshold_that_is_all_top_ups() {
+    let mut bench = Bench::new(definition(Adaptive, 0), 1);
+    for (ticket, adjustment) in [(1, Adjustment::TopUp(10)), (2, Adjustment::Reset)] {
+        bench.settle();
+        bench.coordinator.adjust(bench.now, Ticket(ticket), &name("default"), adjustment, None).unwrap();
+        bench.flush();
+    }
+    bench.alarms.clear();
+    while bench.step_down(0) {}
+    bench.record(0, 15, "late");
+    bench.settle();
+    assert_eq!(Vec::from_iter(bench.alarms.iter().map(|alarm| (alarm.threshold, alarm.total))), [(10, 15)]);
+}
+
+#[test]
+fn a_change_waits_for_the_policy_that_an_earlier_one_has_sent() {
+    let mut bench = Bench::new(definition(Adaptive, 100), 1);
+    for (ticket, mode) in [(1, Mode::Shadow), (2, Mode::Enforce), (3, Mode::Enforce)] {
+        let change = Definition { mode, ..definition(Adaptive, 100) }.into();
+        bench.coordinator.set(bench.now, Ticket(ticket), &name("t:*"), change).unwrap();
+        bench.flush();
+    }
+    assert_eq!(bench.calls_answered, 0);
+    bench.settle();
+    assert_eq!(bench.calls_answered, 3);
 }

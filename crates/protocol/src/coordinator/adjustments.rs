@@ -77,7 +77,7 @@ impl Coordinator {
             self.receipts.insert(key, Receipt { born, amount, expires_ms });
         }
         // A retry asks the players too, so that it waits for them as the first call did.
-        self.open_call(Some(ticket), Some(name), 1, false);
+        self.open_call(Some(ticket), Some(name), 1);
         self.touch(name, |tracker, context| {
             match adjustment {
                 _ if receipt.is_some() => {}
@@ -116,6 +116,8 @@ impl Tracker {
         self.replace_count(&self.definition.clone(), context);
         if topped_up > 0 {
             self.set_top_up(topped_up);
+            // The count starts spent if the top-ups are all of its threshold, and records may pass them during the sweep.
+            self.book.arm();
         }
     }
 

@@ -164,7 +164,7 @@ impl Coordinator {
             // After a crash they would take the change as they are loaded, with no sweep.
             self.context.note_sweep();
         }
-        self.open_call(ticket, Some(name), governed.len(), is_new || is_news);
+        self.open_call(ticket, Some(name), governed.len());
         if policy != Policy::Enforce || record.definition.marks.contains(&Mark::Refusal) {
             self.list_as_unreached(ticket, |member| member.record.revision < Revision::HOLDS && !member.record.retired);
         }
@@ -197,7 +197,7 @@ impl Coordinator {
         let number = self.bury(name);
         let numbered = |revision| (revision >= Revision::DELETIONS).then_some(number);
         self.broadcast(|revision| Some(Down::Deleted { name: name.clone(), number: numbered(revision) }));
-        self.open_call(Some(ticket), Some(name), 0, true);
+        self.open_call(Some(ticket), Some(name), 0);
 
         // A stopped player holds no credit, but one that cannot learn of the deletion keeps the ids.
         self.list_as_unreached(Some(ticket), |it| {
@@ -230,8 +230,10 @@ impl Coordinator {
         if !is_tracker && !self.definitions.contains_key(name) {
             return false;
         }
-        self.open_call(Some(ticket), Some(name), is_tracker.into(), false);
-        self.calls.get_mut(&ticket).expect("it is open").is_read = true;
+        self.open_call(Some(ticket), Some(name), is_tracker.into());
+        let call = self.calls.get_mut(&ticket).expect("it is open");
+        call.is_read = true;
+        call.acks.clear();
         self.touch(name, |tracker, context| {
             tracker.seat_everyone(context);
             tracker.add_call(ticket);
@@ -263,17 +265,11 @@ impl Coordinator {
         Ok(credit)
     }
 
-    pub(super) fn open_call(
-        &mut self,
-        ticket: Option<Ticket>,
-        name: Option<&Name>,
-        sweeps: usize,
-        after_broadcast: bool,
-    ) {
+    /// The call also waits for what earlier ones have broadcast, since its caller takes that to be in force too.
+    pub(super) fn open_call(&mut self, ticket: Option<Ticket>, name: Option<&Name>, sweeps: usize) {
         let Some(ticket) = ticket else { return };
         let roster = &self.context.roster;
-        let members = if after_broadcast { roster.linked() } else { Vec::new() };
-        let acks = members.into_iter().map(|member| (member, roster[member].sequence.sent)).collect();
+        let acks = roster.linked().into_iter().map(|member| (member, roster[member].last_broadcast)).collect();
         self.calls.insert(
             ticket,
             Call { name: name.cloned(), sweeps, acks, status: None, unreached: BTreeSet::new(), is_read: false },

@@ -83,7 +83,7 @@ impl Coordinator {
             context.dirty_trackers.insert(tracker.name.clone());
         }
         let names: Vec<_> = trackers.iter().map(|tracker| tracker.name.clone()).collect();
-        self.open_call(Some(ticket), None, names.len(), false);
+        self.open_call(Some(ticket), None, names.len());
         self.begin_rollout(Some(ticket), names);
     }
 }

@@ -390,6 +390,7 @@ impl Coordinator {
         for id in self.context.roster.linked() {
             let revision = self.context.roster.edit(id).revision;
             message(revision).into_iter().for_each(|message| self.context.send(id, message));
+            self.context.roster[id].last_broadcast = self.context.roster[id].sequence.sent;
         }
     }
 

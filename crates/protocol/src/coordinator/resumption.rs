@@ -2,8 +2,8 @@
 //!
 //! The store never takes a player to hold less than it does, so keeping credit over a new link is always safe. What a
 //! break can lose is reports and orders. The store notes how far it has the player's reports, and the player repeats the
-//! rest. Where it has lost an order, it is asked what it
-//! holds. Only a sweep takes away what a player would otherwise keep, so one that may have missed any starts afresh.
+//! rest. Where it has lost an order, it is asked what it holds. Only a sweep takes away what a player would otherwise
+//! keep, so one that may have missed any starts afresh.
 
 use super::Coordinator;
 use super::context::Context;

@@ -100,6 +100,8 @@ pub(crate) struct Member {
     pub process: Option<u64>,
     /// The last order that no resumed link would make up for.
     pub required_order: u64,
+    /// The last message that told every player of a change.
+    pub last_broadcast: u64,
     pub link: Option<Link>,
 }
 
@@ -186,6 +188,7 @@ impl Roster {
                 sequence,
                 process: None,
                 required_order: 0,
+                last_broadcast: 0,
                 link: None,
             },
         );

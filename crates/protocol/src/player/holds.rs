@@ -167,9 +167,12 @@ impl<D: Disk> Player<D> {
     pub(super) fn precheck_hold(&self, slot: Slot, amount: u64, id: &Name) -> Option<Outcome> {
         let meter = &self.meters[slot];
         let is_known = |operation| self.ids.amount(&meter.tracker, operation, id).is_some();
-        match self.holds.get(slot, id).filter(|hold| !hold.is_orphan) {
+        let hold = self.holds.by_slot.get(&slot).and_then(|holds| holds.get(id));
+        match hold.filter(|hold| !hold.stored.is_orphan) {
             _ if !meter.defined => Some(Outcome::UnknownTracker),
-            Some(hold) if hold.amount != amount => Some(Outcome::Conflict { counted: hold.amount }),
+            // Any input can answer a reserve that waits, and after a freeze it may come before the tick.
+            Some(hold) if hold.expires_us <= self.now.steady_us => Some(Outcome::Ended),
+            Some(Hold { stored, .. }) if stored.amount != amount => Some(Outcome::Conflict { counted: stored.amount }),
             Some(_) => Some(Outcome::Admitted),
             None => (is_known(Operation::Settle) || is_known(Operation::Reserve)).then_some(Outcome::Ended),
         }

@@ -196,13 +196,14 @@ impl StoredMeter {
             Meter { touched: true, has_told_pins, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
 
         // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
+        // So does an event that the seal lies inside, as when a loss of power has spared a settle's slot and not its entry.
         let nameless = |end| Counted { end, amount: 1, id: None };
         let mut position = counts.used;
         for event in self.events.into_iter().filter(|event| event.end <= total && event.amount > 0) {
             let start = event.end.saturating_sub(event.amount);
             if event.end == counts.used {
                 meter.covered = Some(event);
-            } else if start >= position {
+            } else if start >= position && !(start + 1..event.end).contains(&sealed_at) {
                 if start > position {
                     meter.queue.push(nameless(start), false);
                 }

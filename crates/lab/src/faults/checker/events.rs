@@ -99,6 +99,7 @@ impl Checker {
                 let unbound = std::mem::take(&mut self.players[player].meters[origin.tracker].unbound);
                 self.take_step(player, now, heard.filter(|_| !answers.is_empty()), &answers)?;
                 self.players[player].meters[origin.tracker].unbound = unbound;
+                self.players[player].meters[origin.tracker].is_half_bound = true;
                 return Ok(());
             }
         }

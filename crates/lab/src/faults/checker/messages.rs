@@ -133,10 +133,17 @@ impl Checker {
         // A player that knows the alarm has fired keeps no names, though a change may arm it again.
         share.is_blurred |= self.short_queues || order.spent;
         share.was_restored |= std::mem::take(&mut meter.was_restored);
+        meter.is_half_bound = false;
         for (amount, id) in meter.unbound.drain(..) {
             share.push(self.step, amount, id);
             meter.newly_bound += amount;
         }
+    }
+
+    /// A link that resumes has had the player seal this meter, before it answered anything in the same step.
+    pub fn note_sealed(&mut self, player: usize, report: &Report) {
+        let tracker = self.tracker_named(&report.tracker);
+        self.players[player].meters[tracker].close();
     }
 
     /// Takes a report as it leaves. Its total must be that of the events which were acknowledged.

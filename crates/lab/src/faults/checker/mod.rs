@@ -224,6 +224,14 @@ impl Checker {
                 spared.end - spared.start <= meter.unreported,
                 "p{player} recovers {spared:?}, of {meter:?}"
             );
+            if let Some(count) = meter.count.filter(|_| std::mem::take(&mut meter.is_half_bound)) {
+                let share = self.counts[count].share(player, witness.generation);
+                for (amount, id) in meter.unbound.drain(..) {
+                    if share.total() + amount <= spared.start {
+                        share.push(self.step, amount, id);
+                    }
+                }
+            }
             meter.is_undefined = list.as_ref().is_some_and(|names| !names.contains(&tracker.plan.source));
             meter.is_shadow = shadows.contains(&tracker.plan.source);
             (meter.unbound, meter.newly_bound) = (spared.records(), 0);
@@ -244,7 +252,8 @@ struct Spared {
 impl Spared {
     fn records(self) -> Vec<(u64, Option<Name>)> {
         let (mut records, mut position) = (Vec::new(), self.start);
-        for event in self.named.into_iter().filter(|event| event.end > self.start) {
+        // A slot that has outlived the journal's entry for a settle can put the start inside an event.
+        for event in self.named.into_iter().filter(|event| event.end - event.amount >= self.start) {
             records.extend([(event.end - event.amount - position, None), (event.amount, event.id)]);
             position = event.end;
         }

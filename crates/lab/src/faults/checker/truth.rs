@@ -181,6 +181,8 @@ pub(super) struct Meter {
     pub unreported: u64,
     /// The part of that which the next report will hold.
     pub newly_bound: u64,
+    /// An order that has bound `unbound` is in the journal and not in the slot, which a loss of power may undo.
+    pub is_half_bound: bool,
     /// `unbound` has come through a restart.
     pub was_restored: bool,
     pub ids: BTreeMap<(Operation, Name), u64>,
