@@ -45,12 +45,13 @@ class Answer:
 
 
 class Daemon:
-    def __init__(self, arguments: list[str], token_file: Path | None) -> None:
+    def __init__(self, arguments: list[str], token_file: Path | None, listen: str = "127.0.0.1:0") -> None:
+        self.arguments = arguments
         self.token_file = token_file
         self.token = token_file.read_text() if token_file else None
         # Every flag is also a variable, so the caller's own settings would leak in.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("TALLYLINE_")}
-        command = [os.environ["TALLYLINE_BINARY"], *arguments, "--listen=127.0.0.1:0", "--stop-with-stdin"]
+        command = [os.environ["TALLYLINE_BINARY"], *arguments, f"--listen={listen}", "--stop-with-stdin"]
         self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
         )
@@ -110,6 +111,18 @@ class Cluster:
         self.players.append(player)
         wait_for(lambda: player.call("GET", "/readyz").status, 200)
         return player
+
+    def restart(self, player: Daemon, *flags: str, listen: str | None = None) -> Daemon:
+        """Kills a player, and starts it on its folder and its port, without waiting until it is ready."""
+        player.kill()
+        again = Daemon([*player.arguments, *flags], player.token_file, listen or player.address)
+        self.players[self.players.index(player)] = again
+        return again
+
+    def totals(self, name: str) -> tuple[int, int]:
+        """What is counted and what is held, once every player has been asked."""
+        tracker = self.read(name, "?exact=true")
+        return tracker["at_least"], tracker["held"]
 
     def set(self, name: str, **definition: Any) -> None:
         self.coordinator.expect("PUT", tracker_path(name), definition)
