@@ -1,6 +1,7 @@
 """The Python client as a user installs it, with the examples that the manual shows."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -53,6 +54,14 @@ def test_installs_and_runs_the_examples(cluster: Cluster, tmp_path: Path, source
     outputs = [run(python, example, cwd=tmp_path, TALLYLINE_PLAYER=player.url) for example in examples * 2]
     assert outputs == ["served\n"] * 2 + ["429: no room in team:search\n"] * 2
     assert [cluster.totals(name) for name in ("api:alice", "user:alice")] == [(4, 0), (3040, 0)]
+
+
+def test_the_docs_show_the_examples_as_they_are() -> None:
+    pages = [CLIENT / "README.md", ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    blocks = [block for page in pages for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)]
+    shown = {block for block in blocks if "import tallyline" in block}
+    assert shown
+    assert shown <= {example.read_text() for example in (CLIENT / "examples").glob("*.py")}
 
 
 def test_generated_grpc_stubs_work_with_the_client_and_without_it(tmp_path: Path) -> None:
