@@ -404,3 +404,21 @@ fn a_change_waits_for_the_policy_that_an_earlier_one_has_sent() {
     bench.settle();
     assert_eq!(bench.calls_answered, 3);
 }
+
+#[test]
+fn credit_past_the_bound_comes_back_though_an_order_crosses_the_end_of_a_hold() {
+    let mut bench = Bench::new(Definition { max_credit: Some(3), ..definition(Cmy, 100) }, 1);
+    let (hold, wait) =
+        (|amount| Parts::one(name("default"), amount), Wait { ticket: player::Ticket(1), deadline_us: u64::MAX });
+    bench.stations[0].player.reserve(bench.now, &hold(20), name("hold"), 60_000, Some(wait));
+    bench.flush();
+    let pass_a_while = |bench: &mut Bench| (0..8).for_each(|_| (bench.settle(), bench.pass(500), bench.settle()).0);
+    pass_a_while(&mut bench);
+    bench.acquire(0, 3);
+    bench.begin_acquire(0, 1, false);
+    while bench.step_up(0) {}
+    bench.stations[0].player.settle(bench.now, &hold(0), &name("hold"));
+    bench.flush();
+    pass_a_while(&mut bench);
+    assert!(bench.status().current.at_most <= 6, "{:?}", bench.status().current);
+}

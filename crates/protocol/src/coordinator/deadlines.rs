@@ -106,7 +106,7 @@ impl Tracker {
         }
     }
 
-    /// The seat's link has resumed, and what was to be called back is forgotten.
+    /// The seat may have come by credit past the bound in some other way than a grant, such as a link that resumes.
     pub(super) fn note_excess(&mut self, seat: Seat, bound: u64, context: &mut Context) {
         let account = self.book.accounts()[seat];
         if account.credit() - account.collected > bound {

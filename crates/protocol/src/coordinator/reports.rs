@@ -83,6 +83,10 @@ impl Tracker {
         ring_refusal(&self.name, &mut self.book, seat, report, context);
         // A late answer has put events ahead of the one that is being sought, so the search starts again.
         self.locating.take_if(|(asked, _)| *asked != seat && self.book.accounts()[seat].used > before.used);
+        // An order that crossed the end of a collected pin has handed its credit back.
+        if let Some(bound) = self.definition.max_credit.filter(|_| report.pinned.collected < before.collected) {
+            self.note_excess(seat, bound, context);
+        }
         self.exchanges[seat].event = report.event.clone().map(Box::new);
         if report.pinned.all < before.pinned || (before.has_brief_pin && !report.pinned.is_brief) {
             self.lift_blocks();
