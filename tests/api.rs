@@ -191,3 +191,22 @@ fn metrics_count_what_happened() {
         assert_eq!(coordinator.metric(series), 1.0);
     }
 }
+
+#[test]
+fn forward_auth_takes_its_event_from_three_headers_and_nothing_else() {
+    let cluster = Cluster::start("--threshold 10", 1);
+    let bare = &cluster.players[0].http;
+    let http = bare.with("tallyline-tracker", "default").with("origin", "https://shop.example.com");
+    let once = http.with("tallyline-amount", "4").with("tallyline-id", "a");
+    for (http, method) in [(&once, "GET"), (&once, "PUT"), (&http.with("tallyline-amount", ""), "POST")] {
+        let reply = http.send(method, "/v1/forward-auth?amount=3", if method == "GET" { "" } else { "{not JSON" });
+        assert!(reply.ok()["admitted"] == true && reply.headers.contains_key("ratelimit"), "{reply:?}");
+    }
+    assert_eq!(http.with("tallyline-amount", "6").get("/v1/forward-auth").status, 429);
+    bare.get("/v1/forward-auth").assert_error(400, "Tallyline-Tracker");
+    http.with("tallyline-tracker", "other").get("/v1/forward-auth").assert_error(400, "twice");
+    http.with("tallyline-amount", "-1").get("/v1/forward-auth").assert_error(400, "Tallyline-Amount");
+    let disguised = http.with("host", "rebound.example.com").with("content-type", "application/grpc");
+    disguised.get("/v1/forward-auth").assert_error(403, "Host");
+    assert_eq!(cluster.total("default"), [5; 2]);
+}

@@ -8,6 +8,7 @@ mod configuration;
 mod connections;
 mod crashes;
 mod embedded;
+mod envoy;
 mod fleets;
 mod folders;
 mod groups;

@@ -69,7 +69,7 @@ fn a_deletion_lists_a_stopped_player_that_is_too_old_to_learn_of_it() {
     switch(&mut cluster.coordinator, BINARY);
     switch(&mut cluster.players[0], BINARY);
     wait_until("both players", || ["p1", "p2"].iter().all(|it| cluster.member(it)["state"] == "connected"));
-    assert_eq!([&cluster.member("p1")["revision"], &cluster.member("p2")["revision"]], [3, 0]);
+    assert_eq!([&cluster.member("p1")["revision"], &cluster.member("p2")["revision"]], [4, 0]);
     cluster.players.iter_mut().for_each(Daemon::stop);
     assert_eq!(cluster.coordinator.http.send("DELETE", "/v1/trackers/default", "").ok()["unreached"], json!(["p2"]));
 }

@@ -1,10 +1,11 @@
-//! Logs on standard error, and the ledger in its file.
+//! Logs on standard error, and the ledger in its file or over OTLP.
 
 use std::io::{IsTerminal, stderr};
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
 use tallyline_coordinator::ledger::LedgerFile;
+use tallyline_coordinator::otlp::Export;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer, fmt};
@@ -41,7 +42,7 @@ pub fn open_ledger(path: Option<&Path>, append: bool) -> Result<Option<LedgerFil
     path.map(open).transpose()
 }
 
-pub fn init(options: Option<&LogOptions>, ledger: Option<&LedgerFile>) {
+pub fn init(options: Option<&LogOptions>, ledger: Option<&LedgerFile>, export: Option<&Export>) {
     let log = options.map(|options| {
         let layer = fmt::layer().with_writer(stderr).log_internal_errors(false);
         let layer = match options.log_format {
@@ -50,5 +51,5 @@ pub fn init(options: Option<&LogOptions>, ledger: Option<&LedgerFile>) {
         };
         layer.with_filter(EnvFilter::new(&options.log))
     });
-    tracing_subscriber::registry().with(log).with(ledger.map(LedgerFile::layer)).init();
+    tracing_subscriber::registry().with(log).with(ledger.map(LedgerFile::layer)).with(export.map(Export::layer)).init();
 }

@@ -1,11 +1,12 @@
-//! The configuration file: trackers, templates and webhooks.
+//! The configuration file, with its trackers, templates and webhooks, and Envoy's rules beside it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
+use tallyline_envoy::{RuleSet, RulesError};
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::{Change, Definition};
 use tallyline_protocol::window::Anchor;
@@ -37,23 +38,48 @@ struct WebhookEntry {
 pub struct Config {
     pub(crate) definitions: Vec<(Name, Definition)>,
     pub(crate) webhooks: Vec<Webhook>,
+    /// Its definitions are among those above.
+    pub(crate) rules: Option<RuleSet>,
 }
 
-/// What is wrong with a configuration file, and where.
+/// What is wrong with a file, and where.
 #[derive(Debug, thiserror::Error)]
-#[error("{path:?}{}: {problem}", line.map(|line| format!(", line {line}")).unwrap_or_default())]
-pub struct ConfigError {
-    path: PathBuf,
-    line: Option<usize>,
-    problem: String,
+pub enum ConfigError {
+    /// The configuration file.
+    #[error("{path:?}{}: {problem}", line.map(|line| format!(", line {line}")).unwrap_or_default())]
+    File {
+        /// Which.
+        path: PathBuf,
+        /// Where, if one line is to blame.
+        line: Option<usize>,
+        /// What.
+        problem: String,
+    },
+    /// A rule file.
+    #[error(transparent)]
+    Rules(#[from] RulesError),
 }
 
 impl Config {
-    /// Reads and checks a file. Paths in it are relative to its folder.
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+    /// Reads and checks a configuration file and Envoy's rules. The file may add settings to what a rule declares.
+    pub fn read(file: Option<&Path>, rules: Option<&Path>) -> Result<Self, ConfigError> {
+        let rules = rules.map(RuleSet::read).transpose()?;
+        let mut of_rules: BTreeMap<_, _> = rules.iter().flat_map(|rules| rules.definitions.iter().cloned()).collect();
+        let mut config = file.map(|path| Self::read_file(path, &mut of_rules)).transpose()?.unwrap_or_default();
+        config.definitions.extend(of_rules);
+        Ok(Self { rules, ..config })
+    }
+
+    /// The names that rules declare.
+    pub(crate) fn names_of_rules(&self) -> BTreeSet<Name> {
+        self.rules.iter().flat_map(|rules| &rules.definitions).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// Paths in the file are relative to its folder. It takes what it adds to out of `of_rules`.
+    fn read_file(path: &Path, of_rules: &mut BTreeMap<Name, Definition>) -> Result<Self, ConfigError> {
         let mut bytes = Vec::new();
         let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
-        let error = |span: Option<Range<usize>>, problem: &dyn ToString| ConfigError {
+        let error = |span: Option<Range<usize>>, problem: &dyn ToString| ConfigError::File {
             path: path.to_owned(),
             line: span.map(|span| 1 + bytes.iter().take(span.start).filter(|&&byte| byte == b'\n').count()),
             // The parser quotes keys as they are written, line breaks and all.
@@ -77,7 +103,7 @@ impl Config {
         let mut config = Self::default();
         for (name, change) in file.trackers {
             let span = change.span();
-            let definition = change.into_inner().apply(None, Anchor(None));
+            let definition = change.into_inner().apply(of_rules.remove(&name).as_ref(), Anchor(None));
             let definition = definition.map_err(|cause| error(Some(span), &format!("tracker {name:?}: {cause}")))?;
             config.definitions.push((name, definition));
         }
@@ -96,9 +122,9 @@ impl Config {
         Ok(config)
     }
 
-    /// How many trackers and templates it declares, and how many webhooks.
-    pub fn counts(&self) -> (usize, usize) {
-        (self.definitions.len(), self.webhooks.len())
+    /// How many trackers and templates it declares, how many webhooks, and how many rules.
+    pub fn counts(&self) -> [usize; 3] {
+        [self.definitions.len(), self.webhooks.len(), self.rules.as_ref().map_or(0, |rules| rules.count)]
     }
 }
 
@@ -113,7 +139,7 @@ mod tests {
         let folder = tempfile::TempDir::new().unwrap();
         std::fs::write(folder.path().join("secret"), "hunter2\n").unwrap();
         std::fs::write(folder.path().join("tallyline.toml"), text).unwrap();
-        Config::read(&folder.path().join("tallyline.toml"))
+        Config::read(Some(&folder.path().join("tallyline.toml")), None)
     }
 
     #[test]
@@ -141,8 +167,8 @@ mod tests {
             (b"#\n# caf\xe9", 2, "UTF-8"),
         ];
         for (text, line, cause) in cases {
-            let error = read(text).unwrap_err();
-            assert!(error.line == Some(line) && error.problem.contains(cause), "{error}");
+            let error = read(text).unwrap_err().to_string();
+            assert!(error.contains(&format!(", line {line}: ")) && error.contains(cause), "{error}");
         }
     }
 }

@@ -10,8 +10,9 @@ use tallyline_protocol::strategies::TuningError;
 use tallyline_server::{Guard, Port, PortError};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
 use tallyline_wire::client::check_pointer;
-use tallyline_wire::proto::coordinator_server::{CoordinatorServer, SERVICE_NAME};
-use tallyline_wire::proto::link_server::LinkServer;
+use tallyline_wire::proto::DESCRIPTORS;
+use tallyline_wire::proto::coordinator_server::{self, CoordinatorServer};
+use tallyline_wire::proto::link_server::{self, LinkServer};
 use tallyline_wire::{FileError, Secret};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -20,10 +21,14 @@ use tonic_health::ServingStatus;
 use crate::api::Api;
 use crate::links::Links;
 use crate::metrics::Metrics;
+use crate::otlp::Export;
 use crate::role::{Role, Roles};
 use crate::store::postgres::Candidate;
 use crate::terms::{Seat, Term, Terms};
 use crate::{ConfigError, DatabaseUrl, Options, Reloader, StoreError, http, page};
+
+const SERVICES: [(&str, &[u8]); 2] =
+    [(coordinator_server::SERVICE_NAME, DESCRIPTORS), (link_server::SERVICE_NAME, DESCRIPTORS)];
 
 /// Why the daemon cannot start or reload, or has stopped.
 #[derive(Debug, thiserror::Error)]
@@ -71,7 +76,7 @@ pub struct Daemon {
 impl Daemon {
     /// Checks the options, binds the port, and tries once to lead.
     pub async fn start(options: Options) -> Result<Self, DaemonError> {
-        let Options { strategy, patience_ms, max_trackers, max_alarms, threshold, .. } = options;
+        let Options { strategy, patience_ms, max_trackers, max_alarms, .. } = options;
         let tuning = options.tuning.resolve(Default::default())?;
         tuning.check_strategy(strategy)?;
         let players = options.players.unwrap_or(0);
@@ -86,7 +91,7 @@ impl Daemon {
             ..Settings::default()
         };
         let metrics = Arc::new(Metrics::new());
-        let reloader = Reloader::new(options.config.clone(), threshold, metrics.clone())?;
+        let reloader = Reloader::new(&options, metrics.clone())?;
         let (seat, store) = seat(&options)?;
         let port = bind(&options).await?;
         let address = address(&options, &port)?;
@@ -102,6 +107,11 @@ impl Daemon {
         self.port.url()
     }
 
+    /// Adds what `export` has sent and dropped to the metrics.
+    pub fn show(&self, export: &Export) {
+        self.terms.metrics.add(export.entries());
+    }
+
     /// The means to read the configuration file again.
     pub fn reloader(&self) -> Reloader {
         self.terms.reloader.clone()
@@ -110,8 +120,10 @@ impl Daemon {
     /// Serves until `stop`, or until the store fails.
     pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
         let (roles, metrics) = (Roles(self.terms.role.subscribe()), self.terms.metrics.clone());
-        let (reporter, routes) = tallyline_server::standard_services();
-        reporter.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
+        let (reporter, routes) = tallyline_server::grpc::standard_services(&SERVICES);
+        for (service, _) in SERVICES {
+            reporter.set_service_status(service, ServingStatus::Serving).await;
+        }
         let api = Api::new(roles.clone());
         let routes = routes
             .add_service(CoordinatorServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))

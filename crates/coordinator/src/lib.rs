@@ -13,6 +13,8 @@ pub mod ledger;
 mod links;
 mod metrics;
 mod options;
+pub mod otlp;
+mod outbound;
 mod page;
 mod reloader;
 mod role;

@@ -97,6 +97,10 @@ impl Metrics {
         *self.counted.lock().expect("nothing panics under it") = [0, cluster.connection_messages];
     }
 
+    pub fn add(&self, counters: IntCounterVec) {
+        register(&self.registry, Ok(counters));
+    }
+
     pub async fn render(&self, roles: &Roles) -> Result<Response, Status> {
         let _scrape = self.scrape.lock().await;
         let read = async {

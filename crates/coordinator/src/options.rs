@@ -61,6 +61,12 @@ pub struct Options {
     /// Trackers, templates and webhooks, in TOML; read again on SIGHUP
     #[arg(long, env = "TALLYLINE_CONFIG", value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
+    /// The rule files of envoyproxy/ratelimit, for the players to serve Envoy by; read again on SIGHUP
+    #[arg(long, env = "TALLYLINE_ENVOY_RULES", value_name = "FILE_OR_FOLDER")]
+    pub(crate) envoy_rules: Option<PathBuf>,
+    /// Export the ledger to this OTLP receiver, as traces [default: what the OTEL_ variables say]
+    #[arg(long, env = "TALLYLINE_OTLP_ENDPOINT", value_name = "URL", hide_env_values = true)]
+    pub otlp_endpoint: Option<Hidden>,
     /// Append an entry for each message to this file, as JSON Lines
     #[arg(long, env = "TALLYLINE_LEDGER", value_name = "FILE")]
     pub ledger: Option<PathBuf>,

@@ -11,18 +11,19 @@ use tonic::Status;
 
 use crate::engine::Handle;
 use crate::metrics::Metrics;
-use crate::{Config, DaemonError};
+use crate::{Config, DaemonError, Options};
 
 /// Where the configured trackers come from.
 #[derive(Clone, Debug)]
 struct Source {
     path: Option<PathBuf>,
+    rules: Option<PathBuf>,
     threshold: Option<u64>,
 }
 
 impl Source {
     fn read(&self) -> Result<Config, DaemonError> {
-        let mut config = self.path.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        let mut config = Config::read(self.path.as_deref(), self.rules.as_deref())?;
         if let Some(threshold) = self.threshold {
             let name = Name::default_tracker();
             if config.definitions.iter().any(|(declared, _)| *declared == name) {
@@ -51,12 +52,9 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub(crate) fn new(
-        path: Option<PathBuf>,
-        threshold: Option<u64>,
-        metrics: Arc<Metrics>,
-    ) -> Result<Self, DaemonError> {
-        let source = Source { path, threshold };
+    pub(crate) fn new(options: &Options, metrics: Arc<Metrics>) -> Result<Self, DaemonError> {
+        let source =
+            Source { path: options.config.clone(), rules: options.envoy_rules.clone(), threshold: options.threshold };
         let in_force = InForce { config: source.read()?, engine: None, webhooks: JoinSet::new() };
         metrics.config_is_valid.set(1);
         Ok(Self { source, metrics, in_force: Arc::new(Mutex::new(in_force)) })
@@ -94,10 +92,12 @@ impl Reloader {
         if let Some(engine) = in_force.engine.clone() {
             let (definitions, has_file) = (config.definitions.clone(), self.source.path.is_some());
             let names: Vec<_> = config.webhooks.iter().map(|webhook| webhook.name.clone()).collect();
+            let (of_rules, rules) = (config.names_of_rules(), config.rules.as_ref().map(|rules| rules.text.clone()));
             let applied = engine.with_engine(move |engine, now| {
                 // A new webhook starts after the alarms so far, and before those that these very definitions fire.
                 let cluster = engine.machine.cluster();
-                engine.machine.configure(now, &definitions)?;
+                engine.machine.configure_with(now, &definitions, |name| of_rules.contains(name))?;
+                rules.into_iter().for_each(|rules| engine.machine.set_rules(rules));
                 // Forgetting the flag once must not cost a webhook its alarms.
                 for webhook in engine.cursors.webhooks().filter(|_| !has_file) {
                     tracing::warn!(?webhook, "there is no --config, so a webhook's alarms are kept and not sent");

@@ -1,5 +1,7 @@
 //! What an operator says a tracker is.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Name;
@@ -54,6 +56,22 @@ macro_rules! definition {
             pub marks: Vec<Mark>,
             /// A bound on each player's unreported credit.
             pub max_credit: Option<u64>,
+            /// In a template: each tracker's name has its threshold from this byte on, and `threshold` is the most.
+            #[serde(default, skip_serializing_if = "Option::is_none")]
+            pub threshold_at: Option<usize>,
+        }
+
+        impl Definition {
+            /// These settings, but for those in which `after` differs from `before`.
+            pub(crate) fn amended(&self, before: &Self, after: &Self) -> Self {
+                Self {
+                    threshold: newest(&self.threshold, &before.threshold, &after.threshold),
+                    $($name: newest(&self.$name, &before.$name, &after.$name),)+
+                    marks: newest(&self.marks, &before.marks, &after.marks),
+                    max_credit: newest(&self.max_credit, &before.max_credit, &after.max_credit),
+                    threshold_at: after.threshold_at,
+                }
+            }
         }
 
         /// A change to a definition. What it omits stays as it is.
@@ -84,6 +102,7 @@ macro_rules! definition {
                     $($name: self.$name.map_or(current.$name, Into::into),)+
                     marks: marks.unwrap_or(current.marks),
                     max_credit: self.max_credit.map_or(current.max_credit, |bound| bound.map(|count| count.0)),
+                    threshold_at: current.threshold_at,
                 })
             }
         }
@@ -103,6 +122,10 @@ macro_rules! definition {
 }
 
 with_word_settings!(definition);
+
+fn newest<T: Clone + PartialEq>(current: &T, before: &T, after: &T) -> T {
+    if after == before { current.clone() } else { after.clone() }
+}
 
 impl Change {
     /// The definition that results from this change to `current`. One that follows a template has nothing but its own
@@ -180,11 +203,20 @@ impl Definition {
         }
     }
 
+    /// The settings that this definition gives `tracker`.
+    pub(crate) fn of(self: &Arc<Self>, tracker: &str) -> Arc<Self> {
+        let Some(start) = self.threshold_at else { return self.clone() };
+        let digits = tracker.get(start..).and_then(|rest| rest.split(':').next());
+        let threshold = digits.and_then(|digits| digits.parse().ok()).unwrap_or(0).min(self.threshold);
+        Arc::new(Self { threshold, threshold_at: None, ..Self::clone(self) })
+    }
+
     /// The settings of a tracker that follows `template`, of which these are the settings.
     pub(crate) fn following(&self, template: &Name, own_anchor: Anchor) -> Self {
         Self {
             follows: Follows(Some(template.clone())),
             anchor: Anchor(own_anchor.0.or(self.anchor.0)),
+            threshold_at: None,
             ..self.clone()
         }
     }

@@ -3,9 +3,14 @@
 //! A link is ordered and may break at any point. Counts are cumulative and every message is numbered, so one that is
 //! repeated, or that crosses another, does no harm.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
+
+/// The most that [`Down::Rules`] holds, which keeps it within one frame.
+pub const MAX_RULES_BYTES: usize = 2 << 20;
 
 /// The random identity of one coordinator's store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,8 +48,10 @@ impl Revision {
     pub const FLEETS: Self = Self(2);
     /// Reports say what is pinned and what was refused.
     pub const HOLDS: Self = Self(3);
+    /// Players are given a gateway's rules.
+    pub const RULES: Self = Self(4);
     /// This build's.
-    pub const CURRENT: Self = Self::HOLDS;
+    pub const CURRENT: Self = Self::RULES;
 }
 
 /// A player's first words on a link.
@@ -184,6 +191,9 @@ pub enum Down {
         /// Their policy.
         policy: Policy,
     },
+    /// Replaces the rules by which a gateway's requests find their trackers. The state machines only carry the text.
+    /// A player keeps the last that it got, even if a first list has none.
+    Rules(Arc<str>),
     /// A count has ended, and is kept in the history. The player answers with `Close`.
     ///
     /// From [`Revision::HOLDS`] it may take the count out of its meter, so it is an order as far as `last_order` goes.

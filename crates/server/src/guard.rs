@@ -4,12 +4,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::http::uri::Authority;
-use axum::http::{HeaderValue, Method, Request, StatusCode, header};
+use axum::http::{HeaderValue, Method, Request, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use tonic::Status;
 
 use crate::http::{Failure, Page};
 use tallyline_wire::Secret;
+
+/// The route that gateways ask with their own client's headers.
+const FORWARD_AUTH: &str = "/v1/forward-auth";
 
 /// A caller that showed a valid certificate.
 #[derive(Clone, Debug)]
@@ -48,7 +51,8 @@ impl Guard {
     /// The answer to a request that `status` refuses.
     pub(crate) fn refuse(&self, head: &Head<'_>, status: Status, is_grpc: bool) -> Response {
         match self.front_page {
-            _ if is_grpc => status.into_http(),
+            // A refusal in gRPC has the status 200, which a gateway would take for a yes.
+            _ if is_grpc && head.path != FORWARD_AUTH => status.into_http(),
             Some(page) if status.code() == tonic::Code::Unauthenticated && head.path == "/" => {
                 (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], page).into_response()
             }
@@ -68,7 +72,8 @@ impl Guard {
     fn refusal(&self, head: &Head<'_>, peer: Option<&Peer>) -> Option<Status> {
         let token = if head.path.starts_with("/tallyline.v1.Link/") { &self.link_token } else { &self.api_token };
         // A page cannot know a token, so with one the Host may be whatever a proxy in front makes it.
-        if self.needs_loopback_host && token.is_none() && !head.host.is_none_or(is_loopback) {
+        // Nor can a browser speak HTTP/2 without TLS.
+        if self.needs_loopback_host && token.is_none() && !head.is_http2 && !head.host.is_none_or(is_loopback) {
             Some(Status::permission_denied("with no token, the Host must be localhost or a loopback address"))
         } else if head.is_from_other_origin() {
             Some(Status::permission_denied("a web page from another origin may not call this daemon"))
@@ -90,6 +95,7 @@ impl Guard {
 pub(crate) struct Head<'a> {
     pub method: &'a Method,
     pub path: &'a str,
+    pub is_http2: bool,
     pub host: Option<&'a [u8]>,
     pub authorization: Option<&'a [u8]>,
     pub origin: Option<&'a [u8]>,
@@ -102,6 +108,7 @@ impl<'a> Head<'a> {
         Self {
             method: request.method(),
             path: request.uri().path(),
+            is_http2: request.version() == Version::HTTP_2,
             host: request.uri().authority().map(|authority| authority.as_str().as_bytes()).or_else(|| header("host")),
             authorization: header("authorization"),
             origin: header("origin"),
@@ -116,6 +123,10 @@ impl<'a> Head<'a> {
 
     /// Browsers say where a request comes from, and a page cannot hide that. Other clients say nothing.
     fn is_from_other_origin(&self) -> bool {
+        // That route counts nothing without a header of ours, which a browser sends only where an answer allows it.
+        if self.path == FORWARD_AUTH {
+            return false;
+        }
         if let Some(site) = self.fetch_site {
             let follows_link = self.method == Method::GET && self.path == "/";
             return !(site == b"same-origin" || site == b"none" || follows_link);

@@ -5,6 +5,7 @@
 mod app;
 mod connection;
 mod express;
+pub mod grpc;
 mod guard;
 pub mod http;
 mod listener;
@@ -15,7 +16,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use app::App;
-use axum::Router;
 pub use guard::{Guard, Peer};
 pub use listener::Listener;
 use tokio::sync::Semaphore;
@@ -27,9 +27,6 @@ use tallyline_wire::FileError;
 
 /// How long open requests get to finish when their connection is to be closed.
 const DRAIN: Duration = Duration::from_secs(2);
-
-/// For a request to the health or reflection service, which holds no more than a name. Anyone may ask for health.
-const MAX_NAME_BYTES: usize = 1024;
 
 /// The flags that both daemons have for their port.
 #[derive(Clone, Debug, clap::Args)]
@@ -138,21 +135,4 @@ impl Port {
         connections.close();
         _ = tokio::time::timeout(DRAIN, connections.wait()).await;
     }
-}
-
-/// gRPC health and reflection, and the means to say whether the daemon is ready.
-pub fn standard_services() -> (tonic_health::server::HealthReporter, tonic::service::Routes) {
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(tallyline_wire::proto::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let v1 = reflection().build_v1().expect("the descriptors are built in");
-    let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
-    let (reporter, health) = tonic_health::server::health_reporter();
-    let routes = tonic::service::Routes::from(Router::new())
-        .add_service(health.max_decoding_message_size(MAX_NAME_BYTES))
-        .add_service(v1.max_decoding_message_size(MAX_NAME_BYTES))
-        .add_service(v1alpha.max_decoding_message_size(MAX_NAME_BYTES));
-    (reporter, routes)
 }

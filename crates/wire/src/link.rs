@@ -248,6 +248,7 @@ impl From<&Envelope<Down>> for proto::Down {
                 };
                 down::Body::Policies(proto::Policies { names: Some(page(names)), policy: policy.into() })
             }
+            Down::Rules(rules) => down::Body::Rules(rules.to_string()),
             Down::Ended { tracker, epoch } => {
                 down::Body::Ended(proto::Ended { tracker: tracker.to_string(), epoch: epoch.0 })
             }
@@ -293,6 +294,7 @@ impl TryFrom<proto::Down> for Envelope<Down> {
                 };
                 Down::Policies { names: names(&it.names.unwrap_or_default())?, policy }
             }
+            down::Body::Rules(rules) => Down::Rules(rules.into()),
             down::Body::Ended(it) => Down::Ended { tracker: name(&it.tracker)?, epoch: Epoch(it.epoch) },
             down::Body::Peeked(proto::Peeked { tracker, threshold, epoch, cap, end_ms }) => Down::Peeked(
                 name(&tracker)?,

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
+use tallyline_coordinator::otlp::Export;
 use tallyline_player::{ErrorKind, daemon as player};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -59,13 +60,22 @@ impl Coordinator {
         use tallyline_coordinator::{Daemon, DaemonError};
 
         let ledger = logging::open_ledger(self.options.ledger.as_deref(), true)?;
-        logging::init(Some(&self.process.log), ledger.as_ref());
+        let endpoint = self.options.otlp_endpoint.as_ref().map(|url| &*url.0);
+        let (export, trouble) = match Export::start(endpoint) {
+            Ok(export) => (export, None),
+            Err(problem) if endpoint.is_some() => return Err(usage(format!("--otlp-endpoint: {problem}"))),
+            // The variables may be meant for other programs.
+            Err(problem) => (None, Some(problem)),
+        };
+        logging::init(Some(&self.process.log), ledger.as_ref(), export.as_ref());
+        trouble.inspect(|cause| tracing::warn!(cause, "the OTEL_ variables cannot be used, so nothing is exported"));
         self.process.run(None, async |stop| {
             let mut hangups = signal(SignalKind::hangup())?;
             let daemon = Daemon::start(self.options).await.map_err(|error| match error {
                 DaemonError::Usage(problem) => usage(problem),
                 error => error.into(),
             })?;
+            export.iter().for_each(|export| daemon.show(export));
             let reloader = daemon.reloader();
             tokio::spawn(async move {
                 while hangups.recv().await.is_some() {
@@ -88,7 +98,7 @@ pub struct Player {
 
 impl Player {
     pub fn run(self) -> Result<ExitCode> {
-        logging::init(Some(&self.process.log), None);
+        logging::init(Some(&self.process.log), None, None);
         // A player shares its machine with its application, and one thread spends least on each request.
         self.process.run(Some(1), async |stop| {
             // A player has nothing to reload, and must not die of a signal that is meant for the coordinator too.

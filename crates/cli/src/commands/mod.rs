@@ -84,8 +84,8 @@ pub enum Command {
     /// Spend a tracker on a running cluster, retrying by id, and show the alarm and the ledger's totals
     #[command(after_help = examples!("tallyline traffic --player http://127.0.0.1:7401 --player http://127.0.0.1:7402"))]
     Traffic(traffic::Traffic),
-    /// Check a configuration file, and start nothing
-    #[command(after_help = examples!("tallyline check-config tallyline.toml"))]
+    /// Check a configuration file or Envoy's rules, and start nothing
+    #[command(after_help = examples!("tallyline check-config tallyline.toml", "tallyline check-config --envoy-rules rules.yaml"))]
     CheckConfig(tools::CheckConfig),
     /// Write a new random token to each file that does not exist
     #[command(after_help = examples!("tallyline token admin.token link.token client.token"))]
@@ -157,6 +157,8 @@ mod tests {
             for flag in Cli::command().find_subcommand(daemon).unwrap().get_arguments() {
                 let expected = format!("TALLYLINE_{}", flag.get_long().unwrap().replace('-', "_").to_uppercase());
                 assert_eq!(flag.get_env().and_then(|name| name.to_str()), Some(&*expected));
+                // Kubernetes sets such variables for each service, and a service may be named tallyline-anything.
+                assert!(!expected.contains("_PORT") && !expected.contains("_SERVICE_"), "{expected}");
             }
         }
     }

@@ -233,7 +233,7 @@ impl Simulate {
     pub fn run(self) -> Result<ExitCode> {
         let (source, setup) = self.load()?;
         let ledger = logging::open_ledger(self.ledger.as_deref(), false)?;
-        logging::init(None, ledger.as_ref());
+        logging::init(None, ledger.as_ref(), None);
         let mut recorder = Recorder::default();
         let mut simulator = Simulator::new(&setup, |entry: &Entry, _, passing: Passing<'_>| {
             recorder.record(entry, || match passing {

@@ -22,17 +22,29 @@ use crate::remote::{Role, TlsOptions};
 #[derive(Debug, clap::Args)]
 pub struct CheckConfig {
     /// The file that the coordinator would get as --config
-    #[arg(env = "TALLYLINE_CONFIG")]
-    file: PathBuf,
+    #[arg(env = "TALLYLINE_CONFIG", required_unless_present = "envoy_rules")]
+    file: Option<PathBuf>,
+    /// What it would get as --envoy-rules
+    #[arg(long, env = "TALLYLINE_ENVOY_RULES", value_name = "FILE_OR_FOLDER")]
+    envoy_rules: Option<PathBuf>,
     #[command(flatten)]
     output: Output,
 }
 
 impl CheckConfig {
     pub fn run(self) -> Result<ExitCode> {
-        let (trackers, webhooks) = Config::read(&self.file)?.counts();
-        self.output.print(&json!({ "trackers": trackers, "webhooks": webhooks }), |_| {
-            format!("{:?} is valid (trackers and templates: {trackers}, webhooks: {webhooks})", self.file)
+        let is_yaml = |path: &&Path| path.is_dir() || path.extension().is_some_and(|it| it == "yaml" || it == "yml");
+        let (file, rules) = match (self.file.as_deref(), self.envoy_rules.as_deref()) {
+            (Some(path), None) if is_yaml(&path) => (None, Some(path)),
+            both => both,
+        };
+        let [trackers, webhooks, count] = Config::read(file, rules)?.counts();
+        let mut counts = json!({ "trackers": trackers, "webhooks": webhooks });
+        rules.inspect(|_| counts["envoy_rules"] = count.into());
+        self.output.print(&counts, |_| {
+            let paths = Vec::from_iter(file.iter().chain(&rules).map(|path| format!("{path:?}"))).join(" with ");
+            let rules = rules.map(|_| format!(", Envoy's rules: {count}")).unwrap_or_default();
+            format!("{paths} is valid (trackers and templates: {trackers}, webhooks: {webhooks}{rules})")
         })
     }
 }

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `players a b` | Starts players, and leaves their greetings out of the transcript |
 //! | `set NAME JSON`, `delete NAME`, `read NAME`, `retire a`, `accept-clock` | An operator's call. `read` is an exact read. |
+//! | `rules TEXT` | Gives the coordinator a gateway's rules |
 //! | `peek a NAME` | Asks the player how much is left |
 //! | `status NAME`, `cluster`, `usage` | What an operator sees without asking the players |
 //! | `acquire a NAME AMOUNT`, `record a NAME AMOUNT` | An event. `id=ID` and `timeout=MS` may follow. |
@@ -97,6 +98,7 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
             let ttl_ms = option("ttl=").map_or(DEFAULT_TTL_MS, |ms| ms.parse().unwrap());
             stage.submit(player, verb, parts, option("id=").map(name), ttl_ms, timeout_ms);
         }
+        ["rules", text] => stage.coordinator.set_rules(text.into()),
         ["read", tracker] => assert!(stage.coordinator.read_exactly(now, ticket, &name(tracker))),
         ["retire", player] => match stage.coordinator.retire(now, &name(player)) {
             Ok(credit) => stage.say(format!("{credit} is written off")),

@@ -64,6 +64,7 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Full(name) => format!("no room for {name}"),
         Down::Policies { names: list, policy: Policy::AdmitIfUnavailable } => format!("admit for {}", names(list)),
         Down::Policies { names: list, policy } => format!("{} for {}", lower(policy), names(list)),
+        Down::Rules(rules) => format!("rules {rules}"),
         Down::Ended { tracker, epoch } => format!("ended {tracker}#{}", epoch.0),
         Down::Peeked(tracker, figures) => format!("peeked {tracker}: cap {}", figures.map_or(0, |it| it.cap)),
         Down::Order(it) => order(it),

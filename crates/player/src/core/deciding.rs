@@ -67,6 +67,11 @@ impl Drop for Waiting<'_> {
 }
 
 impl State {
+    /// How long a caller waits that has not said.
+    pub fn usual_timeout(&self, now: Now) -> Duration {
+        if self.machine.is_in_long_outage(now) { Duration::ZERO } else { DEFAULT_TIMEOUT }
+    }
+
     fn slot(&mut self, now: Now, target: Target<'_>) -> Result<Slot, Outcome> {
         match target {
             Target::Slot(slot) => Ok(slot),
@@ -78,7 +83,7 @@ impl State {
     }
 
     fn begin(&mut self, now: Now, event: Event<'_>, timeout: Option<Duration>) -> Begun {
-        let timeout = timeout.or((!self.machine.is_in_long_outage(now)).then_some(DEFAULT_TIMEOUT)).unwrap_or_default();
+        let timeout = timeout.unwrap_or_else(|| self.usual_timeout(now));
         self.last_ticket += 1;
         let wait =
             Wait { ticket: Ticket(self.last_ticket), deadline_us: now.steady_us.saturating_add(micros(timeout)) };

@@ -116,6 +116,12 @@ impl Core {
         state.failure.clone().map_or(Ok(state), Err)
     }
 
+    /// Reads the state, and changes nothing.
+    #[cfg(feature = "daemon")]
+    pub fn read<T>(&self, look: impl FnOnce(&State) -> T) -> Result<T, Error> {
+        self.lock().map(|state| look(&state))
+    }
+
     /// Applies `input`, writes what it changed, and then releases its effects and its output.
     pub fn apply<T>(&self, input: impl FnOnce(&mut State, Now) -> T) -> Result<T, Error> {
         let mut guard = self.lock()?;

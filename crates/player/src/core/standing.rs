@@ -20,6 +20,14 @@ pub(super) type Peek = watch::Sender<Option<Standing>>;
 impl Core {
     /// Returns `None` if the player does not know, and cannot ask.
     pub async fn standing(&self, tracker: &Name) -> Result<Option<Standing>, Error> {
+        match self.fresh_standing(tracker, PEEK_TIMEOUT).await? {
+            None => self.apply(|state, now| state.machine.standing(now, tracker, false)),
+            fresh => Ok(fresh),
+        }
+    }
+
+    /// Returns `None` if the player has no credit, and the coordinator cannot be asked or takes over `timeout`.
+    pub async fn fresh_standing(&self, tracker: &Name, timeout: Duration) -> Result<Option<Standing>, Error> {
         let unknown = || refusal(tracker, Outcome::UnknownTracker);
         let (is_defined, known) =
             self.apply(|state, now| (state.machine.is_defined(tracker), state.machine.standing(now, tracker, true)))?;
@@ -33,10 +41,10 @@ impl Core {
             }
         });
         if let Some(mut peek) = peek?
-            && let Ok(Ok(())) = tokio::time::timeout(PEEK_TIMEOUT, peek.changed()).await
+            && let Ok(Ok(())) = tokio::time::timeout(timeout, peek.changed()).await
         {
             return peek.borrow().ok_or_else(unknown).map(Some);
         }
-        if is_defined { self.apply(|state, now| state.machine.standing(now, tracker, false)) } else { Err(unknown()) }
+        if is_defined { Ok(None) } else { Err(unknown()) }
     }
 }

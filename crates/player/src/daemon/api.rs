@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tallyline_protocol::player::{Answer, Operation, Outcome};
 use tallyline_wire::api::{MAX_BATCH, within};
-use tallyline_wire::proto;
+use tallyline_wire::{host, proto};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -30,7 +30,7 @@ pub(super) struct Api {
     pub closed: CancellationToken,
 }
 
-fn status(error: Error) -> Status {
+pub(super) fn status(error: Error) -> Status {
     match error.kind() {
         ErrorKind::InvalidInput => Status::invalid_argument(error.to_string()),
         ErrorKind::UnknownTracker => Status::not_found(error.to_string()),
@@ -40,10 +40,6 @@ fn status(error: Error) -> Status {
         ErrorKind::Storage => Status::internal(error.to_string()),
         ErrorKind::Rejected | ErrorKind::Closed | ErrorKind::Unsupported => Status::unavailable(error.to_string()),
     }
-}
-
-fn timeout(timeout_ms: Option<u64>) -> Result<Option<Duration>, Status> {
-    timeout_ms.map(|ms| within("timeout_ms", ms, 0, LONGEST_TIMEOUT_MS).map(Duration::from_millis)).transpose()
 }
 
 fn checked<'a>(event: &'a proto::Event, tracker: Option<&'a str>) -> Result<Event<'a>, Error> {
@@ -92,10 +88,29 @@ impl Api {
         matches!(*self.core.health().borrow(), Health::InStep) && !self.stop.is_cancelled()
     }
 
+    /// How long an event may wait for credit. `None` leaves that to the core.
+    pub fn timeout(&self, timeout_ms: Option<u64>, deadline: Option<Instant>) -> Result<Option<Duration>, Status> {
+        let asked = timeout_ms.map(|ms| within("timeout_ms", ms, 0, LONGEST_TIMEOUT_MS).map(Duration::from_millis));
+        let asked = asked.transpose()?;
+        let Some(deadline) = deadline else { return Ok(asked) };
+        let left = deadline.checked_duration_since(Instant::now());
+        let left = left.ok_or_else(|| Status::deadline_exceeded("the deadline has passed, and nothing was counted"))?;
+        let usual = || self.core.read(|state| state.usual_timeout(host::now())).map_err(status);
+        Ok(Some(asked.map_or_else(usual, Ok)?.min(left)))
+    }
+
+    /// Why an event was unavailable.
+    pub fn unavailable(&self) -> &'static str {
+        match self.is_ready() {
+            true => "unavailable: no credit came in time, and nothing was counted",
+            false => "unavailable: the coordinator cannot be reached, and nothing was counted",
+        }
+    }
+
     /// One event. Its outcome is admitted, exhausted or unavailable, and any other is an error.
-    pub async fn event(&self, event: &proto::Event, timeout_ms: Option<u64>) -> Result<Answer, Status> {
+    pub async fn event(&self, event: &proto::Event, timeout: Option<Duration>) -> Result<Answer, Status> {
         let one = [checked(event, None).map_err(status)?];
-        let answer = self.decide(one, timeout(timeout_ms)?).await?[0];
+        let answer = self.decide(one, timeout).await?[0];
         self.metrics.count([(event, &answer)]);
         match answer.outcome {
             Outcome::Exhausted | Outcome::Held | Outcome::Unavailable => Ok(answer),
@@ -105,7 +120,11 @@ impl Api {
     }
 
     /// Many events. If any is bad input, none is counted.
-    pub async fn batch(&self, batch: &proto::BatchRequest) -> Result<Vec<proto::Answer>, Status> {
+    pub async fn batch(
+        &self,
+        batch: &proto::BatchRequest,
+        deadline: Option<Instant>,
+    ) -> Result<Vec<proto::Answer>, Status> {
         if batch.events.len() > MAX_BATCH {
             return Err(Status::invalid_argument(format!("events: a batch holds at most {MAX_BATCH}")));
         }
@@ -114,7 +133,7 @@ impl Api {
             let located = |error| Status::invalid_argument(format!("events[{index}].{error}"));
             events.push(checked(event, batch.tracker.as_deref()).map_err(located)?);
         }
-        let answers = self.decide(events, timeout(batch.timeout_ms)?).await?;
+        let answers = self.decide(events, self.timeout(batch.timeout_ms, deadline)?).await?;
         self.metrics.count(batch.events.iter().zip(&answers));
         Ok(batch.events.iter().zip(&answers).map(|(event, answer)| event.answered(answer)).collect())
     }

@@ -1,11 +1,33 @@
-//! The headers of an answer: `RateLimit-Policy` and `RateLimit` from the IETF's draft, and `Retry-After`.
+//! The headers in which a gateway gives an event, and those of an answer: `RateLimit-Policy` and `RateLimit` from the
+//! IETF's draft, and `Retry-After`.
 
 use std::fmt::Write;
 
+use axum::http::HeaderMap;
+use tallyline_protocol::number::parse_count;
 use tallyline_protocol::player::{Answer, Outcome};
+use tallyline_wire::proto;
+use tonic::Status;
 
 /// The largest integer of a structured field.
 const LARGEST: u64 = 999_999_999_999_999;
+
+/// The acquire that the `Tallyline-` headers describe. One that is empty is as good as absent.
+pub(super) fn forwarded_event(headers: &HeaderMap) -> Result<proto::Event, Status> {
+    let bad = |name: &str, problem: &dyn std::fmt::Display| Status::invalid_argument(format!("{name}: {problem}"));
+    let text = |name: &str| {
+        let mut values = headers.get_all(name).iter();
+        let value = values.next().map(|value| str::from_utf8(value.as_bytes())).transpose();
+        match value.map_err(|_| bad(name, &"it is not UTF-8"))? {
+            _ if values.next().is_some() => Err(bad(name, &"it is given twice: have the gateway replace its client's")),
+            value => Ok(value.filter(|text| !text.is_empty()).map(str::to_owned)),
+        }
+    };
+    let tracker = text("Tallyline-Tracker")?.ok_or_else(|| bad("Tallyline-Tracker", &"this header is required"))?;
+    let amount = text("Tallyline-Amount")?.map(|text| parse_count(&text)).transpose();
+    let amount = amount.map_err(|error| bad("Tallyline-Amount", &error))?;
+    Ok(proto::Event { tracker: Some(tracker), amount, id: text("Tallyline-Id")?, ..proto::Event::default() })
+}
 
 pub(super) fn headers(tracker: &str, answer: &Answer) -> Vec<(&'static str, String)> {
     let left_s = answer.window_left_us.map(|left_us| left_us.div_ceil(1_000_000).max(1));

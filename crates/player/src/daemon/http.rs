@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::http::{HeaderMap, StatusCode};
+use axum::routing::{any, get, post};
 use serde::Serialize;
 use tallyline_protocol::number::Count;
 use tallyline_protocol::player::{Answer, Outcome};
@@ -17,10 +17,7 @@ use tonic::Status;
 
 use super::api::{Api, subject};
 use super::bodies;
-use super::headers::headers;
-
-const NO_CREDIT: &str = "unavailable: no credit came in time, and nothing was counted";
-const NO_COORDINATOR: &str = "unavailable: the coordinator cannot be reached, and nothing was counted";
+use super::headers::{forwarded_event, headers};
 
 type Shared = State<Arc<Api>>;
 
@@ -30,6 +27,7 @@ pub(super) fn app(api: Arc<Api>, grpc: tonic::service::Routes) -> App {
         .route("/v1/record", post(record))
         .route("/v1/reserve", post(reserve))
         .route("/v1/settle", post(settle))
+        .route("/v1/forward-auth", any(forward_auth))
         .route("/v1/batch", post(batch))
         .route("/v1/trackers/{name}", get(standing))
         .route("/v1/barrier", post(barrier))
@@ -64,18 +62,21 @@ async fn acquire(State(api): Shared, Json(body): Json<bodies::Acquire>) -> Resul
     admit(&api, body.into(), timeout_ms).await
 }
 
+async fn forward_auth(State(api): Shared, headers: HeaderMap) -> Result<JsonAnswer, Failure> {
+    admit(&api, forwarded_event(&headers)?, None).await
+}
+
 async fn reserve(State(api): Shared, Json(body): Json<bodies::Reserve>) -> Result<JsonAnswer, Failure> {
     let (timeout_ms, ttl_ms) = (body.timeout_ms, body.ttl_ms.map(|ms| ms.0));
     admit(&api, proto::Event { reserve: true, ttl_ms, ..body.into() }, timeout_ms).await
 }
 
 async fn admit(api: &Api, event: proto::Event, timeout_ms: Option<Count>) -> Result<JsonAnswer, Failure> {
-    let answer = api.event(&event, timeout_ms.map(|ms| ms.0)).await?;
+    let answer = api.event(&event, api.timeout(timeout_ms.map(|ms| ms.0), None)?).await?;
     let (status, error) = match answer.outcome {
         Outcome::Admitted | Outcome::Degraded => (StatusCode::OK, None),
         Outcome::Exhausted | Outcome::Held => (StatusCode::TOO_MANY_REQUESTS, None),
-        _ if api.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_CREDIT)),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, Some(NO_COORDINATOR)),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, Some(api.unavailable())),
     };
     let reply = Reply { admitted: Some(answer.outcome.is_admitted()), error, ..Reply::default() };
     Ok(respond(&event, &answer, status, reply))
@@ -111,7 +112,7 @@ struct BatchReply {
 }
 
 async fn batch(State(api): Shared, Json(body): Json<bodies::Batch>) -> Result<Json<BatchReply>, Failure> {
-    let answers = api.batch(&body.into()).await?;
+    let answers = api.batch(&body.into(), None).await?;
     let reply = |details: proto::Answer| {
         let (admitted, outcome) = (Some(details.outcome() == proto::Outcome::Admitted), Some(details.outcome().word()));
         Reply { admitted, outcome, details, ..Reply::default() }

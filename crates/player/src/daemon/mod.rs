@@ -2,6 +2,7 @@
 
 mod api;
 mod bodies;
+mod envoy;
 mod grpc;
 mod headers;
 mod http;
@@ -12,13 +13,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
+use tallyline_envoy::proto::rate_limit_service_server::{self, RateLimitServiceServer};
 use tallyline_protocol::Name;
 use tallyline_protocol::duration::{Delay, parse_ms};
 use tallyline_protocol::player::Settings;
 use tallyline_server::{Guard, Port, PortError, PortOptions, positive};
 use tallyline_wire::api::MAX_REQUEST_BYTES;
 use tallyline_wire::client::Credentials;
-use tallyline_wire::proto::player_server::{PlayerServer, SERVICE_NAME};
+use tallyline_wire::proto::player_server::{self, PlayerServer};
 use tallyline_wire::{FileError, Secret};
 use tokio_util::sync::CancellationToken;
 use tonic_health::ServingStatus;
@@ -27,6 +29,12 @@ use tonic_health::server::HealthReporter;
 use self::api::Api;
 use crate::core::Health;
 use crate::{Error, Player};
+
+/// Each with its descriptors.
+const SERVICES: [(&str, &[u8]); 2] = [
+    (player_server::SERVICE_NAME, tallyline_wire::proto::DESCRIPTORS),
+    (rate_limit_service_server::SERVICE_NAME, tallyline_envoy::proto::DESCRIPTORS),
+];
 
 /// The flags of `tallyline player`.
 #[derive(Clone, Debug, clap::Args)]
@@ -152,9 +160,13 @@ impl Daemon {
     pub async fn run(mut self, stop: CancellationToken) -> Result<(), DaemonError> {
         let stop = stop.child_token();
         let api = Arc::new(Api::new(self.player.core.clone(), stop.clone()));
-        let (reporter, routes) = tallyline_server::standard_services();
+        let (reporter, routes) = tallyline_server::grpc::standard_services(&SERVICES);
         let routes = routes
-            .add_service(PlayerServer::new(grpc::Service(api.clone())).max_decoding_message_size(MAX_REQUEST_BYTES));
+            .add_service(PlayerServer::new(grpc::Service(api.clone())).max_decoding_message_size(MAX_REQUEST_BYTES))
+            .add_service(
+                RateLimitServiceServer::new(envoy::Service::new(api.clone()))
+                    .max_decoding_message_size(MAX_REQUEST_BYTES),
+            );
         let closed = api.closed.clone();
         let player = async {
             stop.run_until_cancelled(report_health(&self.player, &reporter)).await;
@@ -185,7 +197,7 @@ async fn report_health(player: &Player, reporter: &HealthReporter) {
 }
 
 async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
-    for service in ["", SERVICE_NAME] {
+    for service in SERVICES.map(|(name, _)| name).into_iter().chain([""]) {
         reporter.set_service_status(service, status).await;
     }
 }

@@ -71,10 +71,10 @@ impl Coordinator {
         self.catch_up(name);
         let own_anchor = self.definitions.get(name).map(|record| record.own_anchor).unwrap_or_default();
         let current = match name.is_template() {
-            true => self.definitions.get(name),
-            false => resolve(name, |name| self.definitions.get(name)),
+            true => self.definitions.get(name).map(|record| record.definition.clone()),
+            false => resolve(name, |name| self.definitions.get(name)).map(|record| record.definition.of(name)),
         };
-        let definition = change.apply(current.map(|record| &*record.definition), own_anchor)?;
+        let definition = change.apply(current.as_deref(), own_anchor)?;
         self.check(&[(name.clone(), definition.clone())])?;
         let configured = self.definitions.get(name).and_then(|record| record.configured.clone());
         self.define(name, definition, configured, Some(ticket));
@@ -84,6 +84,17 @@ impl Coordinator {
     /// Takes the definitions of a configuration, all or none. One that says what it said last time is skipped, so a
     /// change made through the API stands until the configuration itself changes.
     pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
+        self.configure_with(now, definitions, |_| false)
+    }
+
+    /// Like [`Coordinator::configure`]. A name that `is_partial` picks takes only the settings that have changed, since
+    /// its file has no words for most of them.
+    pub fn configure_with(
+        &mut self,
+        now: Now,
+        definitions: &[(Name, Definition)],
+        is_partial: impl Fn(&Name) -> bool,
+    ) -> Result<(), DefinitionError> {
         self.context.set_time(now);
         self.check(definitions)?;
         // The narrowest names go first, so that each takes its trackers over from a template as that was.
@@ -92,12 +103,24 @@ impl Coordinator {
         definitions
             .sort_by_key(|(name, it)| (it.follows.0.is_some(), name.is_template().then_some(Reverse(name.len()))));
         for (name, definition) in definitions {
-            if self.definitions.get(name).is_none_or(|record| record.configured.as_deref() != Some(definition)) {
-                let configured = Some(Box::new(definition.clone()));
-                self.define(name, definition.clone(), configured, None);
-            }
+            let record = self.definitions.get(name);
+            let next = match record.and_then(|record| Some((&record.definition, record.configured.as_deref()?))) {
+                Some((_, before)) if before == definition => continue,
+                Some((current, before)) if is_partial(name) && current.follows.0.is_none() => {
+                    current.amended(before, definition)
+                }
+                _ => definition.clone(),
+            };
+            self.define(name, next, Some(Box::new(definition.clone())), None);
         }
         Ok(())
+    }
+
+    /// Gives each player a gateway's rules, now and whenever it joins. Declare their templates first.
+    pub fn set_rules(&mut self, rules: Arc<str>) {
+        if self.rules.replace(rules.clone()).as_ref() != Some(&rules) {
+            self.broadcast(|revision| (revision >= Revision::RULES).then(|| Down::Rules(rules.clone())));
+        }
     }
 
     fn check(&self, all: &[(Name, Definition)]) -> Result<(), DefinitionError> {

@@ -86,6 +86,9 @@ impl Coordinator {
                 self.context.send(id, Down::Policies { names: page.to_vec(), policy });
             }
         }
+        if let Some(rules) = self.rules.clone().filter(|_| hello.revision >= Revision::RULES) {
+            self.context.send(id, Down::Rules(rules));
+        }
         let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
         self.context.send(id, Down::Listed { last_deletion, heard });
         if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {

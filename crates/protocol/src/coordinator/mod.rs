@@ -35,6 +35,7 @@ mod tracker;
 mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 pub use adjustments::{AdjustError, Adjustment};
 pub use admin::{DeleteError, RetireError, Ticket};
@@ -195,6 +196,8 @@ pub enum Effect {
 pub struct Coordinator {
     context: Context,
     definitions: BTreeMap<Name, DefinitionRecord>,
+    /// They are not stored, since each coordinator reads them from its own files.
+    rules: Option<Arc<str>>,
     trackers: BTreeMap<Name, Box<Tracker>>,
     tombstones: Tombstones,
     receipts: Receipts,
@@ -231,6 +234,7 @@ impl Coordinator {
         let mut this = Self {
             context,
             definitions,
+            rules: None,
             trackers,
             tombstones,
             receipts: Receipts::restore(receipts),

@@ -192,7 +192,7 @@ impl Coordinator {
 
     /// Where a tracker stands for one member. One that a template has yet to make is not made for this.
     pub(super) fn figures(&self, name: &Name, member: MemberId) -> Option<Figures> {
-        let definition = &resolve(name, |name| self.definitions.get(name))?.definition;
+        let definition = &resolve(name, |name| self.definitions.get(name))?.definition.of(name);
         let (threshold, end_ms) = (definition.threshold, self.context.span(definition).map(|span| span.end_ms));
         let Some(book) = self.trackers.get(name).and_then(|tracker| tracker.current_book(&self.context)) else {
             return Some(Figures { epoch: Epoch::NONE, threshold, cap: threshold, end_ms });

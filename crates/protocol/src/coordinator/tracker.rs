@@ -80,9 +80,10 @@ pub(crate) struct Tracker {
 
 impl Tracker {
     pub(super) fn new(name: Name, declared: &DefinitionRecord, context: &mut Context) -> Self {
-        let book = context.new_book(&declared.definition);
+        let definition = declared.definition.of(&name);
+        let book = context.new_book(&definition);
         let born = context.cluster.last_deletion;
-        Self { calendar: declared.calendar, born, ..Self::with_book(name, declared.definition.clone(), book) }
+        Self { calendar: declared.calendar, born, ..Self::with_book(name, definition, book) }
     }
 
     fn with_book(name: Name, definition: Arc<Definition>, book: Book) -> Self {
@@ -123,14 +124,15 @@ impl Tracker {
     ) -> Self {
         let TrackerRecord { current, previous, changing, sweeping, calendar, born, round, ledger } = record;
         let restore = |record| Book::restore(record, |member| context.roster[member].presence);
-        let mut tracker = Self::with_book(name, declared.definition.clone(), restore(current));
+        let definition = declared.definition.of(&name);
+        let mut tracker = Self::with_book(name, definition, restore(current));
         tracker.sweep.is_due = changing || sweeping;
         tracker.book.is_moved = changing;
         let round_remainder = ledger.by_round.back().map_or(tracker.round_remainder, |round| round.remainder);
         let previous = previous.map(restore).map(Box::new);
         tracker =
             Self { previous, change_is_open: changing, calendar, born, round, round_remainder, ledger, ..tracker };
-        if calendar != declared.calendar || !tracker.book.has_targets_of(&declared.definition) {
+        if calendar != declared.calendar || !tracker.book.has_targets_of(&tracker.definition) {
             tracker.act(Urgency::Later, context, |tracker, context| tracker.adopt(declared, context));
         }
         tracker
@@ -250,14 +252,14 @@ impl Tracker {
     }
 
     pub(super) fn redefine(&mut self, declared: &DefinitionRecord, context: &mut Context) {
-        if self.definition != declared.definition || self.calendar != declared.calendar {
+        if self.definition != declared.definition.of(&self.name) || self.calendar != declared.calendar {
             self.adopt(declared, context);
         }
     }
 
     /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
     fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
-        let before = std::mem::replace(&mut self.definition, declared.definition.clone());
+        let before = std::mem::replace(&mut self.definition, declared.definition.of(&self.name));
         context.next_forget_ms = self.book.span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
         let moves_alarms = self.change_is_open || !self.book.has_targets_of(&self.definition);
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {

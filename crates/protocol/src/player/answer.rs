@@ -123,13 +123,31 @@ pub struct Standing {
     pub window_end_ms: Option<u64>,
 }
 
+impl Standing {
+    /// The same as an answer. The time that is left goes by the player's own wall clock.
+    pub fn answer(self, now: Now) -> Answer {
+        Answer {
+            window_end_ms: self.window_end_ms,
+            window_left_us: self.window_end_ms.map(|end_ms| end_ms.saturating_sub(now.wall_ms).saturating_mul(1000)),
+            limit: Some(self.limit),
+            remaining: Some(self.remaining),
+            ..Outcome::Admitted.into()
+        }
+    }
+}
+
 impl<D: Disk> Player<D> {
-    /// The standing by the last order. With `is_fresh`, only while the coordinator keeps that up to date.
-    pub fn standing(&mut self, now: Now, tracker: &str, is_fresh: bool) -> Option<Standing> {
+    /// What an answer would say of the tracker now, if it has a meter.
+    pub fn glance(&mut self, now: Now, tracker: &str) -> Option<Answer> {
         let slot = self.meters.find(tracker)?;
         self.begin(now, slot);
-        let meter = &self.meters[slot];
-        let standing = meter.answer(now, Outcome::Admitted).standing()?;
+        Some(self.meters[slot].answer(now, Outcome::Admitted))
+    }
+
+    /// The standing by the last order. With `is_fresh`, only while the coordinator keeps that up to date.
+    pub fn standing(&mut self, now: Now, tracker: &str, is_fresh: bool) -> Option<Standing> {
+        let standing = self.glance(now, tracker)?.standing()?;
+        let meter = &self.meters[self.meters.find(tracker)?];
         (!is_fresh || meter.credit() > 0 || standing.remaining == 0).then_some(standing)
     }
 

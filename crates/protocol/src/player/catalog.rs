@@ -1,6 +1,7 @@
 //! Which trackers exist, and the coming and going of their meters.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::disk::{Counts, Disk, Entry, Slot};
 use super::meter::Meter;
@@ -19,6 +20,7 @@ pub(super) struct Listing {
     pub defined: BTreeSet<Name>,
     pub reborn: BTreeSet<Name>,
     pub policies: Policies,
+    pub rules: Option<Arc<str>>,
 }
 
 impl<D: Disk> Player<D> {
@@ -85,7 +87,8 @@ impl<D: Disk> Player<D> {
     }
 
     /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies }: Listing) {
+    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies, rules }: Listing) {
+        rules.into_iter().for_each(|rules| self.set_rules(rules));
         self.replace_policies(&policies);
         if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {
             return;
@@ -97,6 +100,17 @@ impl<D: Disk> Player<D> {
             None => self.reassess(self.meters.select(|meter| !self.is_defined(&meter.tracker))),
         }
         self.revive(self.meters.select(|meter| !meter.defined));
+    }
+
+    /// The gateway's rules that a coordinator last gave, if any has.
+    pub fn rules(&self) -> Option<&Arc<str>> {
+        self.rules.as_ref()
+    }
+
+    pub(super) fn set_rules(&mut self, rules: Arc<str>) {
+        if self.rules.as_ref() != Some(&rules) {
+            self.entries.push(Entry::Rules(self.rules.insert(rules).clone()));
+        }
     }
 
     pub(super) fn define(&mut self, names: Vec<Name>) {

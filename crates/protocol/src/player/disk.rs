@@ -4,6 +4,7 @@
 //! encoding goes by position: add variants at the end, and change none.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -187,6 +188,8 @@ pub enum Entry {
     },
     /// The last hold of the count with this epoch and serial number has ended.
     Lingered(Epoch, u64),
+    /// Replaces a gateway's rules.
+    Rules(Arc<str>),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

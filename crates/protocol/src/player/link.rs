@@ -140,6 +140,8 @@ impl<D: Disk> Player<D> {
             }
             (Stage::Listing, Down::Policies { names, policy }) => self.listing.policies.set(&names, policy),
             (Stage::Resyncing | Stage::Synced, Down::Policies { names, policy }) => self.set_policies(names, policy),
+            (Stage::Listing, Down::Rules(rules)) => self.listing.rules = Some(rules),
+            (Stage::Resyncing | Stage::Synced, Down::Rules(rules)) => self.set_rules(rules),
             (Stage::Synced, Down::Ended { tracker, epoch }) => {
                 if self.coordinator_revision >= Revision::HOLDS {
                     self.last_order = message.seq;

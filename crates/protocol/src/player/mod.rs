@@ -33,6 +33,7 @@ mod stirred;
 mod waiting;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 
 pub use answer::{Answer, Outcome, Standing};
 pub use events::{Operation, Wait};
@@ -140,6 +141,7 @@ pub struct Player<D> {
     /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
     last_deletion: Option<u64>,
     policies: Policies,
+    rules: Option<Arc<str>>,
     listing: Listing,
     meters: Meters,
     ids: Ids,

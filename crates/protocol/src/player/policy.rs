@@ -39,11 +39,16 @@ impl Policies {
 }
 
 impl<D: Disk> Player<D> {
-    fn policy(&self, slot: Slot) -> Policy {
+    /// What the player does with an acquire on `tracker` that it has no credit for.
+    pub fn policy_of(&self, tracker: &str) -> Policy {
         if self.policies.0.is_empty() {
             return Policy::Enforce;
         }
-        self.source(&self.meters[slot].tracker).map_or(Policy::Enforce, |source| self.policies.get(source))
+        self.source(tracker).map_or(Policy::Enforce, |source| self.policies.get(source))
+    }
+
+    fn policy(&self, slot: Slot) -> Policy {
+        self.policy_of(&self.meters[slot].tracker)
     }
 
     pub(super) fn is_shadow(&self, slot: Slot) -> bool {

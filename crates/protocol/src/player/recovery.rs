@@ -1,6 +1,7 @@
 //! Bringing a player back from its journal and its slots.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot, StoredHold};
 use super::ids::Ids;
@@ -32,6 +33,7 @@ pub struct Recovery {
     last_deletion: Option<u64>,
     predecessor: Option<Predecessor>,
     policies: Policies,
+    rules: Option<Arc<str>>,
     holds: BTreeMap<(Slot, Name), StoredHold>,
     lingering: Lingering,
     meters: BTreeMap<Slot, StoredMeter>,
@@ -52,6 +54,7 @@ impl Recovery {
             last_deletion: None,
             predecessor: None,
             policies: Policies::default(),
+            rules: None,
             holds: BTreeMap::new(),
             lingering: Lingering::default(),
             meters,
@@ -96,6 +99,7 @@ impl Recovery {
             Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
             Entry::Predecessor(predecessor) => self.predecessor = predecessor,
             Entry::Policies(names, policy) => self.policies.set(&names, policy),
+            Entry::Rules(rules) => self.rules = Some(rules),
             Entry::Hold(hold) => _ = self.holds.insert((hold.slot, hold.id.clone()), hold),
             Entry::HoldEnded(slot, id) => _ = self.holds.remove(&(slot, id)),
             Entry::Lingering { serial, count, forget_ms } => {
@@ -159,6 +163,7 @@ impl Recovery {
             timers: BTreeSet::new(),
             idle_timers: BTreeSet::new(),
             policies: self.policies,
+            rules: self.rules,
             holds: Default::default(),
             lingering: self.lingering,
             groups: Default::default(),
@@ -230,6 +235,7 @@ impl<D: Disk> Player<D> {
         .into_iter()
         .chain(catalog)
         .chain(self.policies.entries())
+        .chain(self.rules.clone().map(Entry::Rules))
         .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
         .chain(self.lingering.entries())
         .chain(self.holds.entries())

@@ -1,17 +1,17 @@
 //! TLS to the database, checked as far as the URL's `sslmode` asks.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use tallyline_wire::read_small;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::ParsedCertificate;
 use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+use crate::outbound::{self, read_pem};
 
 /// What the server's certificate must show.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,19 +31,11 @@ pub(super) struct TlsFiles {
     pub key: Option<PathBuf>,
 }
 
-fn read_pem<T: PemObject>(path: &Path) -> Result<Vec<T>, String> {
-    let items: Vec<_> = T::pem_slice_iter(&read_small(path).map_err(|error| error.to_string())?).flatten().collect();
-    if items.is_empty() { Err(format!("{path:?} does not hold what it should in PEM")) } else { Ok(items) }
-}
-
 impl TlsFiles {
     pub fn connector(&self) -> Result<MakeRustlsConnect, String> {
         let mut roots = RootCertStore::empty();
-        if let Some(path) = &self.roots {
-            roots.add_parsable_certificates(read_pem(path)?);
-        } else if self.check != Check::Nothing {
-            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if self.roots.is_some() || self.check != Check::Nothing {
+            roots.add_parsable_certificates(outbound::roots(self.roots.as_deref())?);
         }
         #[allow(deprecated, reason = "the ports use ring, which builds with a C compiler alone")]
         let provider = Arc::new(crypto::ring::default_provider());
