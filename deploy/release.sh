@@ -12,7 +12,8 @@ cd "$root"
 
 # Named one by one, so that a token made while trying the examples cannot be shipped.
 contents=(README.md CONTRIBUTING.md docs proto deploy/{alerts.yml,alerts.test.yml,check-install.sh,tallyline.toml}
-    deploy/tallyline-{coordinator,player}.service)
+    deploy/tallyline-{coordinator,player}.service deploy/{caddy/Caddyfile,envoy/{envoy,rules}.yaml,nginx/quota.conf}
+    deploy/kubernetes/{application.yaml,coordinator.yaml,kustomization.yaml,tallyline.toml})
 for path in "${contents[@]}"; do
     [[ -e $path ]] || { echo "release.sh: $path is missing" >&2 && exit 1; }
 done

@@ -1,10 +1,12 @@
-"""Clusters, a database and a browser, which are stopped however a test ends."""
+"""Clusters, gateways, a database and a browser, which are stopped however a test ends."""
 
 import os
+from contextlib import ExitStack
 
 import pytest
 
 from cluster import Cluster, Database
+from gateway import Application, Gateway
 from page import Page, start_chromium
 
 
@@ -29,6 +31,25 @@ def start_cluster(tmp_path_factory):
 @pytest.fixture
 def cluster(start_cluster):
     return start_cluster()
+
+
+@pytest.fixture
+def stopping():
+    """Takes anything with a `stop`, and returns it."""
+    with ExitStack() as stack:
+        yield lambda started: (stack.callback(started.stop), started)[1]
+
+
+@pytest.fixture
+def application(stopping):
+    return stopping(Application())
+
+
+@pytest.fixture
+def start_gateway(stopping, application, tmp_path):
+    return lambda program, player, **how: stopping(
+        Gateway.of_recipe(program, tmp_path, player, application.server_port, **how)
+    )
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ TRACKER = "/v1/trackers/{name}"
 RESET = "/v1/trackers/{name}/reset"
 TOP_UP = "/v1/trackers/{name}/top-up"
 RETIRE = "/v1/players/{name}/retire"
+FORWARD_AUTH = "/v1/forward-auth"
 LARGEST_BODY = 2**20
 
 
@@ -51,7 +52,7 @@ def test_other_methods_and_routes_are_refused(api):
     error = api.validator({"$ref": "#/components/schemas/Error"})
     for route in api.document["paths"]:
         for method in METHODS:
-            if (method, route) not in api.operations:
+            if (method, route) not in api.operations and route != FORWARD_AUTH:
                 answer = api.daemon.call(method, route.format(name="stock"))
                 assert answer.status == 405, (method, route)
                 error.validate(answer.json)
@@ -68,7 +69,8 @@ def test_guards_are_as_described(api):
             continue
         api.check(401, method, route, headers={})
         api.check(401, method, route, headers={"Authorization": "Bearer a-wrong-token"})
-        api.check(403, method, route, headers=token | {"Origin": "http://elsewhere.invalid"})
+        if route != FORWARD_AUTH:
+            api.check(403, method, route, headers=token | {"Origin": "http://elsewhere.invalid"})
         if "requestBody" in operation:
             api.check(413, method, route, headers=token | {"Content-Length": str(LARGEST_BODY + 1)})
     assert api.unseen(401, 403, 413) == set()
