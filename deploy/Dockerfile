@@ -8,14 +8,12 @@ WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY proto proto
 COPY crates crates
+COPY deploy/build-static.sh ./
 # More arguments for `cargo build`, such as `--config profile.release.opt-level=0` for a quick, slow binary.
 ARG CARGO_ARGS=
-# Naming the target keeps crt-static away from procedural macros, which cannot be linked statically.
-RUN target=$(rustc --print host-tuple) \
-    && RUSTFLAGS='-C target-feature=+crt-static' \
-        cargo build --release --locked --package tallyline --target "$target" --target-dir /tmp/target $CARGO_ARGS \
+RUN ./build-static.sh --target-dir /tmp/target $CARGO_ARGS \
     && mkdir -p /out/data /out/tokens/admin /out/tokens/link /out/tokens/client /out/tokens/store \
-    && mv "/tmp/target/$target/release/tallyline" /out/ \
+    && mv /tmp/target/release/tallyline /out/ \
     && rm -r /tmp/target
 
 FROM scratch

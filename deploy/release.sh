@@ -12,15 +12,13 @@ cd "$root"
 
 # Named one by one, so that a token made while trying the examples cannot be shipped.
 contents=(README.md CONTRIBUTING.md docs proto deploy/{alerts.yml,alerts.test.yml,check-install.sh,tallyline.toml}
-    deploy/tallyline-{coordinator,player}.service deploy/{caddy/Caddyfile,envoy/{envoy,rules}.yaml,nginx/quota.conf}
+    deploy/tallyline-{coordinator,player}.service deploy/{caddy/Caddyfile,envoy/{envoy,rules}.yaml,nginx/{coordinator,quota}.conf}
     deploy/kubernetes/{application.yaml,coordinator.yaml,kustomization.yaml,tallyline.toml})
 for path in "${contents[@]}"; do
     [[ -e $path ]] || { echo "release.sh: $path is missing" >&2 && exit 1; }
 done
 
-# Only the final link is static, so the dependencies of an ordinary release build serve here too.
-cargo rustc --release --locked --package tallyline --bin tallyline --target-dir "$target_dir" \
-    -- -C target-feature=+crt-static
+deploy/build-static.sh --target-dir "$target_dir"
 binary=$target_dir/release/tallyline
 
 version=$("$binary" --version)

@@ -25,6 +25,7 @@ mod support;
 mod tracking;
 mod trouble;
 mod upgrades;
+mod values;
 
 /// These coordinators keep to their folders.
 fn store_for(_data_dir: &std::path::Path) -> Option<String> {

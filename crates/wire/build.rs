@@ -22,6 +22,7 @@ const JSON: &[&str] = &[
     "PastWindow",
     "RetirePlayerResponse",
     "Round",
+    "SkipAlarmsResponse",
     "Standing",
     "Tracker",
     "Usage",

@@ -12,6 +12,7 @@ TRACKER = "/v1/trackers/{name}"
 RESET = "/v1/trackers/{name}/reset"
 TOP_UP = "/v1/trackers/{name}/top-up"
 RETIRE = "/v1/players/{name}/retire"
+SKIP = "/v1/webhooks/{name}/skip"
 FORWARD_AUTH = "/v1/forward-auth"
 LARGEST_BODY = 2**20
 
@@ -43,7 +44,11 @@ def test_is_valid(api):
 def test_describes_the_routes_in_the_source(api, kind):
     sources = [source for crate in [kind, "server"] for source in (ROOT / "crates" / crate / "src").rglob("*.rs")]
     # A test's own server, such as a webhook's, is not the daemon.
-    texts = [source.read_text().partition("#[cfg(test)]\nmod tests {")[0] for source in sources]
+    texts = [
+        source.read_text().partition("#[cfg(test)]\nmod tests {")[0]
+        for source in sources
+        if source.name != "fuzzing.rs"
+    ]
     routes = {route for text in texts for route in re.findall(r'\.route\(\s*"([^"]+)"', text)}
     assert routes == set(api.document["paths"])
 
@@ -126,7 +131,10 @@ def test_the_coordinator_answers_as_described(start_cluster):
     for method, route in [("GET", TRACKER), ("DELETE", TRACKER), ("POST", RETIRE), ("POST", RESET)]:
         api.check(404, method, route)
         api.check(400, method, route, name="n" * 257)
-    assert api.unseen(200, 400, 404, 409) == set()
+    api.check(404, "POST", SKIP, example(api, "POST", SKIP))
+    api.check(400, "POST", SKIP, {})
+    # The tests of webhooks have these two.
+    assert api.unseen(200, 400, 404, 409) == {("POST", SKIP, 200), ("POST", SKIP, 409)}
 
 
 def test_a_standby_answers_as_described(database, start_cluster):
@@ -188,6 +196,16 @@ def test_the_player_answers_as_described(cluster):
     api.check(200, "POST", "/v1/batch", {"events": [{}] * 1024})
     api.check(400, "POST", "/v1/batch", {"events": [{}] * 1025})
     api.check(400, "POST", "/v1/batch", {})
+
+    for status, tracker, amount in [
+        (200, "api:a", 1),
+        (409, "api:a", 2),
+        (429, "closed", 1),
+        (404, "b", 1),
+        (400, "", 1),
+    ]:
+        headers = {"Tallyline-Tracker": tracker, "Tallyline-Amount": str(amount), "Tallyline-Id": "same"}
+        api.check(status, "GET", FORWARD_AUTH, headers=headers)
 
     cluster.coordinator.kill()
     wait_for(lambda: api.daemon.call("GET", "/readyz").status, 503)

@@ -2,6 +2,7 @@
 
 mod commands;
 mod logging;
+mod name_service;
 mod output;
 mod remote;
 mod runtime;
@@ -9,8 +10,8 @@ mod runtime;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
 use clap::error::ErrorKind as Clap;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 /// Messages are made on one thread and freed on another, which the C library's allocator is slow at.
 #[global_allocator]
@@ -34,7 +35,9 @@ fn usage(problem: impl ToString) -> anyhow::Error {
 }
 
 fn main() -> ExitCode {
-    let result = match Cli::try_parse() {
+    name_service::keep_to_built_in_modules();
+    let matches = without_empty_variables(Cli::command()).try_get_matches();
+    let result = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli.command.run(),
         Err(error) if !error.use_stderr() || error.kind() == Clap::DisplayHelpOnMissingArgumentOrSubcommand => {
             error.exit()
@@ -50,6 +53,14 @@ fn main() -> ExitCode {
         _ = writeln!(std::io::stderr(), "error: {line}");
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })
+}
+
+/// Compose passes a variable that is not set as one that is empty.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |flag: &clap::Arg| flag.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|flag| if is_empty(&flag) { flag.env(None) } else { flag })
+        .mut_subcommands(without_empty_variables)
 }
 
 /// What clap has to say, on one line.

@@ -8,10 +8,14 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use tallyline_envoy::{RuleSet, RulesError};
 use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Warning;
 use tallyline_protocol::definition::{Change, Definition};
+use tallyline_protocol::number::{CountError, check_unambiguous, parse_count};
 use tallyline_protocol::window::Anchor;
 use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
+use crate::outbound;
 use crate::webhooks::Webhook;
 
 const MAX_BYTES: u64 = 16 << 20;
@@ -62,10 +66,12 @@ pub enum ConfigError {
 
 impl Config {
     /// Reads and checks a configuration file and Envoy's rules. The file may add settings to what a rule declares.
-    pub fn read(file: Option<&Path>, rules: Option<&Path>) -> Result<Self, ConfigError> {
+    /// Without `reads_secrets`, it leaves out the webhooks, once their addresses are checked.
+    pub fn read(file: Option<&Path>, rules: Option<&Path>, reads_secrets: bool) -> Result<Self, ConfigError> {
         let rules = rules.map(RuleSet::read).transpose()?;
         let mut of_rules: BTreeMap<_, _> = rules.iter().flat_map(|rules| rules.definitions.iter().cloned()).collect();
-        let mut config = file.map(|path| Self::read_file(path, &mut of_rules)).transpose()?.unwrap_or_default();
+        let mut config =
+            file.map(|path| Self::read_file(path, &mut of_rules, reads_secrets)).transpose()?.unwrap_or_default();
         config.definitions.extend(of_rules);
         Ok(Self { rules, ..config })
     }
@@ -76,9 +82,14 @@ impl Config {
     }
 
     /// Paths in the file are relative to its folder. It takes what it adds to out of `of_rules`.
-    fn read_file(path: &Path, of_rules: &mut BTreeMap<Name, Definition>) -> Result<Self, ConfigError> {
+    fn read_file(
+        path: &Path,
+        of_rules: &mut BTreeMap<Name, Definition>,
+        reads_secrets: bool,
+    ) -> Result<Self, ConfigError> {
         let mut bytes = Vec::new();
         let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+        let bytes = tallyline_wire::without_mark(bytes);
         let error = |span: Option<Range<usize>>, problem: &dyn ToString| ConfigError::File {
             path: path.to_owned(),
             line: span.map(|span| 1 + bytes.iter().take(span.start).filter(|&&byte| byte == b'\n').count()),
@@ -94,11 +105,13 @@ impl Config {
             return Err(not_utf8(at));
         }
         let file: File = toml::from_str(text).map_err(|cause| {
-            // Text that is pasted from a page often has one, and the parser's complaint is then about something else.
-            let has_odd_space = cause.span().and_then(|span| text.get(span)).is_some_and(|it| it.contains('\u{a0}'));
-            let odd_space = "there is a no-break space here: replace it with a plain one";
-            error(cause.span(), &if has_odd_space { odd_space } else { cause.message() })
+            let advice = cause.span().and_then(|span| advice(text, span));
+            error(cause.span(), &advice.unwrap_or(cause.message()))
         })?;
+        let document = DeTable::parse(text).expect("it has just been read");
+        if let Some((span, cause)) = document.get_ref().values().find_map(ambiguity) {
+            return Err(error(Some(span), &cause));
+        }
 
         let mut config = Self::default();
         for (name, change) in file.trackers {
@@ -110,21 +123,47 @@ impl Config {
         let beside = |file: &Spanned<PathBuf>| path.parent().unwrap_or(path).join(file.get_ref());
         for (name, WebhookEntry { url, secret_file, ca_file }) in file.webhooks {
             let blame = |span| move |cause: String| error(Some(span), &cause);
-            config.webhooks.push(Webhook {
-                name,
-                url: Webhook::check_url(url.get_ref()).map_err(blame(url.span()))?,
-                key: Webhook::read_key(&beside(&secret_file)).map_err(blame(secret_file.span()))?,
-                roots: ca_file
-                    .map(|file| Webhook::read_roots(&beside(&file)).map_err(blame(file.span())))
-                    .transpose()?,
-            });
+            let address = outbound::parse_url(url.get_ref()).map_err(blame(url.span()))?;
+            if reads_secrets {
+                let key = Webhook::read_key(&beside(&secret_file)).map_err(blame(secret_file.span()))?;
+                let roots = outbound::roots(ca_file.as_ref().map(beside).as_deref());
+                let roots = roots.map_err(blame(ca_file.map_or(url.span(), |file| file.span())))?;
+                config.webhooks.push(Webhook::new(name, &address, key, &roots).map_err(blame(url.span()))?);
+            }
         }
         Ok(config)
+    }
+
+    /// What it probably does not mean.
+    pub fn warnings(&self) -> impl Iterator<Item = Warning> {
+        self.definitions.iter().filter_map(|(name, definition)| definition.warning(name))
     }
 
     /// How many trackers and templates it declares, how many webhooks, and how many rules.
     pub fn counts(&self) -> [usize; 3] {
         [self.definitions.len(), self.webhooks.len(), self.rules.as_ref().map_or(0, |rules| rules.count)]
+    }
+}
+
+/// The cause of an error at `span`, where the parser's own complaint is about something else.
+fn advice(text: &str, span: Range<usize>) -> Option<&'static str> {
+    let line = text.get(text.get(..span.start)?.rfind('\n').map_or(0, |end| end + 1)..)?.lines().next()?;
+    let value = line.split_once('=').and_then(|(_, value)| value.split('#').next()).unwrap_or_default();
+    if text.get(span)?.contains('\u{a0}') {
+        // Text that is pasted from a page often has one.
+        Some("there is a no-break space here: replace it with a plain one")
+    } else {
+        let needs_quotes = parse_count(value).is_ok() && DeValue::parse(value.trim()).is_err();
+        needs_quotes.then_some("TOML needs quotes around a number that is written like this")
+    }
+}
+
+fn ambiguity(value: &Spanned<DeValue<'_>>) -> Option<(Range<usize>, CountError)> {
+    match value.get_ref() {
+        DeValue::Float(number) => check_unambiguous(number.as_str()).err().map(|cause| (value.span(), cause)),
+        DeValue::Array(values) => values.iter().find_map(ambiguity),
+        DeValue::Table(table) => table.values().find_map(ambiguity),
+        _ => None,
     }
 }
 
@@ -139,7 +178,7 @@ mod tests {
         let folder = tempfile::TempDir::new().unwrap();
         std::fs::write(folder.path().join("secret"), "hunter2\n").unwrap();
         std::fs::write(folder.path().join("tallyline.toml"), text).unwrap();
-        Config::read(Some(&folder.path().join("tallyline.toml")), None)
+        Config::read(Some(&folder.path().join("tallyline.toml")), None, true)
     }
 
     #[test]
@@ -147,12 +186,19 @@ mod tests {
         let text = "\u{feff}[trackers.\"api:*\"]\r\nthreshold = 1e6\r\nwindow = \"month\"\r\nmarks = [\"80%\", 5]\r\n";
         let (marks, window) = (vec![Mark::At(5), Mark::Share(8000)], Window::Month);
         let definition = Definition { threshold: 1_000_000, window, marks, ..Definition::default() };
-        assert_eq!(read(text.as_bytes()).unwrap().definitions, [("api:*".parse().unwrap(), definition)]);
+        for bytes in [text.into(), Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))] {
+            assert_eq!(read(&bytes).unwrap().definitions, [("api:*".parse().unwrap(), definition.clone())]);
+        }
     }
 
     #[test]
     fn an_error_names_its_line_and_its_cause() {
-        let cases: [(&[u8], usize, &str); 12] = [
+        let cases: [(&[u8], usize, &str); 17] = [
+            (b"[trackers.a]\nthreshold = 500.000", 2, "ambiguous"),
+            (b"[trackers.a]\nthreshold = '1M'\nmarks = [\n1.000]", 4, "ambiguous"),
+            (b"[trackers.a]\nthreshold = 10k # a month", 2, "needs quotes"),
+            (b"[trackers.a]\nthreshold = 1,000,000", 2, "needs quotes"),
+            (b"[webhooks.a]\nurl = 'http://a:b@localhost:99999/'\nsecret_file = 'secret'", 2, "65535"),
             (b"[trackers.a]\nthreshold =\xc2\xa01", 2, "no-break space"),
             (b"[trackers.a]\nthreshold = 1\ntreshold = 2", 3, "unknown field `treshold`"),
             (b"\n[tracker.a]", 2, "unknown field `tracker`"),

@@ -16,7 +16,6 @@ use tallyline_wire::proto::link_server::{self, LinkServer};
 use tallyline_wire::{FileError, Secret};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tonic_health::ServingStatus;
 
 use crate::api::Api;
 use crate::links::Links;
@@ -121,9 +120,7 @@ impl Daemon {
     pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
         let (roles, metrics) = (Roles(self.terms.role.subscribe()), self.terms.metrics.clone());
         let (reporter, routes) = tallyline_server::grpc::standard_services(&SERVICES);
-        for (service, _) in SERVICES {
-            reporter.set_service_status(service, ServingStatus::Serving).await;
-        }
+        reporter.set(true);
         let api = Api::new(roles.clone());
         let routes = routes
             .add_service(CoordinatorServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))

@@ -78,6 +78,10 @@ impl coordinator_server::Coordinator for Api {
         Api::accept_clock(self).await.map(Response::new)
     }
 
+    async fn skip_alarms(&self, request: Request<proto::SkipAlarmsRequest>) -> Answer<proto::SkipAlarmsResponse> {
+        Api::skip_alarms(self, &request.get_ref().name, request.get_ref().through).await.map(Response::new)
+    }
+
     async fn retire_player(&self, request: Request<proto::RetirePlayerRequest>) -> Answer<proto::RetirePlayerResponse> {
         self.retire(&request.get_ref().name).await.map(Response::new)
     }

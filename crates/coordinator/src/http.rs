@@ -33,6 +33,7 @@ pub(crate) fn router(api: Api, metrics: Arc<Metrics>, grpc: tonic::service::Rout
         .route("/v1/alarms", get(alarms))
         .route("/v1/cluster", get(cluster))
         .route("/v1/players/{name}/retire", post(retire))
+        .route("/v1/webhooks/{name}/skip", post(skip))
         .route("/v1/clock/accept", post(accept_clock))
         .route("/readyz", get(ready))
         .route(
@@ -133,6 +134,16 @@ async fn cluster(State(api): State<Api>) -> Answer<proto::Cluster> {
 
 async fn retire(State(api): State<Api>, name: Named) -> Answer<proto::RetirePlayerResponse> {
     Ok(Json(api.retire(&name?).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SkipBody {
+    through: Count,
+}
+
+async fn skip(State(api): State<Api>, name: Named, Json(body): Json<SkipBody>) -> Answer<proto::SkipAlarmsResponse> {
+    Ok(Json(api.skip_alarms(&name?, body.through.0).await?))
 }
 
 async fn accept_clock(State(api): State<Api>) -> Answer<proto::AcceptClockResponse> {

@@ -23,7 +23,8 @@ struct Source {
 
 impl Source {
     fn read(&self) -> Result<Config, DaemonError> {
-        let mut config = Config::read(self.path.as_deref(), self.rules.as_deref())?;
+        let mut config = Config::read(self.path.as_deref(), self.rules.as_deref(), true)?;
+        config.warnings().for_each(|warning| tracing::warn!("{warning}"));
         if let Some(threshold) = self.threshold {
             let name = Name::default_tracker();
             if config.definitions.iter().any(|(declared, _)| *declared == name) {
@@ -102,13 +103,15 @@ impl Reloader {
                 for webhook in engine.cursors.webhooks().filter(|_| !has_file) {
                     tracing::warn!(?webhook, "there is no --config, so a webhook's alarms are kept and not sent");
                 }
-                let cursors = if has_file { engine.cursors.keep(&names, cluster.last_alarm) } else { Vec::new() };
-                Ok::<_, DaemonError>((cursors, cluster.id))
+                if has_file {
+                    engine.cursors.keep(&names, cluster.last_alarm);
+                }
+                Ok::<_, DaemonError>(cluster.id)
             });
-            let (cursors, cluster) = applied.await.map_err(|_| DaemonError::Stopping)??;
+            let cluster = applied.await.map_err(|_| DaemonError::Stopping)??;
             in_force.webhooks = JoinSet::new();
-            for (webhook, cursor) in config.webhooks.iter().cloned().zip(cursors) {
-                in_force.webhooks.spawn(webhook.run(engine.clone(), self.metrics.clone(), cluster.to_string(), cursor));
+            for webhook in config.webhooks.iter().cloned() {
+                in_force.webhooks.spawn(webhook.run(engine.clone(), self.metrics.clone(), cluster.to_string()));
             }
         }
         in_force.config = config;

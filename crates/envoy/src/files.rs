@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde_saphyr::Spanned;
 use tallyline_protocol::definition::{Definition, Mode};
 use tallyline_protocol::message::MAX_RULES_BYTES;
+use tallyline_protocol::number::parse_count;
 use tallyline_protocol::{Name, quoted};
 
 use crate::names::{self, Step};
@@ -212,7 +213,8 @@ fn limit(written: &Spanned<RateLimit>) -> Result<Option<(u64, Unit)>, Problem> {
             let advice = "is not a unit: use second, minute, hour, day, week, month or year";
             let unit = unit.ok_or_else(|| blame(word, format!("{} {advice}", quoted(&word.value))))?;
             // With no number, envoyproxy/ratelimit refuses everything too.
-            Ok(Some((requests_per_unit.map_or(0, |count| count.0), unit)))
+            let count = requests_per_unit.as_ref().map(|it| parse_count(&it.value).map_err(|error| blame(it, error)));
+            Ok(Some((count.unwrap_or(Ok(0))?, unit)))
         }
     }
 }

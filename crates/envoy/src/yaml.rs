@@ -3,7 +3,6 @@
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_saphyr::Spanned;
-use tallyline_protocol::number::Count;
 
 /// A key with no value is the same as none.
 type List<T> = Option<Vec<T>>;
@@ -38,7 +37,7 @@ pub(crate) struct Descriptor {
 #[serde(deny_unknown_fields)]
 pub(crate) struct RateLimit {
     pub unit: Option<Spanned<String>>,
-    pub requests_per_unit: Option<Count>,
+    pub requests_per_unit: Option<Spanned<String>>,
     pub unlimited: Option<bool>,
     pub name: Option<String>,
     pub replaces: List<Replaces>,

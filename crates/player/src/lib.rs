@@ -53,6 +53,8 @@ mod tracker;
 
 pub use answer::{Answer, Outcome, Reason, Standing};
 pub use error::{Error, ErrorKind};
+#[cfg(fuzzing)]
+pub use folder::fuzzing;
 pub use hold::{Hold, Reservation};
 pub use options::Options;
 pub use player::Player;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use jiff::SignedDuration;
+use jiff::{Span, SpanRelativeTo};
 use serde::{Deserialize, Serialize};
 
 use crate::quoted;
@@ -18,10 +18,12 @@ const UNITS: [(&str, u64); 5] = [("d", DAY_MS), ("h", 60 * MINUTE_MS), ("m", MIN
 #[error("{0} is not a duration: write one such as 30s, 10m or 100d, up to 3660d{1}")]
 pub struct DurationError(String, &'static str);
 
-/// Reads a duration such as `500ms`, `90m` or `7d`, as milliseconds.
+/// Reads a duration such as `500ms`, `1h30m`, `7d` or `2 weeks`, as milliseconds.
 pub fn parse_ms(text: &str) -> Result<u64, DurationError> {
-    let days = text.strip_suffix('d').and_then(|days| days.parse::<u64>().ok()?.checked_mul(DAY_MS));
-    let length = days.or_else(|| text.parse::<SignedDuration>().ok()?.as_millis().try_into().ok());
+    let read = |text: &str| text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok();
+    // `1M` may mean a month.
+    let lower = || Some(text.trim()).filter(|it| !it.ends_with('M')).and_then(|it| read(&it.to_lowercase()));
+    let length = read(text).or_else(lower).and_then(|length| length.as_millis().try_into().ok());
     length.or((text == "0").then_some(0)).filter(|&ms| ms <= LONGEST_MS).ok_or_else(|| DurationError(quoted(text), ""))
 }
 

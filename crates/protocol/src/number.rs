@@ -6,22 +6,50 @@ use serde::de::{self, Deserialize, Deserializer};
 
 use crate::{MAX_COUNT, quoted};
 
-/// Some text is not a count.
+/// Why some text is not a count.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0} is not a whole number from 0 to {MAX_COUNT}")]
-pub struct CountError(String);
+pub enum CountError {
+    /// It is something else.
+    #[error("{0} is not a whole number from 0 to {MAX_COUNT}")]
+    Other(String),
+    /// It is one number in English, and another in German.
+    #[error("{0} is ambiguous, since a point can mark decimals or thousands: write the number without one")]
+    Ambiguous(String),
+}
 
-/// Reads a threshold or an amount: `1000000`, `1_000_000`, `1e6` or `2.5e3`, with no rounding.
+const SUFFIXES: [(char, u32); 5] = [('k', 3), ('K', 3), ('M', 6), ('G', 9), ('T', 12)];
+const SEPARATORS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
+
+/// Reads a threshold or an amount with no rounding: `1000000`, `1,000,000`, `1_000_000`, `1e6`, `10k` or `2.5M`.
 pub fn parse_count(text: &str) -> Result<u64, CountError> {
-    exact(text).filter(|&count| count <= MAX_COUNT).ok_or_else(|| CountError(quoted(text)))
+    check_unambiguous(text.trim())?;
+    exact(text.trim()).filter(|&count| count <= MAX_COUNT).ok_or_else(|| CountError::Other(quoted(text)))
+}
+
+/// Refuses a number such as `500.000`. The parsers of JSON and TOML would hand it over as 500.
+pub fn check_unambiguous(text: &str) -> Result<(), CountError> {
+    if is_in_thousands(text, '.') { Err(CountError::Ambiguous(quoted(text))) } else { Ok(()) }
+}
+
+fn is_in_thousands(text: &str, separator: char) -> bool {
+    let is_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    text.split_once(separator).is_some_and(|(first, rest)| {
+        let starts_well = (1..=3).contains(&first.len()) && is_digits(first) && !first.starts_with('0');
+        starts_well && rest.split(separator).all(|group| group.len() == 3 && is_digits(group))
+    })
 }
 
 fn exact(text: &str) -> Option<u64> {
+    let suffixed = || SUFFIXES.iter().find_map(|&(suffix, zeros)| Some((text.strip_suffix(suffix)?.trim_end(), zeros)));
     let (mantissa, exponent) = match text.split_once(['e', 'E']) {
         Some((mantissa, exponent)) => (mantissa, exponent.parse().ok()?),
-        None => (text, 0),
+        None => suffixed().unwrap_or((text, 0)),
     };
-    scaled(mantissa, exponent)
+    scaled(mantissa, exponent).or_else(|| {
+        // Before a suffix, as in `1,500M`, a comma may well mark decimals.
+        let separator = SEPARATORS.into_iter().find(|&it| exponent == 0 && is_in_thousands(mantissa, it))?;
+        scaled(&mantissa.replace(separator, ""), 0)
+    })
 }
 
 /// `decimal` × 10^`exponent`, if that is a whole number.
@@ -88,8 +116,18 @@ mod tests {
         for (text, count) in [("0", 0), ("1_000_000", 1_000_000), ("1e6", 1_000_000), ("2.50E3", 2500), ("7.0", 7)] {
             assert_eq!(parse_count(text), Ok(count), "{text}");
         }
+        for text in ["2,500,000", "2 500 000", "2’500’000", "2.5M", "2500k", "2500 K", "0.0025G", " 2500000.000\n"]
+        {
+            assert_eq!(parse_count(text), Ok(2_500_000), "{text}");
+        }
+        for text in ["500.000", "1.500", "1.000.000"] {
+            assert!(matches!(parse_count(text), Err(CountError::Ambiguous(_))), "{text}");
+        }
+        for text in ["1,5", "1,0000", "0,500", "1,000 000", "1,500M", "5m", "k", "1.0001k", "1e3k", "9999999T"] {
+            assert!(parse_count(text).is_err(), "{text}");
+        }
         assert_eq!(parse_count("9223372036854775807"), Ok(MAX_COUNT));
-        for text in ["", "-1", "1.5", "1e-1", "1e19", "9223372036854775808", "_1", "1,000", "e3", "1.2.0e5"] {
+        for text in ["", "-1", "1.5", "1e-1", "1e19", "9223372036854775808", "_1", "e3", "1.2.0e5"] {
             assert!(parse_count(text).is_err(), "{text}");
         }
     }

@@ -13,6 +13,19 @@ use crate::quoted;
 
 const SHORTEST_MS: u64 = 100;
 
+/// Each with the words for it beside its own name.
+const NAMED: [(Window, &[&str]); 9] = [
+    (Window::None, &[]),
+    (Window::Second, &["secondly"]),
+    (Window::Minute, &["minutely"]),
+    (Window::Hour, &["hourly"]),
+    (Window::Day, &["daily"]),
+    (Window::Week, &["weekly"]),
+    (Window::Month, &["monthly"]),
+    (Window::Quarter, &["quarterly"]),
+    (Window::Year, &["yearly", "annual", "annually"]),
+];
+
 /// How a tracker's time is cut up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -84,12 +97,14 @@ impl FromStr for Window {
     type Err = WindowError;
 
     fn from_str(text: &str) -> Result<Self, WindowError> {
-        let named = {
-            use Window::*;
-            [None, Second, Minute, Hour, Day, Week, Month, Quarter, Year]
+        let lower = text.trim().to_lowercase();
+        let unit = ["1", "one ", "per ", "every ", "each "].iter().find_map(|start| lower.strip_prefix(start));
+        let is_meant = |(window, others): &(Self, &[&str])| match unit.map(str::trim_start) {
+            Some(unit) => *window != Self::None && unit.strip_suffix('s').unwrap_or(unit) == window.to_string(),
+            None => lower == window.to_string() || others.contains(&&*lower),
         };
         let duration = || parse_ms(text).ok().filter(|&length| length >= SHORTEST_MS).map(Self::Every);
-        let window = named.into_iter().find(|window| window.to_string().eq_ignore_ascii_case(text)).or_else(duration);
+        let window = NAMED.into_iter().find(is_meant).map(|(window, _)| window).or_else(duration);
         window.ok_or_else(|| WindowError::Window(quoted(text)))
     }
 }
@@ -226,11 +241,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_window_is_read_as_people_write_it() {
+        let spellings = "Monthly=month, daily=day, 1 day=day, 1 Hour=hour, one year=year, per week=week, 1h30m=90m, \
+                         1d=1d, 24H=1d, 1d12h=36h, 2 Weeks=14d, 10 days=10d, PT1M=1m";
+        for (text, meant) in spellings.split(", ").filter_map(|pair| pair.split_once('=')) {
+            assert_eq!(text.parse::<Window>().map(|window| window.to_string()).as_deref(), Ok(meant), "{text}");
+        }
+    }
+
+    #[test]
     fn durations_are_bounded_and_print_as_they_parse() {
         for text in ["500ms", "30s", "90m", "7d", "month", "none"] {
             assert_eq!(text.parse::<Window>().unwrap().to_string(), text);
         }
-        for text in ["0s", "-5s", "99ms", "9999d", "fortnight", "30"] {
+        for text in ["0s", "-5s", "99ms", "9999d", "fortnight", "30", "1M", "3 months", "1 none"] {
             assert!(text.parse::<Window>().is_err(), "{text}");
         }
     }

@@ -49,7 +49,7 @@ pub(crate) async fn serve(
     }
 }
 
-async fn serve_requests(
+pub(crate) async fn serve_requests(
     mut stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     peer: Option<Peer>,
     guard: Arc<Guard>,

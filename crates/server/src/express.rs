@@ -137,8 +137,16 @@ fn plain<'a>(request: &httparse::Request<'_, 'a>) -> Option<(Head<'a>, usize)> {
     }
     let digits = length.unwrap_or(b"0");
     let length = str::from_utf8(digits).ok().filter(|_| digits.iter().all(u8::is_ascii_digit))?.parse().ok()?;
-    let head =
-        Head { method: &Method::POST, path, is_http2: false, host, authorization, origin: None, fetch_site: None };
+    let head = Head {
+        method: &Method::POST,
+        path,
+        is_http2: false,
+        has_one_host: host.is_some(),
+        host,
+        authorization,
+        origin: None,
+        fetch_site: None,
+    };
     (length <= MAX_BYTES).then_some((head, length))
 }
 

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use tonic::metadata::MetadataMap;
 use tonic::service::Routes;
-use tonic_health::server::HealthReporter;
+use tonic_health::pb::health_server::HealthServer;
+
+use crate::Health;
 
 /// For a request to the health or reflection service, which holds no more than a name. Anyone may ask for health.
 const MAX_NAME_BYTES: usize = 1024;
@@ -18,7 +20,7 @@ const STANDARD: [&str; 3] =
 
 /// Health and reflection, and the means to say whether the daemon is ready. `services` are the daemon's own, each with
 /// the encoded descriptors that it is among.
-pub fn standard_services(services: &[(&'static str, &'static [u8])]) -> (HealthReporter, Routes) {
+pub fn standard_services(services: &[(&'static str, &'static [u8])]) -> (Health, Routes) {
     use tonic_reflection::pb::{v1, v1alpha};
 
     let reflection = || {
@@ -33,12 +35,12 @@ pub fn standard_services(services: &[(&'static str, &'static [u8])]) -> (HealthR
     };
     let v1 = reflection().build_v1().expect("the descriptors are built in");
     let v1alpha = reflection().build_v1alpha().expect("the descriptors are built in");
-    let (reporter, health) = tonic_health::server::health_reporter();
+    let health = Health::new(services.iter().map(|&(name, _)| name));
     let routes = Routes::from(Router::new())
-        .add_service(health.max_decoding_message_size(MAX_NAME_BYTES))
+        .add_service(HealthServer::new(health.clone()).max_decoding_message_size(MAX_NAME_BYTES))
         .add_service(v1.max_decoding_message_size(MAX_NAME_BYTES))
         .add_service(v1alpha.max_decoding_message_size(MAX_NAME_BYTES));
-    (reporter, routes)
+    (health, routes)
 }
 
 /// When a call that has just come must be answered by, for the answer to arrive within its `grpc-timeout`.

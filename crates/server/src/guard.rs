@@ -62,6 +62,9 @@ impl Guard {
 
     /// Whether the request may go on, and if so, whether its caller has every credential that the port asks for.
     pub(crate) fn check(&self, head: &Head<'_>, peer: Option<&Peer>) -> Result<bool, Status> {
+        if !head.has_one_host {
+            return Err(Status::invalid_argument("a request must have one Host header"));
+        }
         let is_health = matches!(head.path, "/healthz" | "/readyz") || head.path.starts_with("/grpc.health.v1.Health/");
         match self.refusal(head, peer) {
             Some(status) if !is_health => Err(status),
@@ -96,6 +99,8 @@ pub(crate) struct Head<'a> {
     pub method: &'a Method,
     pub path: &'a str,
     pub is_http2: bool,
+    /// Or none, where its version of HTTP allows that.
+    pub has_one_host: bool,
     pub host: Option<&'a [u8]>,
     pub authorization: Option<&'a [u8]>,
     pub origin: Option<&'a [u8]>,
@@ -109,6 +114,10 @@ impl<'a> Head<'a> {
             method: request.method(),
             path: request.uri().path(),
             is_http2: request.version() == Version::HTTP_2,
+            has_one_host: match request.headers().get_all(header::HOST).iter().count() {
+                0 => request.version() != Version::HTTP_11,
+                count => count == 1,
+            },
             host: request.uri().authority().map(|authority| authority.as_str().as_bytes()).or_else(|| header("host")),
             authorization: header("authorization"),
             origin: header("origin"),

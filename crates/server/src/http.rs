@@ -6,8 +6,8 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::extract::{FromRequest, Request};
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::extract::{FromRequest, Query, Request};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::get;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
@@ -17,6 +17,8 @@ use serde::de::DeserializeOwned;
 use tonic::{Code, Status};
 
 use tallyline_wire::api::MAX_REQUEST_BYTES;
+
+use crate::json::{check_numbers, fields_of};
 
 /// How long a caller may take over a body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -107,6 +109,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        check_query::<T>(request.uri())?;
         // A caller that waits to be told to go on has sent nothing that needs reading.
         let is_sending = !request.headers().contains_key(header::EXPECT);
         let too_large = |body| {
@@ -130,6 +133,15 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
     }
 }
 
+/// A field in the query would be ignored, and its default used in silence.
+fn check_query<T: DeserializeOwned>(uri: &Uri) -> Result<(), Failure> {
+    let Query(pairs) = Query::<Vec<(String, String)>>::try_from_uri(uri).unwrap_or_default();
+    match pairs.iter().find(|(key, _)| fields_of::<T>().contains(&&**key)) {
+        Some((field, _)) => Err(bad(format!("{field}: put it in the body, as JSON, and not in the query"))),
+        None => Ok(()),
+    }
+}
+
 /// Many clients read no answer until they have sent the whole body, and would see only a broken connection.
 async fn discard(mut body: Body) {
     _ = tokio::time::timeout(BODY_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
@@ -145,6 +157,7 @@ pub(crate) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
         text @ [b'{', ..] => text,
         _ => return Err(bad("the body must be a JSON object".to_owned())),
     };
+    check_numbers(text).map_err(|error| bad(error.to_string()))?;
     serde_json::from_slice(text).map_err(|error| {
         // Tracking the path costs time, so it is done only for a body that is known to be bad.
         match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(text)) {

@@ -5,9 +5,13 @@
 mod app;
 mod connection;
 mod express;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod grpc;
 mod guard;
+mod health;
 pub mod http;
+mod json;
 mod listener;
 mod tls;
 
@@ -17,6 +21,7 @@ use std::time::Duration;
 
 pub use app::App;
 pub use guard::{Guard, Peer};
+pub use health::Health;
 pub use listener::Listener;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
@@ -44,9 +49,16 @@ pub struct PortOptions {
     /// Listen beyond loopback with no credentials
     #[arg(long, env = "TALLYLINE_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
     pub insecure: bool,
+    /// The permissions of a Unix socket, such as 660 [default: what the umask leaves]
+    #[arg(long, env = "TALLYLINE_SOCKET_MODE", value_name = "OCTAL", value_parser = mode)]
+    pub socket_mode: Option<u32>,
     /// Close new connections while this many are open
     #[arg(long, env = "TALLYLINE_MAX_CONNECTIONS", value_name = "N", default_value = "4096", value_parser = positive)]
     pub max_connections: usize,
+}
+
+fn mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777).ok_or("use three octal digits, such as 660")
 }
 
 /// Parses a flag that sets a size.
@@ -102,7 +114,7 @@ impl Port {
         missing: Option<&'static str>,
     ) -> Result<Self, PortError> {
         let tls = tls::acceptor(options)?;
-        let listener = Listener::bind(address, missing.filter(|_| !options.insecure)).await?;
+        let listener = Listener::bind(address, missing.filter(|_| !options.insecure), options.socket_mode).await?;
         guard.needs_certificate = options.tls_client_ca.is_some();
         // A page can make a name of its own resolve to loopback. With TLS, the certificate already stops it.
         guard.needs_loopback_host = listener.is_loopback_tcp() && tls.is_none();

@@ -1,7 +1,8 @@
 //! TCP and Unix sockets behind one type.
 
+use std::fs::Permissions;
 use std::io::ErrorKind;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -31,11 +32,15 @@ pub enum Listener {
 
 impl Listener {
     /// Binds `address`. With `needs`, only if that is loopback.
-    pub(crate) async fn bind(address: &str, needs: Option<&'static str>) -> Result<Self, PortError> {
+    pub(crate) async fn bind(address: &str, needs: Option<&'static str>, mode: Option<u32>) -> Result<Self, PortError> {
         let failed = |cause| PortError::Listen { address: quoted(address), cause };
         if let Some(path) = address.strip_prefix("unix:") {
             let path = Path::new(path.strip_prefix("//").unwrap_or(path));
-            return Ok(Self::Unix(bind_unix(path).await.map_err(failed)?, path.to_owned()));
+            let listener = Self::Unix(bind_unix(path).await.map_err(failed)?, path.to_owned());
+            mode.map(|mode| std::fs::set_permissions(path, Permissions::from_mode(mode)))
+                .transpose()
+                .map_err(failed)?;
+            return Ok(listener);
         }
         let found = tokio::net::lookup_host(address).await.map_err(failed)?.min_by_key(|found| found.is_ipv6());
         let found = found.ok_or_else(|| failed(ErrorKind::AddrNotAvailable.into()))?;

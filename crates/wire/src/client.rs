@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::stream;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::dns::Name;
 use tallyline_protocol::quoted;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -14,6 +16,7 @@ use tonic::{Request, Status};
 
 use crate::proto::player_client::PlayerClient;
 use crate::proto::{Answer, BatchRequest};
+use crate::resolver::resolve;
 use crate::secret::read_small;
 use crate::{FileError, Secret};
 
@@ -137,7 +140,15 @@ impl Dialer {
 
     /// A connection that dials when it is first used, and again after a failure.
     pub fn dial(&self) -> Connection {
-        InterceptedService::new(self.endpoint.connect_lazy(), self.bearer.clone())
+        let mut tcp = HttpConnector::new_with_resolver(tower::service_fn(|name: Name| resolve(name.to_string())));
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let channel = match self.url.starts_with("unix:") {
+            true => self.endpoint.connect_lazy(),
+            false => self.endpoint.connect_with_connector_lazy(tcp),
+        };
+        InterceptedService::new(channel, self.bearer.clone())
     }
 }
 
@@ -150,7 +161,7 @@ fn endpoint(address: &str) -> Result<(String, Endpoint), DialError> {
         matches!(uri.scheme_str(), Some("http" | "https")) && has_host && uri.path() == "/"
     };
     let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|endpoint| is_unix || is_plain(endpoint));
-    let endpoint = endpoint.ok_or_else(|| DialError::Address(quoted(address)))?.connect_timeout(CONNECT_TIMEOUT);
+    let endpoint = endpoint.ok_or_else(|| DialError::Address(quoted(address)))?;
     Ok((url, endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE)))
 }
 

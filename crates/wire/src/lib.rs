@@ -7,10 +7,11 @@ pub mod client;
 mod events;
 pub mod host;
 pub mod link;
+mod resolver;
 mod secret;
 mod settings;
 
-pub use secret::{FileError, Secret, read_small};
+pub use secret::{FileError, Secret, read_small, without_mark};
 
 /// The code generated from `proto/tallyline/v1`.
 #[allow(missing_docs)]

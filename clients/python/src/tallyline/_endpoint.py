@@ -30,7 +30,7 @@ class Endpoint:
         client_cert: File | None,
         client_key: File | None,
     ) -> None:
-        self.address = os.environ.get("TALLYLINE_PLAYER", DEFAULT_PLAYER) if player is None else player
+        self.address = (os.environ.get("TALLYLINE_PLAYER") or DEFAULT_PLAYER) if player is None else player
         socket_path = self.address.removeprefix("unix:") if self.address.startswith("unix:") else None
         self._scheme, self._host, self._port, authority = _split("localhost" if socket_path else self.address)
         if self._scheme != "https" and (tls_ca or client_cert or client_key):
@@ -64,7 +64,9 @@ def _authorization(token: str | None) -> dict[str, str]:
         file = os.environ.get("TALLYLINE_CLIENT_TOKEN_FILE")
         if not file:
             return {}
-        token = Path(file).read_text(encoding="utf-8-sig")
+        data = Path(file).read_bytes()
+        # PowerShell writes UTF-16.
+        token = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
     if not re.fullmatch(r"[!-~]+", token.strip()):
         raise ValueError("token: a token is one line of ASCII characters, with no spaces")
     return {"Authorization": f"Bearer {token.strip()}"}

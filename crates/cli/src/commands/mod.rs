@@ -13,6 +13,7 @@ mod tracker;
 mod traffic;
 mod usage;
 mod watch;
+mod webhook;
 
 use std::process::ExitCode;
 
@@ -60,6 +61,9 @@ pub enum Command {
     /// Print the log of alarms, and then each alarm as it fires
     #[command(after_help = examples!("tallyline watch --after 41 --json"))]
     Watch(watch::Watch),
+    /// Unblock a webhook
+    #[command(subcommand, after_help = examples!("tallyline webhook skip billing --through 17"))]
+    Webhook(webhook::Webhook),
     /// Write off a player that is gone for good, so that its credit counts as spent
     #[command(after_help = examples!("tallyline retire web-3"))]
     Retire(tracker::Retire),
@@ -88,7 +92,7 @@ pub enum Command {
     #[command(after_help = examples!("tallyline check-config tallyline.toml", "tallyline check-config --envoy-rules rules.yaml"))]
     CheckConfig(tools::CheckConfig),
     /// Write a new random token to each file that does not exist
-    #[command(after_help = examples!("tallyline token admin.token link.token client.token"))]
+    #[command(after_help = examples!("tallyline token admin.token link.token client.token", "tallyline token --webhook webhook.secret"))]
     Token(tools::Token),
     /// Succeed if a daemon is ready
     #[command(after_help = examples!("tallyline ready --wait http://127.0.0.1:7401"))]
@@ -112,6 +116,7 @@ impl Command {
             Self::Status(command) => client(command.run()),
             Self::Usage(command) => client(command.run()),
             Self::Watch(command) => client(command.run()),
+            Self::Webhook(command) => client(command.run()),
             Self::Retire(command) => client(command.run()),
             Self::AcceptClock(command) => client(command.run()),
             Self::Backup(command) => interruptible(command.run()),

@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::CommandFactory;
 use serde_json::json;
 use tallyline_coordinator::Config;
@@ -19,6 +20,9 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::output::{Output, facts};
 use crate::remote::{Role, TlsOptions};
 
+/// Room for a name server that is dead.
+const READY_TIMEOUT: Duration = Duration::from_secs(10);
+
 #[derive(Debug, clap::Args)]
 pub struct CheckConfig {
     /// The file that the coordinator would get as --config
@@ -27,6 +31,9 @@ pub struct CheckConfig {
     /// What it would get as --envoy-rules
     #[arg(long, env = "TALLYLINE_ENVOY_RULES", value_name = "FILE_OR_FOLDER")]
     envoy_rules: Option<PathBuf>,
+    /// Do not read the webhooks' secrets and authorities, as when only the daemon can
+    #[arg(long)]
+    skip_secrets: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -38,7 +45,9 @@ impl CheckConfig {
             (Some(path), None) if is_yaml(&path) => (None, Some(path)),
             both => both,
         };
-        let [trackers, webhooks, count] = Config::read(file, rules)?.counts();
+        let config = Config::read(file, rules, !self.skip_secrets)?;
+        config.warnings().for_each(|warning| _ = writeln!(std::io::stderr(), "warning: {warning}"));
+        let [trackers, webhooks, count] = config.counts();
         let mut counts = json!({ "trackers": trackers, "webhooks": webhooks });
         rules.inspect(|_| counts["envoy_rules"] = count.into());
         self.output.print(&counts, |_| {
@@ -54,6 +63,9 @@ pub struct Token {
     /// Where to write. Only the owner can read a new file, and one that exists is kept
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
+    /// Write a webhook's secret, in the whsec_ form that Standard Webhooks libraries take
+    #[arg(long)]
+    webhook: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -62,7 +74,7 @@ impl Token {
     pub fn run(self) -> Result<ExitCode> {
         let (mut written, mut kept) = (Vec::new(), Vec::new());
         for path in &self.files {
-            match write_token(path) {
+            match write_token(path, self.webhook) {
                 Ok(()) => written.push(path.to_string_lossy()),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => kept.push(path.to_string_lossy()),
                 Err(error) => return Err(anyhow!("cannot write {path:?}: {error}")),
@@ -75,8 +87,11 @@ impl Token {
     }
 }
 
-fn write_token(path: &Path) -> std::io::Result<()> {
-    let token: String = host::random::<32>().iter().map(|byte| format!("{byte:02x}")).collect();
+fn write_token(path: &Path, is_for_webhook: bool) -> std::io::Result<()> {
+    let token = match (host::random::<32>(), is_for_webhook) {
+        (key, true) => format!("whsec_{}", BASE64_STANDARD.encode(key)),
+        (key, false) => key.iter().map(|byte| format!("{byte:02x}")).collect(),
+    };
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
     writeln!(file, "{token}")?;
     file.sync_all()
@@ -101,8 +116,7 @@ impl Ready {
             self.tls.remote(Role { name: "daemon", address_flag: "URL", token_flag: "URL" }, &self.url, None)?;
         let mut health = HealthClient::new(remote.dial());
         let mut check = async || {
-            let answer =
-                remote.call_within(Duration::from_secs(3), health.check(HealthCheckRequest::default())).await?;
+            let answer = remote.call_within(READY_TIMEOUT, health.check(HealthCheckRequest::default())).await?;
             ensure!(
                 answer.get_ref().status() == ServingStatus::Serving,
                 "the player is not in step with its coordinator"

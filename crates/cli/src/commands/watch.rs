@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use tallyline_protocol::number::parse_count;
-use tallyline_wire::client::is_transport;
 use tallyline_wire::proto::WatchAlarmsRequest;
-use tonic::Code;
+use tonic::{Code, Status};
 
 use crate::output::{self, Output};
 use crate::remote::CoordinatorOptions;
@@ -29,6 +28,11 @@ pub struct Watch {
     output: Output,
     #[command(flatten)]
     coordinator: CoordinatorOptions,
+}
+
+/// Whether the coordinator itself refuses. A proxy's error page can read as almost any other status.
+fn is_final(status: &Status) -> bool {
+    matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied | Code::InvalidArgument | Code::DataLoss)
 }
 
 impl Watch {
@@ -54,7 +58,7 @@ impl Watch {
                     self.output.print(&alarm, output::alarm)?;
                     (self.after, self.count) = (alarm.seq, self.count.map(|count| count - 1));
                 }
-                Err(status) if !is_transport(&status) && status.code() != Code::Unavailable => {
+                Err(status) if is_final(&status) => {
                     return Err(remote.explain(&status));
                 }
                 Ok(None) | Err(_) => {
@@ -65,8 +69,8 @@ impl Watch {
                         (remote, coordinator) = found;
                         match coordinator.watch_alarms(WatchAlarmsRequest { after: self.after }).await {
                             Ok(alarms) => break alarms.into_inner(),
-                            Err(status) if is_transport(&status) || status.code() == Code::Unavailable => {}
-                            Err(status) => return Err(remote.explain(&status)),
+                            Err(status) if is_final(&status) => return Err(remote.explain(&status)),
+                            Err(_) => {}
                         }
                     };
                 }

@@ -15,7 +15,7 @@ pub(crate) struct Cursors {
 
 impl Cursors {
     /// Keeps a cursor for each of `webhooks` and no others. A new one starts after `last_alarm`.
-    pub fn keep(&mut self, webhooks: &[Name], last_alarm: u64) -> Vec<u64> {
+    pub fn keep(&mut self, webhooks: &[Name], last_alarm: u64) {
         for (webhook, cursor) in self.by_name.extract_if(.., |name, _| !webhooks.contains(name)) {
             if cursor < last_alarm {
                 tracing::warn!(?webhook, alarms = last_alarm - cursor, "a webhook is removed with alarms undelivered");
@@ -23,14 +23,18 @@ impl Cursors {
             self.dirty.insert(webhook);
         }
         self.dirty.extend(webhooks.iter().filter(|&name| !self.by_name.contains_key(name)).cloned());
-        webhooks.iter().map(|name| *self.by_name.entry(name.clone()).or_insert(last_alarm)).collect()
+        webhooks.iter().for_each(|name| _ = self.by_name.entry(name.clone()).or_insert(last_alarm));
     }
 
     pub fn webhooks(&self) -> impl Iterator<Item = &Name> {
         self.by_name.keys()
     }
 
-    /// Notes that the webhook has accepted the alarms up to `seq`.
+    pub fn get(&self, webhook: &Name) -> Option<u64> {
+        self.by_name.get(webhook).copied()
+    }
+
+    /// Notes that the webhook is done with the alarms up to `seq`.
     pub fn advance(&mut self, webhook: &Name, seq: u64) {
         if let Some(cursor) = self.by_name.get_mut(webhook).filter(|cursor| **cursor < seq) {
             *cursor = seq;

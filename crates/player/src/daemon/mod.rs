@@ -23,8 +23,6 @@ use tallyline_wire::client::Credentials;
 use tallyline_wire::proto::player_server::{self, PlayerServer};
 use tallyline_wire::{FileError, Secret};
 use tokio_util::sync::CancellationToken;
-use tonic_health::ServingStatus;
-use tonic_health::server::HealthReporter;
 
 use self::api::Api;
 use crate::core::Health;
@@ -171,7 +169,7 @@ impl Daemon {
         let player = async {
             stop.run_until_cancelled(report_health(&self.player, &reporter)).await;
             stop.cancel();
-            set_health(&reporter, ServingStatus::NotServing).await;
+            reporter.set(false);
             self.player.await_holds().await;
             closed.cancel();
             // Leaving answers the acquires that wait, so their requests need not hold up the drain.
@@ -183,22 +181,15 @@ impl Daemon {
 }
 
 /// Returns when the player has stopped.
-async fn report_health(player: &Player, reporter: &HealthReporter) {
+async fn report_health(player: &Player, reporter: &tallyline_server::Health) {
     let mut health = player.core.health();
     loop {
-        let status = match *health.borrow_and_update() {
-            Health::Offline => ServingStatus::NotServing,
-            Health::InStep => ServingStatus::Serving,
+        match *health.borrow_and_update() {
+            Health::Offline => reporter.set(false),
+            Health::InStep => reporter.set(true),
             Health::Stopped(_) => return,
-        };
-        set_health(reporter, status).await;
+        }
         _ = health.changed().await;
-    }
-}
-
-async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
-    for service in SERVICES.map(|(name, _)| name).into_iter().chain([""]) {
-        reporter.set_service_status(service, status).await;
     }
 }
 

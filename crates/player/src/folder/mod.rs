@@ -1,10 +1,14 @@
 //! A player's data folder: `lock`, `counts` and `journal`.
 
 mod counts;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod journal;
 mod lane;
 mod mapping;
 mod opening;
+#[cfg(any(test, fuzzing))]
+mod rig;
 #[cfg(test)]
 mod tests;
 
@@ -137,13 +141,15 @@ impl Folder {
 
     /// Replaces a long journal with a snapshot. Call it just after a flush.
     pub fn compact_if_due(machine: &mut Machine) -> Result<(), Error> {
+        if machine.disk().journal.is_bloated() { Self::compact(machine) } else { Ok(()) }
+    }
+
+    fn compact(machine: &mut Machine) -> Result<(), Error> {
         let folder = machine.disk();
-        if folder.journal.is_bloated() {
-            let journal = Journal::write(&folder.path, VERSION, Some(&folder.journal), machine.snapshot());
-            let folder = machine.disk_mut();
-            folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
-            folder.counts.set(Header::Written, folder.journal.position().0);
-        }
+        let journal = Journal::write(&folder.path, VERSION, Some(&folder.journal), machine.snapshot());
+        let folder = machine.disk_mut();
+        folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
+        folder.counts.set(Header::Written, folder.journal.position().0);
         Ok(())
     }
 }

@@ -150,7 +150,7 @@ impl Tracker {
     pub(super) fn status(&self, context: &Context) -> Status {
         let mut status = context.unused_status(&self.name, &self.definition);
         (status.rounds, status.ledger) = (self.round, self.ledger.clone());
-        status.warnings = self.warnings(context);
+        status.warnings.extend(self.warnings(context));
         let Some(book) = self.current_book(context) else {
             return Status { previous: Some(Tally::from(&self.book)), ..status };
         };
@@ -177,7 +177,7 @@ impl Context {
             holders: Vec::new(),
             rounds: 0,
             ledger: Ledger::default(),
-            warnings: Vec::new(),
+            warnings: Vec::from_iter(definition.warning(name)),
         }
     }
 }

@@ -6,7 +6,8 @@ use super::context::Context;
 use super::roster::MemberId;
 use super::tracker::Tracker;
 use crate::Name;
-use crate::window::{Window, format_time};
+use crate::definition::Definition;
+use crate::window::{Window, Zone, format_time};
 
 /// Something that keeps trackers from working as they are defined. Its text stays the same for as long as it lasts.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,6 +43,12 @@ pub enum Warning {
         /// The player.
         player: Name,
     },
+    /// A window of a fixed length has been given a time zone.
+    #[error(
+        "the window of {0:?} is a fixed length ({1}), which ignores its time zone: to count from one local midnight to \
+         the next, use the window `day`, or another of the calendar"
+    )]
+    ZoneIgnored(Name, Window),
     /// The clock has jumped far past this time.
     #[error(
         "no window opens, since the coordinator's clock has jumped more than {LONGEST_STEP_DAYS} days past {}: correct \
@@ -56,6 +63,14 @@ pub enum Warning {
         format_time(*.0)
     )]
     ClockBehind(u64),
+}
+
+impl Definition {
+    /// What the settings of `name` probably do not mean.
+    pub fn warning(&self, name: &Name) -> Option<Warning> {
+        let is_ignored = matches!(self.window, Window::Every(_)) && self.timezone != Zone::default();
+        is_ignored.then(|| Warning::ZoneIgnored(name.clone(), self.window))
+    }
 }
 
 impl Context {

@@ -37,7 +37,7 @@ impl DatabaseUrl {
         if let Some(path) = password_file {
             let bytes = read_small(path).map_err(|error| UrlError(error.to_string()))?;
             let text = String::from_utf8_lossy(&bytes);
-            url.config.password(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']));
+            url.config.password(text.trim_end_matches(['\r', '\n']));
         } else if let (None, Ok(password)) = (url.config.get_password(), std::env::var("PGPASSWORD")) {
             url.config.password(password);
         }
