@@ -9,6 +9,7 @@ use super::lines::{Line, Lines};
 use super::number::Notation;
 use super::options::{Format, ReadOptions};
 use super::record::{Progress, Record};
+use super::row::CutLine;
 
 pub(super) fn read(
     mut lines: Lines,
@@ -62,12 +63,9 @@ fn collect(
     if header.names.iter().enumerate().all(|(index, name)| decoding.lossy_text(record.value(index)) == *name) {
         return if found > 1 { Ok(()) } else { Err(Problem::RepeatedHeader(row())) };
     }
-    let values = header.columns.try_map(|index, what| match record.value(index) {
-        b"" => Err(Problem::MissingValue { what, row: row() }),
-        value => decoding.text(value),
-    })?;
     // Programs that write decimal commas put something else between columns.
     let commas_group = header.delimiter == b',' && expected > 1;
     let notation = options.decimal_mark.map_or(Notation::Unknown { commas_group }, Notation::Known);
-    collector.push(&values, notation, Position::Line(line.number))
+    let mut row = CutLine { line: &line.bytes, bytes_of: |column| record.value(column), decoding, notation };
+    collector.push(header.columns, &mut row, Position::Line(line.number))
 }

@@ -27,8 +27,11 @@ pub(super) enum Position {
 
 impl Place {
     pub fn file(path: &Path) -> Self {
+        if path == Path::new("-") { Self::named("standard input") } else { Self::named(&path.to_string_lossy()) }
+    }
+
+    pub fn named(name: &str) -> Self {
         const SHOWN_CHARACTERS: usize = 160;
-        let name = if path == Path::new("-") { "standard input".into() } else { path.to_string_lossy() };
         // The end of a path is what tells it from its neighbours.
         let hidden = name.chars().count().saturating_sub(SHOWN_CHARACTERS);
         let shown = escape(name.chars().skip(hidden));

@@ -14,6 +14,7 @@ use super::error::{Position, Problem, Quoted, ReadError};
 use super::lines::{Line, Lines};
 use super::number::Notation;
 use super::options::{DecimalMark, ReadOptions};
+use super::row::{Cell, Row};
 
 /// Whether a file's first lines are JSON, well formed or not, so that a mistake is reported in JSON's terms.
 pub(super) fn is_start(head: &[Line]) -> bool {
@@ -52,22 +53,34 @@ fn collect(
     let object: Object = serde_json::from_str(text).map_err(|error| malformed(text, &error))?;
     let columns = wanted.locate(&object.keys)?;
     collector.declare(columns, position)?;
-    let values = columns.try_map(|index, what| {
-        let value = object.values[index].get();
+    let string_notation = options.decimal_mark.map_or(Notation::Unknown { commas_group: false }, Notation::Known);
+    collector.push(columns, &mut JsonRow { text, object: &object, string_notation }, position)
+}
+
+struct JsonRow<'a> {
+    text: &'a str,
+    object: &'a Object<'a>,
+    /// JSON fixes the decimal mark of its numbers, but not of numbers inside strings.
+    string_notation: Notation,
+}
+
+impl<'a> Row<'a> for JsonRow<'a> {
+    fn cell(&mut self, column: usize, role: &'static str) -> Result<Option<Cell<'a>>, Problem> {
+        let value = self.object.values[column].get();
         match value.as_bytes() {
-            b"null" | b"\"\"" => Err(Problem::MissingValue { what, row: Quoted::new(text) }),
-            [b'{' | b'[', ..] => Err(Problem::NestedValue(what, Quoted::new(value))),
-            [b'"', ..] => serde_json::from_str(value).map(|Text(text)| text).map_err(|error| malformed(value, &error)),
-            _ => Ok(value.into()),
+            b"null" | b"\"\"" => Ok(None),
+            [b'{' | b'[', ..] => Err(Problem::NestedValue(role, Quoted::new(value))),
+            [b'"', ..] => {
+                let Text(text) = serde_json::from_str(value).map_err(|error| malformed(value, &error))?;
+                Ok(Some(Cell { text, notation: self.string_notation }))
+            }
+            _ => Ok(Some(Cell { text: value.into(), notation: Notation::Known(DecimalMark::Point) })),
         }
-    })?;
-    // JSON fixes the decimal mark of its numbers, but not of numbers inside strings.
-    let amount_is_string = columns.amount.is_some_and(|index| object.values[index].get().starts_with('"'));
-    let notation = match amount_is_string {
-        true => options.decimal_mark.map_or(Notation::Unknown { commas_group: false }, Notation::Known),
-        false => Notation::Known(DecimalMark::Point),
-    };
-    collector.push(&values, notation, position)
+    }
+
+    fn quoted(&self) -> Quoted {
+        Quoted::new(self.text)
+    }
 }
 
 /// The parser's own message is left out: it quotes input at any length, and calls every line "line 1".

@@ -22,17 +22,17 @@ pub(super) struct Line {
     pub bytes: Vec<u8>,
 }
 
-pub(super) struct Lines {
+pub(super) struct Lines<'a> {
     pub place: Place,
     pub decoding: Decoding,
-    input: BufReader<Box<dyn Read>>,
+    input: BufReader<Box<dyn Read + 'a>>,
     ahead: VecDeque<Line>,
     lines_read: u64,
     after_carriage_return: bool,
 }
 
-impl Lines {
-    pub fn new(source: Source, place: Place, given: Option<&'static Encoding>) -> Result<Self, ReadError> {
+impl<'a> Lines<'a> {
+    pub fn new(source: Source<'a>, place: Place, given: Option<&'static Encoding>) -> Result<Self, ReadError> {
         let encoding = source.encoding(given).map_err(|problem| place.error(problem))?;
         let input: Box<dyn Read> = match encoding {
             Some(other) if other != UTF_8 => {

@@ -1,5 +1,7 @@
 //! Takes each file to the reader of its format.
 
+use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::collector::Collector;
@@ -8,7 +10,7 @@ use super::error::{Place, Problem, ReadError};
 use super::lines::Lines;
 use super::options::{Format, ReadOptions};
 use super::source::Source;
-use super::{Trace, delimited, json_lines, world_cup};
+use super::{Trace, delimited, json_lines, players, world_cup};
 
 /// Reads files as one trace. The path `-` is standard input.
 ///
@@ -32,8 +34,15 @@ pub fn read(paths: &[PathBuf], options: &ReadOptions) -> Result<Trace, ReadError
 
 fn read_file(path: &Path, options: &ReadOptions, wanted: &Wanted, collector: &mut Collector) -> Result<(), ReadError> {
     let place = Place::file(path);
-    let source = Source::open(path).map_err(|problem| place.error(problem))?;
-    collector.start_file(path);
+    let (source, name) = match path == Path::new("-") {
+        true => (Source::open(io::stdin()), "stdin".into()),
+        false => (
+            File::open(path).map_err(Problem::Unreadable).and_then(Source::open),
+            path.file_name().unwrap_or_default().to_string_lossy(),
+        ),
+    };
+    let source = source.map_err(|problem| place.error(problem))?;
+    collector.start_file(place.clone(), players::stem(&name));
     if options.format.map_or_else(|| world_cup::is_start(source.head()), |format| format == Format::WorldCup) {
         return world_cup::read(source, &place, wanted, collector);
     }

@@ -1,8 +1,6 @@
 //! Opens a file, undoes its compression, and tells from its first bytes what it holds.
 
-use std::fs::File;
 use std::io::{self, Cursor, ErrorKind, Read};
-use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use flate2::read::MultiGzDecoder;
@@ -21,18 +19,14 @@ const OTHER_SIGNATURES: [(&[u8], &str); 6] = [
 ];
 
 /// A stream whose first bytes can be looked at before it is read, which a pipe does not allow by seeking.
-pub(super) struct Source {
+pub(super) struct Source<'a> {
     head: Vec<u8>,
-    rest: Box<dyn Read>,
+    rest: Box<dyn Read + 'a>,
 }
 
-impl Source {
-    pub fn open(path: &Path) -> Result<Self, Problem> {
-        let raw = if path == Path::new("-") {
-            Self::new(Box::new(io::stdin()))?
-        } else {
-            Self::new(Box::new(File::open(path).map_err(Problem::Unreadable)?))?
-        };
+impl<'a> Source<'a> {
+    pub fn open(input: impl Read + 'a) -> Result<Self, Problem> {
+        let raw = Self::new(Box::new(input))?;
         if raw.head.starts_with(GZIP_SIGNATURE) {
             Self::new(Box::new(MultiGzDecoder::new(raw.bytes())))
         } else {
@@ -40,7 +34,7 @@ impl Source {
         }
     }
 
-    fn new(mut rest: Box<dyn Read>) -> Result<Self, Problem> {
+    fn new(mut rest: Box<dyn Read + 'a>) -> Result<Self, Problem> {
         let mut head = Vec::new();
         rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(read_failure)?;
         Ok(Self { head, rest })
@@ -51,7 +45,7 @@ impl Source {
     }
 
     /// The whole stream, from its first byte.
-    pub fn bytes(self) -> impl Read {
+    pub fn bytes(self) -> impl Read + 'a {
         Cursor::new(self.head).chain(self.rest)
     }
 
