@@ -23,6 +23,7 @@ impl Experiments {
             bar.set_position(done);
         })?;
         drop(bar);
+        super::play::print_notes(&report.trace_notes);
         self.output.print(&report, |report| {
             let page = self.options.out.join("index.html");
             let ratios = [("synthetic", &report.headline.synthetic), ("traces", &report.headline.traces)];

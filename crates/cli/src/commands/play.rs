@@ -1,5 +1,7 @@
 //! `simulate` and `replay`.
 
+use std::io::Write;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -11,7 +13,7 @@ use tallyline_coordinator::ledger::Recorder;
 use tallyline_lab::live::{self, Cluster};
 use tallyline_lab::simulator::{Passing, Setup, Simulator, simulate};
 use tallyline_lab::synthetic::{self, Distribution};
-use tallyline_lab::trace::{self, Event, ReadOptions, Trace};
+use tallyline_lab::trace::{self, Deal, Event, ReadOptions, Trace};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::ledger::{Entry, ROUNDS_KEPT};
 use tallyline_protocol::number::parse_count;
@@ -23,22 +25,24 @@ use crate::{logging, runtime, usage};
 
 /// The paper's default threshold.
 const SYNTHETIC_THRESHOLD: u64 = 1 << 20;
+const SYNTHETIC_PLAYERS: u32 = 16;
+const DEFAULT_SEED: u64 = 1;
 
 #[derive(Debug, clap::Args)]
 pub struct Simulate {
-    /// Files of events: CSV, TSV or JSON Lines, plain or gzipped, or - for standard input
+    /// Files of events: CSV, TSV, JSON Lines or server logs, plain, gzipped or zipped, or - for standard input
     #[arg(value_name = "TRACE", required_unless_present = "synthetic")]
     traces: Vec<PathBuf>,
     /// Draw the events from one of the paper's distributions
     #[arg(long, value_name = "KIND", conflicts_with = "traces")]
     synthetic: Option<Distribution>,
-    /// How many players the drawn events go to
-    #[arg(long, value_name = "K", default_value = "16", conflicts_with = "traces", allow_negative_numbers = true)]
+    /// Deal the drawn events, or a trace's events that name no player, to this many players [default: 16 if drawn]
+    #[arg(long, value_name = "K", allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
-    players: u32,
-    /// The seed of the drawn events
-    #[arg(long, value_name = "S", default_value = "1", conflicts_with = "traces")]
-    seed: u64,
+    players: Option<u32>,
+    /// The seed by which events are drawn or dealt [default: 1]
+    #[arg(long, value_name = "S")]
+    seed: Option<u64>,
     /// adaptive, cmy, uniform-slack, straightforward, static-known, dynamic-known, static-learned or dynamic-learned
     #[arg(long, value_name = "NAME", default_value_t)]
     strategy: StrategyName,
@@ -203,11 +207,20 @@ impl Simulate {
         {
             return Err(usage(format!("--ledger {ledger:?} would overwrite a trace: choose another file")));
         }
+        let seed = self.seed.unwrap_or(DEFAULT_SEED);
         let (source, mut setup) = match self.synthetic {
-            Some(kind) => Source::draw(kind, self.seed, self.players as usize, self.strategy, SYNTHETIC_THRESHOLD),
+            Some(kind) => {
+                let players = self.players.unwrap_or(SYNTHETIC_PLAYERS) as usize;
+                Source::draw(kind, seed, players, self.strategy, SYNTHETIC_THRESHOLD)
+            }
+            None if self.seed.is_some() && self.players.is_none() => {
+                return Err(usage("--seed has no effect on a trace without --players: give both or neither"));
+            }
             None => {
                 let keep_times = self.max_credit == Some(Bound::Automatic);
-                let trace = trace::read(&self.traces, &ReadOptions { keep_times, ..self.reading.clone() })?;
+                let deal = self.players.and_then(NonZeroU32::new).map(|players| Deal { players, seed });
+                let trace = trace::read(&self.traces, &ReadOptions { keep_times, deal, ..self.reading.clone() })?;
+                print_notes(trace.notes());
                 let setup = Setup::for_trace(&trace, self.strategy);
                 (Source::Trace(trace), setup)
             }
@@ -258,6 +271,13 @@ impl Simulate {
         let tracker = simulator.coordinator().status("default").expect("the simulator declares it");
         let beside = self.max_credit.map(|_| Beside::measure(&source, &setup)).transpose()?;
         self.output.print(&Summary { beside, ..Summary::new(&setup, (&tracker).into(), alarm, None) }, Summary::text)
+    }
+}
+
+/// Tells the user what the reader of traces guessed, skipped or ignored.
+pub fn print_notes(notes: &[String]) {
+    for note in notes {
+        _ = writeln!(std::io::stderr(), "note: {note}");
     }
 }
 

@@ -44,6 +44,9 @@ pub struct Report {
     pub headline: Headline,
     /// What was left out of the ledgers, a sentence each.
     pub notes: Vec<String>,
+    /// What the reader of traces guessed, skipped or ignored.
+    #[serde(skip)]
+    pub trace_notes: Vec<String>,
 }
 
 /// Runs the experiments on all cores, and writes their tables, plots and page.
@@ -73,7 +76,8 @@ pub fn run(options: &Options, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Re
     write("index.html", &page::render(&study.grid, &tables, &figures, &notes))?;
     figures.all().try_for_each(|figure| write(&figure.file, &figure.svg))?;
     tables.all().try_for_each(|table| write(table.file, &table.to_csv()))?;
-    Ok(Report { files, headline, notes })
+    let trace_notes = traces.iter().flat_map(|(_, trace)| trace.notes()).cloned().collect();
+    Ok(Report { files, headline, notes, trace_notes })
 }
 
 fn read_traces(options: &Options) -> Result<Vec<(String, Trace)>, Error> {

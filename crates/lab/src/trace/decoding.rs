@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use super::error::{Problem, Quoted};
+use super::notes::Note;
 
 /// What is known of one file's encoding.
 #[derive(Clone, Copy)]
@@ -41,6 +42,10 @@ impl Decoding {
             (Ok(_), Self::Windows1252) => refuse(WINDOWS_1252),
             (Err(_), Self::Utf8) => refuse(UTF_8),
         }
+    }
+
+    pub fn note(self) -> Option<Note> {
+        matches!(self, Self::Windows1252).then_some(Note::GuessedEncoding)
     }
 
     /// For text that names no player, and so decides nothing.

@@ -6,25 +6,32 @@ use super::decoding::Decoding;
 use super::error::{Position, Problem, Quoted, ReadError};
 use super::header::Header;
 use super::lines::{Line, Lines};
+use super::notes::Note;
 use super::number::Notation;
 use super::options::{Format, ReadOptions};
 use super::record::{Progress, Record};
 use super::row::CutLine;
 
+pub(super) fn delimiters(options: &ReadOptions) -> &[u8] {
+    match (&options.delimiter, options.format) {
+        (Some(delimiter), _) => std::slice::from_ref(delimiter),
+        (None, Some(Format::Tsv)) => b"\t",
+        (None, _) => b",;\t|",
+    }
+}
+
 pub(super) fn read(
-    mut lines: Lines,
+    lines: &mut Lines,
     options: &ReadOptions,
     wanted: &Wanted,
     collector: &mut Collector,
 ) -> Result<(), ReadError> {
-    let delimiters: &[u8] = match (&options.delimiter, options.format) {
-        (Some(delimiter), _) => std::slice::from_ref(delimiter),
-        (None, Some(Format::Tsv)) => b"\t",
-        (None, _) => b",;\t|",
-    };
-    let header = Header::read(&mut lines, delimiters, wanted)?;
+    let mut header = Header::read(lines, delimiters(options), wanted)?;
+    for (line, note) in header.notes.drain(..) {
+        collector.note(Position::Line(line), note);
+    }
     collector
-        .declare(header.columns, Position::Line(header.line))
+        .declare(&header.layout, Position::Line(header.line))
         .map_err(|problem| lines.place.line(header.line).error(problem))?;
 
     let mut record = Record::new(header.delimiter);
@@ -38,7 +45,7 @@ pub(super) fn read(
             Progress::Complete => collect(&record, &line, &header, &mut lines.decoding, options, collector),
             Progress::Open | Progress::Runaway => Err(Problem::UnclosedQuote(Quoted::new(&line.bytes))),
         };
-        outcome.map_err(|problem| lines.place.line(line.number).error(problem))?;
+        collector.settle(outcome, Position::Line(line.number))?;
     }
     Ok(())
 }
@@ -61,11 +68,22 @@ fn collect(
     }
     // Files joined end to end repeat their header. With one column, nothing tells that from an event.
     if header.names.iter().enumerate().all(|(index, name)| decoding.lossy_text(record.value(index)) == *name) {
-        return if found > 1 { Ok(()) } else { Err(Problem::RepeatedHeader(row())) };
+        if found == 1 {
+            return Err(Problem::RepeatedHeader(row()));
+        }
+        collector.note(Position::Line(line.number), Note::RepeatedHeader);
+        return Ok(());
     }
     // Programs that write decimal commas put something else between columns.
     let commas_group = header.delimiter == b',' && expected > 1;
     let notation = options.decimal_mark.map_or(Notation::Unknown { commas_group }, Notation::Known);
-    let mut row = CutLine { line: &line.bytes, bytes_of: |column| record.value(column), decoding, notation };
-    collector.push(header.columns, &mut row, Position::Line(line.number))
+    let mut row = CutLine {
+        line: &line.bytes,
+        names: &header.names,
+        is_log: false,
+        bytes_of: |column| record.value(column),
+        decoding,
+        notation,
+    };
+    collector.push(&header.layout, &mut row, Position::Line(line.number))
 }

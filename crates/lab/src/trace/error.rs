@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 /// Why a trace cannot be read. It displays as one line, which is safe to print on a terminal.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,11 @@ impl Place {
         let hidden = name.chars().count().saturating_sub(SHOWN_CHARACTERS);
         let shown = escape(name.chars().skip(hidden));
         Self { file: if hidden > 0 { format!("…{shown}") } else { shown }, position: Position::WholeFile }
+    }
+
+    /// A file in this archive.
+    pub fn member(&self, path: &str) -> Self {
+        Self { file: format!("{}, file {}", self.file, Self::named(path).file), position: Position::WholeFile }
     }
 
     pub fn at(&self, position: Position) -> Self {
@@ -81,6 +87,10 @@ impl Quoted {
         Self(format!("\"{shown}{}\"", if characters.next().is_some() { "…" } else { "" }))
     }
 
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.0.eq_ignore_ascii_case(&other.0)
+    }
+
     pub fn list(texts: &[impl AsRef<str>]) -> Self {
         const SHOWN_TEXTS: usize = 16;
         let shown: Vec<_> = texts.iter().take(SHOWN_TEXTS).map(|text| Self::new(text.as_ref()).0).collect();
@@ -110,16 +120,24 @@ fn escape(characters: impl Iterator<Item = char>) -> String {
     escaped
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Problem {
     #[error("no trace was given; name a file, or - for standard input")]
     NoFiles,
     #[error("cannot be read: {0}; check the path and its permissions")]
-    Unreadable(io::Error),
+    Unreadable(Arc<io::Error>),
     #[error("the gzip data is cut short or damaged ({0}); copy or compress the file again")]
-    DamagedGzip(io::Error),
-    #[error("this is {0}; give CSV, TSV, JSON Lines or World Cup records, plain or gzipped")]
-    OtherFormat(&'static str),
+    DamagedGzip(Arc<io::Error>),
+    #[error("the zip archive is cut short or damaged ({0}); copy or make it again")]
+    DamagedZip(String),
+    #[error("the zip archive cannot be read here ({0}); unpack it, and give its files")]
+    UnusableZip(String),
+    #[error("the zip archive holds more than 10,000 files or 4 GiB; unpack it, and give its files")]
+    LargeArchive,
+    #[error("the zip archive cannot be copied to a temporary file: {0}; give it by its path")]
+    NoSpool(Arc<io::Error>),
+    #[error("this is {0}; {1}")]
+    OtherFormat(&'static str, &'static str),
     #[error("this is binary data; export it as CSV, or give --format worldcup or --encoding if one applies")]
     Binary,
     #[error("the text is UTF-32; save it as UTF-8")]
@@ -128,6 +146,8 @@ pub(super) enum Problem {
     Undecodable(Quoted, &'static str),
     #[error("there are no events; give a trace with at least one row")]
     NoEvents,
+    #[error("{0}; every other row is incomplete too, so there are no events")]
+    AllSkipped(Box<Problem>),
     #[error("the trace has more than {} events; split it", u32::MAX)]
     TooManyEvents,
 
@@ -141,6 +161,12 @@ pub(super) enum Problem {
     NotAnObject(Quoted, String),
     #[error("this is a JSON array; write one object a line, for example with jq -c '.[]'")]
     JsonArray,
+    #[error("{0} is not a whole line of {1}; check --format")]
+    NotALogLine(Quoted, &'static str),
+    #[error("no #Fields line comes before {0}; give the whole log, from its first line")]
+    NoFields(Quoted),
+    #[error("{row} has {found} values and #Fields names {expected}; correct the row")]
+    FieldCount { row: Quoted, found: usize, expected: usize },
     #[error("the last record has {0} of its 20 bytes; copy the file again")]
     ShortRecord(usize),
     #[error("this is text, not World Cup records; leave out --format")]
@@ -148,21 +174,27 @@ pub(super) enum Problem {
     #[error("World Cup records have no column {0}; leave out {1}")]
     FixedColumns(Quoted, &'static str),
 
-    #[error("there is no column {name} among {found}; name the right one with {flag}")]
-    MissingColumn { name: Quoted, found: Quoted, flag: &'static str },
+    #[error("there is no column {name} among {found}; name the right one with {flag}{others}")]
+    MissingColumn { name: Quoted, found: Quoted, flag: &'static str, others: &'static str },
     #[error("more than one column is called {0}; rename all but one")]
     DuplicateColumn(Quoted),
     #[error("{0} looks like an event, and no header comes before it; put the columns' names on the first line")]
     EventBeforeHeader(Quoted),
     #[error("{0} may be a player or the header again; remove the line, or rename the column")]
     RepeatedHeader(Quoted),
-    #[error("the column {0} is either here or at {1}, but not at both; give it to every event or to none")]
-    UnevenColumn(Quoted, Place),
+    #[error("the column {0} is either here or at {1}, but not at both; give it to every event, or name it with {2}")]
+    UnevenColumn(Quoted, Place, &'static str),
+    #[error("there is no time column here, unlike in the rows before")]
+    NoTimeColumn,
     #[error("an earlier file also gives the player {0}; rename one of them, or add a player column")]
     DuplicateStem(Quoted),
 
-    #[error("{row} has no {what}; fill it in or remove the row")]
-    MissingValue { what: &'static str, row: Quoted },
+    #[error("{0}, or skip such rows with --skip-incomplete")]
+    Incomplete(Box<Problem>),
+    #[error("the amounts of {0} add up to more than {max}; correct them or remove the row", max = i64::MAX)]
+    LargeSum(Quoted),
+    #[error("{row} has no {what} in the column {column}; fill it in")]
+    MissingValue { what: &'static str, column: Quoted, row: Quoted },
     #[error("the {0} {1} is an object or an array; give a string or a number")]
     NestedValue(&'static str, Quoted),
     #[error("the player {0} is not 1 to 256 bytes without control characters; rename it, or check --encoding")]
@@ -185,4 +217,21 @@ pub(super) enum Problem {
     MixedTimes(Quoted, Quoted, Place),
     #[error("the time {0} states no zone, unlike {1} at {2}; give its zone with --time-zone")]
     MissingZone(Quoted, Quoted, Place),
+}
+
+impl Problem {
+    /// Whether the row lacks something, as against holding something wrong.
+    pub fn is_incomplete(&self) -> bool {
+        match self {
+            Self::MissingColumn { .. } | Self::MissingValue { .. } | Self::NoTimeColumn | Self::NotALogLine(..) => true,
+            Self::FieldCount { found, expected, .. } => found < expected,
+            _ => false,
+        }
+    }
+
+    /// The message without the fix, which follows its last semicolon.
+    pub fn cause(&self) -> String {
+        let message = self.to_string();
+        message.rsplit_once("; ").map_or(message.as_str(), |(cause, _)| cause).to_owned()
+    }
 }

@@ -9,7 +9,7 @@ use serde_json::error::Category;
 use serde_json::value::RawValue;
 
 use super::collector::Collector;
-use super::columns::Wanted;
+use super::columns::{self, Layout, Wanted};
 use super::error::{Position, Problem, Quoted, ReadError};
 use super::lines::{Line, Lines};
 use super::number::Notation;
@@ -26,35 +26,89 @@ pub(super) fn is_start(head: &[Line]) -> bool {
 }
 
 pub(super) fn read(
-    mut lines: Lines,
+    lines: &mut Lines,
     options: &ReadOptions,
     wanted: &Wanted,
     collector: &mut Collector,
 ) -> Result<(), ReadError> {
+    let paths: Vec<_> = wanted.columns().map(|column| column.name).filter(|name| name.contains('.')).collect();
+    let string_notation = options.decimal_mark.map_or(Notation::Unknown { commas_group: false }, Notation::Known);
+    let mut latest = Latest::default();
     let mut line = Line::default();
     while lines.advance(&mut line)? {
-        let text = lines.decoding.text(&line.bytes);
-        text.and_then(|text| collect(&text, Position::Line(line.number), options, wanted, collector))
-            .map_err(|problem| lines.place.line(line.number).error(problem))?;
+        let position = Position::Line(line.number);
+        let outcome = lines.decoding.text(&line.bytes).and_then(|text| {
+            let object = parse(&text, &paths)?;
+            let layout = latest.layout(&object.keys, wanted, options)?;
+            collector.push(layout, &mut JsonRow { text: &text, object: &object, string_notation }, position)
+        });
+        collector.settle(outcome, position)?;
     }
     Ok(())
 }
 
-fn collect(
-    text: &str,
-    position: Position,
-    options: &ReadOptions,
-    wanted: &Wanted,
-    collector: &mut Collector,
-) -> Result<(), Problem> {
+/// The line's object, with a key added for each path that leads to a value.
+fn parse<'a>(text: &'a str, paths: &[&'a str]) -> Result<Object<'a>, Problem> {
     if text.trim_start().starts_with('[') {
         return Err(Problem::JsonArray);
     }
-    let object: Object = serde_json::from_str(text).map_err(|error| malformed(text, &error))?;
-    let columns = wanted.locate(&object.keys)?;
-    collector.declare(columns, position)?;
-    let string_notation = options.decimal_mark.map_or(Notation::Unknown { commas_group: false }, Notation::Known);
-    collector.push(columns, &mut JsonRow { text, object: &object, string_notation }, position)
+    let mut object: Object = serde_json::from_str(text).map_err(|error| malformed(text, &error))?;
+    for &path in paths {
+        if columns::find(&object.keys, path)?.is_none()
+            && let Some(value) = descend(&object, path)?
+        {
+            object.keys.push(path.into());
+            object.values.push(value);
+        }
+    }
+    Ok(object)
+}
+
+/// Follows a dotted path. At each level the longest key wins, since keys may have dots too.
+fn descend<'a>(object: &Object<'a>, path: &str) -> Result<Option<&'a RawValue>, Problem> {
+    for (dot, _) in path.rmatch_indices('.') {
+        let Some(index) = columns::find(&object.keys, &path[..dot])? else { continue };
+        let Ok(inner) = serde_json::from_str::<Object>(object.values[index].get()) else { continue };
+        let rest = &path[dot + 1..];
+        let found = match columns::find(&inner.keys, rest)? {
+            Some(index) => Some(inner.values[index]),
+            None => descend(&inner, rest)?,
+        };
+        if found.is_some() {
+            return Ok(found);
+        }
+    }
+    Ok(None)
+}
+
+/// The layout of the latest line, which most lines share.
+#[derive(Default)]
+struct Latest {
+    /// The keys, each followed by a byte that UTF-8 never has.
+    keys: Vec<u8>,
+    layout: Option<Layout>,
+}
+
+impl Latest {
+    fn layout(&mut self, keys: &[Cow<str>], wanted: &Wanted, options: &ReadOptions) -> Result<&Layout, Problem> {
+        let rest =
+            keys.iter().try_fold(&self.keys[..], |rest, key| rest.strip_prefix(key.as_bytes())?.strip_prefix(b"\xff"));
+        if rest != Some(&[]) {
+            self.layout = None;
+            self.keys.clear();
+            for key in keys {
+                self.keys.extend_from_slice(key.as_bytes());
+                self.keys.push(0xff);
+            }
+        }
+        let layout = match self.layout.take() {
+            Some(layout) => layout,
+            // JSON leaves out the key of an event with no player, where a table leaves the cell empty.
+            None if options.deal.is_some() => wanted.locate_without_need_of_player(keys)?,
+            None => wanted.locate(keys)?,
+        };
+        Ok(self.layout.insert(layout))
+    }
 }
 
 struct JsonRow<'a> {
@@ -65,6 +119,10 @@ struct JsonRow<'a> {
 }
 
 impl<'a> Row<'a> for JsonRow<'a> {
+    fn names(&self) -> &[impl AsRef<str>] {
+        &self.object.keys
+    }
+
     fn cell(&mut self, column: usize, role: &'static str) -> Result<Option<Cell<'a>>, Problem> {
         let value = self.object.values[column].get();
         match value.as_bytes() {
@@ -76,6 +134,14 @@ impl<'a> Row<'a> for JsonRow<'a> {
             }
             _ => Ok(Some(Cell { text: value.into(), notation: Notation::Known(DecimalMark::Point) })),
         }
+    }
+
+    fn glance(&self, column: usize) -> Cow<'a, str> {
+        self.object.values[column].get().trim_matches('"').into()
+    }
+
+    fn is_log(&self) -> bool {
+        false
     }
 
     fn quoted(&self) -> Quoted {

@@ -1,8 +1,10 @@
 //! A sequence of events, each at a named player, and the reader that makes one from files.
 //!
-//! [`read`] opens each file (`source`), cuts it into rows (`delimited`, `json_lines`, `world_cup`), checks their values
-//! (`collector`, `number`, `time`) and puts the events in order (`timeline`).
+//! [`read`] opens each file (`archive`, `source`), cuts it into rows (`delimited`, `json_lines`, `logs`, `world_cup`),
+//! checks their values (`collector`, `number`, `timing`) and puts the events in order (`timeline`). What it guesses on
+//! the way goes into `notes`.
 
+mod archive;
 mod calendar;
 mod collector;
 mod columns;
@@ -12,6 +14,8 @@ mod error;
 mod header;
 mod json_lines;
 mod lines;
+mod logs;
+mod notes;
 mod number;
 mod options;
 mod packed;
@@ -23,11 +27,12 @@ mod sort_key;
 mod source;
 mod time;
 mod timeline;
+mod timing;
 mod world_cup;
 
 pub use error::ReadError;
-pub use options::{DateOrder, DecimalMark, Format, ReadOptions};
-pub use reader::read;
+pub use options::{DateOrder, Deal, DecimalMark, Format, ReadOptions};
+pub use reader::{read, read_bytes};
 
 /// One event of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +51,7 @@ pub struct Trace {
     /// Empty when every amount is 1, which keeps an event at four bytes.
     amounts: Vec<u64>,
     times_us: Vec<u64>,
+    notes: Vec<String>,
 }
 
 impl Trace {
@@ -55,7 +61,7 @@ impl Trace {
     /// If `order` holds an index past `players`.
     pub fn of_units(players: Vec<String>, order: Vec<u32>) -> Self {
         assert!(order.iter().all(|&player| (player as usize) < players.len()));
-        Self { players, order, amounts: Vec::new(), times_us: Vec::new() }
+        Self { players, order, ..Self::default() }
     }
 
     /// The names of the players.
@@ -73,6 +79,11 @@ impl Trace {
     /// [`ReadOptions::keep_times`] was off.
     pub fn times_us(&self) -> &[u64] {
         &self.times_us
+    }
+
+    /// What the reader guessed, skipped or ignored that can change a result. Each is a line that is safe to print.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
     }
 
     /// What each player counts over the whole trace, saturating.

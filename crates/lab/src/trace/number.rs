@@ -43,6 +43,13 @@ pub(super) fn amount(text: &str, notation: Notation) -> Result<u64, Problem> {
     }
 }
 
+/// Whether the number is read with thousands only because commas also separate the file's columns.
+pub(super) fn assumes_thousands(text: &str, notation: Notation) -> bool {
+    matches!(notation, Notation::Unknown { commas_group: true })
+        && text.contains(',')
+        && matches!(readings(text, Notation::Unknown { commas_group: false }), (Some(_), Some(_)))
+}
+
 /// The number in billionths. A lone mark is taken for a decimal one, since times often have three decimals.
 pub(super) fn billionths(text: &str, notation: Notation) -> Option<i128> {
     let (point, comma) = readings(text, notation);

@@ -1,5 +1,7 @@
 //! The flags that say how to read a trace.
 
+use std::num::NonZeroU32;
+
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 
@@ -9,21 +11,28 @@ pub struct ReadOptions {
     /// Keep each event's time, which takes eight more bytes an event.
     #[arg(skip)]
     pub keep_times: bool,
-    /// The format of the files, gzipped or not [default: detected from the content]
+    /// Deal the events that name no player to players at random.
+    #[arg(skip)]
+    pub deal: Option<Deal>,
+    /// The format of the files, packed or not [default: detected from the content]
     #[arg(long, value_enum, ignore_case = true)]
     pub format: Option<Format>,
 
-    /// The column that names each event's player; several files without one are a player each [default: player]
+    /// The column that names each event's player, or a path such as request.host; several files without one are a player each [default: player]
     #[arg(long, value_name = "NAME")]
     pub player_column: Option<String>,
 
-    /// The column that puts the events in order [default: time, if there is one]
-    #[arg(long, value_name = "NAME")]
-    pub time_column: Option<String>,
+    /// The column that puts the events in order; repeat it to join columns [default: time, or a name like timestamp]
+    #[arg(long = "time-column", value_name = "NAME")]
+    pub time_columns: Vec<String>,
 
-    /// The column that says how much each event counts [default: each counts 1]
-    #[arg(long, value_name = "NAME")]
-    pub amount_column: Option<String>,
+    /// The column that says how much each event counts; repeat it to add columns [default: each counts 1]
+    #[arg(long = "amount-column", value_name = "NAME")]
+    pub amount_columns: Vec<String>,
+
+    /// Skip and count the rows that lack a column in use, where by default the first is an error
+    #[arg(long)]
+    pub skip_incomplete: bool,
 
     /// How to read a date such as 01/02/2024 [default: detected from the other dates]
     #[arg(long, value_enum, ignore_case = true, value_name = "ORDER")]
@@ -46,6 +55,15 @@ pub struct ReadOptions {
     pub encoding: Option<&'static Encoding>,
 }
 
+/// How to give players to the events that name none.
+#[derive(Clone, Copy, Debug)]
+pub struct Deal {
+    /// How many players there are. They are called p1, p2 and so on.
+    pub players: NonZeroU32,
+    /// The same seed deals the same files in the same way.
+    pub seed: u64,
+}
+
 /// The layout of a trace file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -56,6 +74,14 @@ pub enum Format {
     /// One JSON object a line
     #[value(alias = "ndjson")]
     Jsonl,
+    /// Apache's and nginx's common, combined and virtual-host logs
+    AccessLog,
+    /// Envoy's and Istio's default logs
+    Envoy,
+    /// The logs of AWS's Application Load Balancer
+    Alb,
+    /// W3C extended logs, as from IIS and CloudFront
+    W3c,
     /// The binary records of the 1998 World Cup access logs
     #[value(name = "worldcup")]
     WorldCup,

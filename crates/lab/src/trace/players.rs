@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::Event;
 use super::error::{Problem, Quoted};
+use super::options::Deal;
+use crate::synthetic::{self, Distribution};
 
 const MAX_NAME_BYTES: usize = 256;
 const EXTENSIONS: [&str; 10] = ["csv", "tsv", "tab", "txt", "log", "dat", "json", "jsonl", "ndjson", "psv"];
@@ -13,6 +16,12 @@ pub(super) struct Players {
     /// What the current file is called if it is a player.
     stem: String,
     file_player: Option<u32>,
+    dealer: Option<Dealer>,
+}
+
+struct Dealer {
+    players: Vec<u32>,
+    draws: Box<dyn Iterator<Item = Event>>,
 }
 
 impl Players {
@@ -44,6 +53,24 @@ impl Players {
         let player = self.named(&self.stem.clone())?;
         self.file_player = Some(player);
         Ok(player)
+    }
+
+    /// A player at random. The first call adds them all, since one that is dealt nothing is still in the fleet.
+    pub fn dealt(&mut self, deal: Deal) -> Result<u32, Problem> {
+        let dealer = match &mut self.dealer {
+            Some(dealer) => dealer,
+            None => {
+                let count = deal.players.get() as usize;
+                let players =
+                    synthetic::players(count).iter().map(|name| self.named(name)).collect::<Result<_, _>>()?;
+                self.dealer.insert(Dealer { players, draws: Box::new(Distribution::Uniform.events(count, deal.seed)) })
+            }
+        };
+        Ok(dealer.players[dealer.draws.next().expect("the draws are endless").player as usize])
+    }
+
+    pub fn has_dealt(&self) -> bool {
+        self.dealer.is_some()
     }
 
     pub fn into_names(self) -> Vec<String> {

@@ -9,13 +9,17 @@ use super::error::Problem;
 
 const HEAD_BYTES: u64 = 1000;
 const GZIP_SIGNATURE: &[u8] = b"\x1f\x8b";
-const OTHER_SIGNATURES: [(&[u8], &str); 6] = [
-    (b"PK\x03\x04", "a zip archive or a spreadsheet"),
-    (b"\xd0\xcf\x11\xe0", "a spreadsheet"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
-    (b"\xfd7zXZ\0", "compressed with xz"),
-    (b"BZh91AY", "compressed with bzip2"),
-    (b"PAR1\x15", "a Parquet file"),
+const UNPACK: &str = "unpack it first, or pipe its content to - for standard input";
+const CONVERT_PARQUET: &str = "convert it to CSV, for example with duckdb -c \"COPY (FROM 'in.parquet') TO 'out.csv'\"";
+/// Where a signature lies, the signature, what it marks, and the fix.
+const OTHER_SIGNATURES: [(usize, &[u8], &str, &str); 7] = [
+    (0, b"PK\x03\x04", "a zip archive or a spreadsheet that is packed again", UNPACK),
+    (0, b"\xd0\xcf\x11\xe0", "a spreadsheet", "save it as CSV"),
+    (0, b"\x28\xb5\x2f\xfd", "compressed with zstd", UNPACK),
+    (0, b"\xfd7zXZ\0", "compressed with xz", UNPACK),
+    (4, b"1AY&SY", "compressed with bzip2", UNPACK),
+    (257, b"ustar\0", "a tar archive", UNPACK),
+    (257, b"ustar  \0", "a tar archive", UNPACK),
 ];
 
 /// A stream whose first bytes can be looked at before it is read, which a pipe does not allow by seeking.
@@ -26,18 +30,23 @@ pub(super) struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn open(input: impl Read + 'a) -> Result<Self, Problem> {
-        let raw = Self::new(Box::new(input))?;
-        if raw.head.starts_with(GZIP_SIGNATURE) {
-            Self::new(Box::new(MultiGzDecoder::new(raw.bytes())))
-        } else {
-            Ok(raw)
-        }
+        Self::raw(input)?.unpacked()
     }
 
-    fn new(mut rest: Box<dyn Read + 'a>) -> Result<Self, Problem> {
+    /// The stream with any gzip compression undone.
+    pub fn unpacked(self) -> Result<Self, Problem> {
+        if self.head.starts_with(GZIP_SIGNATURE) { Self::raw(MultiGzDecoder::new(self.bytes())) } else { Ok(self) }
+    }
+
+    /// Passes all but the head through another reader.
+    pub fn wrap<R: Read + 'a>(self, wrapper: impl FnOnce(Box<dyn Read + 'a>) -> R) -> Self {
+        Self { head: self.head, rest: Box::new(wrapper(self.rest)) }
+    }
+
+    pub fn raw(mut rest: impl Read + 'a) -> Result<Self, Problem> {
         let mut head = Vec::new();
         rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(read_failure)?;
-        Ok(Self { head, rest })
+        Ok(Self { head, rest: Box::new(rest) })
     }
 
     pub fn head(&self) -> &[u8] {
@@ -52,8 +61,14 @@ impl<'a> Source<'a> {
     /// The encoding of the text, or `None` for one that agrees with ASCII and is not marked.
     pub fn encoding(&self, given: Option<&'static Encoding>) -> Result<Option<&'static Encoding>, Problem> {
         let head = self.head();
-        if let Some((_, what)) = OTHER_SIGNATURES.iter().find(|(signature, _)| head.starts_with(signature)) {
-            return Err(Problem::OtherFormat(what));
+        for (start, signature, what, fix) in OTHER_SIGNATURES {
+            if head.get(start..).is_some_and(|rest| rest.starts_with(signature)) {
+                return Err(Problem::OtherFormat(what, fix));
+            }
+        }
+        // Parquet's signature could also start a header.
+        if head.starts_with(b"PAR1") && (!is_text(head) || head.ends_with(b"PAR1")) {
+            return Err(Problem::OtherFormat("a Parquet file", CONVERT_PARQUET));
         }
         if head.starts_with(b"\xff\xfe\0\0") || head.starts_with(b"\0\0\xfe\xff") {
             return Err(Problem::Utf32);
@@ -77,13 +92,21 @@ impl<'a> Source<'a> {
     }
 }
 
+pub(super) fn is_text(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace())
+}
+
 /// Tells the decompressor's complaints from the operating system's.
 pub(super) fn read_failure(error: io::Error) -> Problem {
+    let error = match error.downcast::<Problem>() {
+        Ok(problem) => return problem,
+        Err(error) => error,
+    };
     let about_content =
         matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::InvalidInput | ErrorKind::InvalidData);
     if about_content && error.raw_os_error().is_none() {
-        Problem::DamagedGzip(error)
+        Problem::DamagedGzip(error.into())
     } else {
-        Problem::Unreadable(error)
+        Problem::Unreadable(error.into())
     }
 }

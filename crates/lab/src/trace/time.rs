@@ -40,6 +40,26 @@ pub(super) fn is_readable(text: &str) -> bool {
     !matches!(read(text, Notation::Unknown { commas_group: false }, &ReadOptions::default()), Err(Problem::BadTime(_)))
 }
 
+/// Whether the text is plainly a point in time: a date, a time of day, or a number that means a time from 2001 to 2039.
+pub(super) fn is_moment(text: &str) -> bool {
+    match read(text.trim(), Notation::Unknown { commas_group: false }, &ReadOptions::default()) {
+        Ok(Reading::Number { nanoseconds, .. }) => {
+            (1_000_000_000..2_200_000_000).contains(&(nanoseconds / BILLION as i64))
+        }
+        // An address or a version may spell a date with points and a short year.
+        Ok(_) => text.contains([':', '-', '/', ' ']) || text.split('.').any(|part| part.len() >= 4),
+        Err(problem) => matches!(problem, Problem::AmbiguousYear(_)),
+    }
+}
+
+/// Whether the text is a clock's time with no date, perhaps with a zone.
+pub(super) fn is_time_of_day(text: &str) -> bool {
+    let text = text.trim_start();
+    let clock = text.split(['+', '-']).next().unwrap_or(text);
+    text.bytes().take(3).any(|byte| byte == b':')
+        && Parts::scan(clock).is_some_and(|parts| parts.clock.is_some() && parts.numbers().is_empty())
+}
+
 pub(super) fn read(text: &str, notation: Notation, options: &ReadOptions) -> Result<Reading, Problem> {
     let refuse = |problem: fn(Quoted) -> Problem| problem(Quoted::new(text));
     if !text.contains(':')

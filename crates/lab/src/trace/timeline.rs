@@ -4,6 +4,7 @@
 //! other.
 
 use super::error::{Place, Problem, Quoted, ReadError};
+use super::notes::{Note, Notes};
 use super::number::{BILLION, Notation};
 use super::options::{DateOrder, ReadOptions};
 use super::sort_key::{Doubt, Doubts, Key, key, nanoseconds};
@@ -35,7 +36,10 @@ struct Seen {
     /// A number too small to be a date.
     elapsed: Option<Example>,
     without_zone: Option<Example>,
+    in_utc: Option<Example>,
     away_from_utc: Option<Example>,
+    /// A number in another unit than one before it.
+    other_unit: Option<Example>,
 }
 
 pub(super) struct Timeline<'a> {
@@ -72,6 +76,9 @@ impl<'a> Timeline<'a> {
         let seen = &mut self.seen;
         let (nanoseconds, doubt, rival) = match time::read(text, notation, self.options)? {
             Reading::Number { nanoseconds, scale } => {
+                if seen.number.is_some() && scale != self.finest_scale {
+                    seen.other_unit.get_or_insert_with(example);
+                }
                 self.finest_scale = self.finest_scale.max(scale);
                 seen.number.get_or_insert_with(example);
                 let is_elapsed = nanoseconds < EARLIEST_EPOCH_NANOSECONDS;
@@ -89,7 +96,7 @@ impl<'a> Timeline<'a> {
                 seen.dated.get_or_insert_with(example);
                 match offset_seconds {
                     None => _ = seen.without_zone.get_or_insert_with(example),
-                    Some(0) => {}
+                    Some(0) => _ = seen.in_utc.get_or_insert_with(example),
                     Some(_) => _ = seen.away_from_utc.get_or_insert_with(example),
                 }
                 let (nanoseconds, doubt) = self.files.last_mut().expect("a file is started").weigh(instant, example)?;
@@ -110,7 +117,7 @@ impl<'a> Timeline<'a> {
 
     /// The rows' numbers, earliest first. It is empty if the rows have no times. If the options ask for it, each row's
     /// time comes too, in microseconds from the first.
-    pub fn rows_in_order(mut self) -> Result<(Vec<u32>, Vec<u64>), ReadError> {
+    pub fn rows_in_order(mut self, notes: &mut Notes) -> Result<(Vec<u32>, Vec<u64>), ReadError> {
         if let (None, Some(bare), Some(zoned)) =
             (&self.options.time_zone, &self.seen.without_zone, &self.seen.away_from_utc)
         {
@@ -121,13 +128,14 @@ impl<'a> Timeline<'a> {
             )));
         }
         self.settle_units();
-        let undecided = self.settle_dates();
+        let undecided = self.settle_dates(notes);
         self.keys.sort_unstable();
-        if let Some(date) = undecided
+        if let Some(date) = &undecided
             && !self.keys.iter().map(|&stored| self.if_day_first(stored)).is_sorted()
         {
-            return Err(date.place.error(Problem::AmbiguousDate(date.text)));
+            return Err(date.place.error(Problem::AmbiguousDate(date.text.clone())));
         }
+        self.note_guesses(undecided.as_ref(), notes);
         let timed = if self.options.keep_times { &self.keys[..] } else { &[] };
         let times_us = timed.iter().map(|&key| nanoseconds(key).abs_diff(nanoseconds(timed[0])) / 1000).collect();
         // The rows move to the front of the keys' own memory, because a copy would raise the peak by a third.
@@ -139,6 +147,27 @@ impl<'a> Timeline<'a> {
         rows.truncate(count);
         rows.shrink_to_fit();
         Ok((rows, times_us))
+    }
+
+    /// A guess that moves all times alike matters only if the times themselves are kept.
+    fn note_guesses(&self, undecided: Option<&Example>, notes: &mut Notes) {
+        let (seen, keep_times) = (&self.seen, self.options.keep_times);
+        let mut note = |example: Option<&Example>, note: &dyn Fn(Quoted) -> Note| {
+            if let Some(example) = example {
+                notes.conclude(Some(&example.place), note(example.text.clone()));
+            }
+        };
+        let mixes_zones = self.options.time_zone.is_none() && (seen.in_utc.is_some() || seen.number.is_some());
+        note(seen.time_of_day.as_ref(), &Note::NoDate);
+        note(seen.without_zone.as_ref().filter(|_| mixes_zones), &Note::GuessedZone);
+        note(undecided.filter(|_| keep_times), &|date| Note::GuessedDateOrder(date, "month"));
+        let unit = ["seconds", "milliseconds", "microseconds", "nanoseconds"][self.finest_scale as usize];
+        match &seen.elapsed {
+            Some(elapsed) => note(keep_times.then_some(elapsed), &|time| Note::GuessedUnit(time, unit)),
+            None => {
+                note(seen.other_unit.as_ref(), &|time| Note::GuessedUnit(time, "being in another unit than the rest"))
+            }
+        }
     }
 
     /// Size tells the unit of a time since the epoch, but a counter keeps one unit however far it grows.
@@ -154,9 +183,15 @@ impl<'a> Timeline<'a> {
     }
 
     /// A file follows its own dates, or else the other files if they agree. Returns a date that is still in doubt.
-    fn settle_dates(&mut self) -> Option<Example> {
+    fn settle_dates(&mut self, notes: &mut Notes) -> Option<Example> {
         let mut proven = self.files.iter().filter_map(File::order);
         let common = proven.next().filter(|&first| proven.all(|order| order == first));
+        let follower =
+            self.files.iter().find_map(|file| file.doubtful_date.as_ref().filter(|_| file.order().is_none()));
+        if let (Some(date), Some(order)) = (follower, common) {
+            let first = if order == DateOrder::DayFirst { "day" } else { "month" };
+            notes.conclude(Some(&date.place), Note::GuessedDateOrder(date.text.clone(), first));
+        }
         let mut end = self.keys.len();
         let mut undecided = None;
         for file in self.files.iter().rev() {

@@ -7,9 +7,9 @@ use std::io::{BufReader, Read};
 use std::ops::Range;
 
 use super::collector::Collector;
-use super::columns::{Columns, Wanted};
+use super::columns::{Layout, Wanted};
 use super::error::{Place, Position, Problem, Quoted, ReadError};
-use super::source::{Source, read_failure};
+use super::source::{Source, is_text, read_failure};
 
 const RECORD_BYTES: usize = 20;
 const SECONDS_OF_1998: Range<u32> = 883_612_800..915_148_800;
@@ -23,8 +23,8 @@ pub(super) fn is_start(head: &[u8]) -> bool {
 
 pub(super) fn read(source: Source, place: &Place, wanted: &Wanted, collector: &mut Collector) -> Result<(), ReadError> {
     check(source.head(), wanted).map_err(|problem| place.error(problem))?;
-    let columns = Columns { player: Some(0), time: Some(0), amount: None };
-    collector.declare(columns, Position::WholeFile).map_err(|problem| place.error(problem))?;
+    let layout = Layout { player: Some(0), times: vec![0], ..Layout::default() };
+    collector.declare(&layout, Position::WholeFile).map_err(|problem| place.error(problem))?;
 
     let names: Vec<String> = (0..=u8::MAX).map(|server| server.to_string()).collect();
     let mut input = BufReader::new(source.bytes());
@@ -45,13 +45,13 @@ pub(super) fn read(source: Source, place: &Place, wanted: &Wanted, collector: &m
 
 fn check(head: &[u8], wanted: &Wanted) -> Result<(), Problem> {
     // Any twenty bytes make a record, so text would otherwise be read as nonsense.
-    if !head.is_empty() && head.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace()) {
+    if !head.is_empty() && is_text(head) {
         return Err(Problem::NotWorldCup);
     }
     let unknown = [
         Some(&wanted.player).filter(|column| !column.resembles("player") && !column.resembles("server")),
-        Some(&wanted.time).filter(|column| !column.resembles("time")),
-        wanted.amount.as_ref(),
+        wanted.times.iter().find(|column| !column.resembles("time")),
+        wanted.amounts.first(),
     ];
     match unknown.into_iter().flatten().next() {
         Some(column) => Err(Problem::FixedColumns(Quoted::new(column.name), column.flag)),

@@ -32,7 +32,7 @@ fn layout_does_not_change_the_trace() {
         format!("Player\n\"Visits, by day\nExported:,2024-05-06\n\n{CLEAN}"),
         format!("sep=;\n{}", CLEAN.replace(',', ";")),
     ] {
-        assert_eq!(read(&text, "").unwrap(), read(CLEAN, "").unwrap(), "{text:?}");
+        assert_eq!(order(read(&text, "")), ORDER, "{text:?}");
     }
     assert_eq!(order(read(CLEAN.replace(',', ":"), "--delimiter :")), ORDER);
 }

@@ -1,6 +1,10 @@
 //! Trace files as people have them, read through the public interface.
 
+mod archives;
+mod columns;
 mod formats;
+mod guesses;
+mod logs;
 mod refusals;
 mod times;
 mod values;
@@ -24,8 +28,11 @@ fn read_files(files: &[(&str, &[u8])], flags: &str) -> Result<Trace, ReadError> 
     for (path, (_, content)) in paths.iter().zip(files) {
         std::fs::write(path, content).unwrap();
     }
-    let command = Command::try_parse_from(["test"].into_iter().chain(flags.split_whitespace())).unwrap();
-    trace::read(&paths, &command.options)
+    trace::read(&paths, &options(flags))
+}
+
+fn options(flags: &str) -> ReadOptions {
+    Command::try_parse_from(["test"].into_iter().chain(flags.split_whitespace())).unwrap().options
 }
 
 fn read(content: impl AsRef<[u8]>, flags: &str) -> Result<Trace, ReadError> {
@@ -37,6 +44,27 @@ fn read(content: impl AsRef<[u8]>, flags: &str) -> Result<Trace, ReadError> {
 fn order(outcome: Result<Trace, ReadError>) -> String {
     let trace = outcome.unwrap();
     trace.events().map(|event| trace.players()[event.player as usize].as_str()).collect::<Vec<_>>().join(" ")
+}
+
+/// The events as `player=amount`, with a space between them.
+#[track_caller]
+fn events(outcome: Result<Trace, ReadError>) -> String {
+    let trace = outcome.unwrap();
+    let text = |event: trace::Event| format!("{}={}", trace.players()[event.player as usize], event.amount);
+    trace.events().map(text).collect::<Vec<_>>().join(" ")
+}
+
+#[track_caller]
+fn notes(outcome: Result<Trace, ReadError>) -> String {
+    outcome.unwrap().notes().join(" | ")
+}
+
+#[track_caller]
+fn assert_noted(outcome: Result<Trace, ReadError>, players: &str, parts: &[&str]) {
+    let trace = outcome.unwrap();
+    let notes = notes(Ok(trace.clone()));
+    assert!(parts.iter().all(|part| notes.contains(part)), "{notes:?} lacks one of {parts:?}");
+    assert_eq!(order(Ok(trace)), players);
 }
 
 #[track_caller]

@@ -79,7 +79,7 @@ fn files_must_agree_on_their_columns_and_differ_in_their_stems() {
 fn what_is_no_trace_is_called_what_it_is() {
     assert_refused(read("", ""), &["no events"]);
     assert_refused(read("time,player\n", ""), &["no events"]);
-    assert_refused(read(b"PK\x03\x04", ""), &["spreadsheet"]);
+    assert_refused(read(b"PK\x03\x04", ""), &["zip", "cut short"]);
     assert_refused(read([0; 100], ""), &["binary"]);
     assert_refused(
         trace::read(&["no\nsuch.csv".into()], &ReadOptions::default()),
