@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek};
 
-use zip::ZipArchive;
 use zip::result::ZipError;
+use zip::{CompressionMethod, ZipArchive};
 
 use super::error::{Place, Problem, ReadError};
 use super::players::stem;
@@ -91,6 +91,10 @@ impl<R: Read + Seek> Archive<R> {
 
     pub fn source(&mut self, member: &Member) -> Result<Source<'_>, ReadError> {
         let fail = |problem| member.place.error(problem);
+        let method = self.zip.by_index_data(member.index).map_err(failure).map_err(fail)?.compression();
+        if !matches!(method, CompressionMethod::Stored | CompressionMethod::Deflated) {
+            return Err(fail(Problem::UnusableZip("its compression is not deflate".to_owned())));
+        }
         let file = self.zip.by_index(member.index).map_err(failure).map_err(fail)?;
         let source = Source::open(Unzipped { bytes_left: file.size(), file }).map_err(fail)?;
         // The index does not tell how large a gzipped member becomes.

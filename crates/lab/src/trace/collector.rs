@@ -74,6 +74,9 @@ impl<'a> Collector<'a> {
         let name = match (layout.player, self.options.deal) {
             (Some(column), None) => Some(row.filled_cell(column, "player")?),
             (Some(column), Some(_)) => row.cell(column, "player")?.filter(|cell| !row.is_blank(cell)),
+            (None, None) if matches!(self.first_layout, Some((true, _))) => {
+                return Err(Problem::DroppedColumn("player"));
+            }
             (None, _) => None,
         };
         let amount = self.add_amounts(layout, row, position)?;
@@ -167,6 +170,9 @@ impl<'a> Collector<'a> {
         }
         if self.options.deal.is_some() && !self.names.has_dealt() {
             self.notes.conclude(None, Note::NothingDealt);
+        }
+        if let Some(note) = self.names.look_alikes() {
+            self.notes.conclude(None, note);
         }
         let (mut order, times_us) = self.timing.finish(&mut self.notes)?;
         if order.is_empty() {

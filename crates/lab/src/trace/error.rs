@@ -184,8 +184,8 @@ pub(super) enum Problem {
     RepeatedHeader(Quoted),
     #[error("the column {0} is either here or at {1}, but not at both; give it to every event, or name it with {2}")]
     UnevenColumn(Quoted, Place, &'static str),
-    #[error("there is no time column here, unlike in the rows before")]
-    NoTimeColumn,
+    #[error("there is no {0} column here, unlike in the rows before; add it")]
+    DroppedColumn(&'static str),
     #[error("an earlier file also gives the player {0}; rename one of them, or add a player column")]
     DuplicateStem(Quoted),
 
@@ -223,7 +223,9 @@ impl Problem {
     /// Whether the row lacks something, as against holding something wrong.
     pub fn is_incomplete(&self) -> bool {
         match self {
-            Self::MissingColumn { .. } | Self::MissingValue { .. } | Self::NoTimeColumn | Self::NotALogLine(..) => true,
+            Self::MissingColumn { .. } | Self::MissingValue { .. } | Self::DroppedColumn(_) | Self::NotALogLine(..) => {
+                true
+            }
             Self::FieldCount { found, expected, .. } => found < expected,
             _ => false,
         }

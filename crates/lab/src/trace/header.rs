@@ -57,9 +57,12 @@ impl Header {
     }
 }
 
-/// Whether one of the lines names a wanted column.
+/// Whether one of the lines names a wanted column, or a likely time column.
 pub(super) fn is_among(lines: &[Line], delimiters: &[u8], wanted: &Wanted) -> bool {
-    choose(lines, delimiters, Decoding::Undecided, wanted).is_some_and(|best| wanted.count_among(&best.names) > 0)
+    choose(lines, delimiters, Decoding::Undecided, wanted).is_some_and(|best| {
+        wanted.count_among(&best.names) > 0
+            || wanted.locate(&best.names).is_ok_and(|layout| layout.guessed_time.is_some())
+    })
 }
 
 /// The header has the most wanted names, then the most names of any kind, which a title has few of.

@@ -22,6 +22,8 @@ pub(super) enum Note {
     GuessedEncoding,
     #[error("the line names no virtual host, so its first field is taken for the host")]
     GuessedHost,
+    #[error("{0} and {1} are taken for different players; if they are one, spell them alike")]
+    LookAlikes(Quoted, Quoted),
     #[error("every event names its player, so --players is ignored")]
     NothingDealt,
     #[error("{0} names no player, and is dealt to one at random")]

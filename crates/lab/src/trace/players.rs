@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::Event;
 use super::error::{Problem, Quoted};
+use super::notes::Note;
 use super::options::Deal;
 use crate::synthetic::{self, Distribution};
 
@@ -71,6 +72,19 @@ impl Players {
 
     pub fn has_dealt(&self) -> bool {
         self.dealer.is_some()
+    }
+
+    /// Two names that differ only in letter case or a final full stop, as one name typed twice may.
+    pub fn look_alikes(&self) -> Option<Note> {
+        let is_irregular = |name: &str| name.ends_with('.') || name.contains(char::is_uppercase);
+        let mut irregular: Vec<_> = self.indices.keys().filter(|name| is_irregular(name)).collect();
+        irregular.sort_unstable();
+        let mut seen = HashMap::new();
+        irregular.into_iter().find_map(|name| {
+            let plain = name.trim_end_matches('.').to_lowercase();
+            let twin = self.indices.get_key_value(&plain).map(|(twin, _)| twin).filter(|&twin| twin != name);
+            twin.or_else(|| seen.insert(plain, name)).map(|twin| Note::LookAlikes(Quoted::new(twin), Quoted::new(name)))
+        })
     }
 
     pub fn into_names(self) -> Vec<String> {

@@ -65,7 +65,7 @@ impl<'a> Timing<'a> {
                 };
             }
             Source::Guessed(_) if is_named => self.source = Source::Named,
-            Source::Guessed(_) if !is_here => self.abandon(&place().error(Problem::NoTimeColumn)),
+            Source::Guessed(_) if !is_here => self.abandon(&place().error(Problem::DroppedColumn("time"))),
             Source::Named if !is_here => return Err(self.uneven()),
             Source::Absent if is_named => return Err(self.uneven()),
             _ => {}
@@ -85,9 +85,11 @@ impl<'a> Timing<'a> {
         file: &Place,
         position: Position,
     ) -> Result<Option<Cell<'r>>, Problem> {
-        let is_timed = matches!(self.source, Source::Named | Source::Guessed(_));
         if layout.times.is_empty() {
-            return if is_timed && self.options.skip_incomplete { Err(Problem::NoTimeColumn) } else { Ok(None) };
+            return match (&self.source, self.options.skip_incomplete) {
+                (Source::Named, _) | (Source::Guessed(_), true) => Err(Problem::DroppedColumn("time")),
+                _ => Ok(None),
+            };
         }
         if layout.guessed_time.is_some() && matches!(self.source, Source::Absent) {
             return Ok(None);
@@ -98,6 +100,7 @@ impl<'a> Timing<'a> {
                     && !matches!(self.source, Source::Named)
                     && !(self.options.skip_incomplete && problem.is_incomplete()) =>
             {
+                self.first_declared = file.at(position);
                 self.source = Source::Guessed(row.name(layout.times[0]));
                 self.abandon(&file.at(position).error(problem));
                 Ok(None)

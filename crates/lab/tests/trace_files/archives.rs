@@ -62,6 +62,10 @@ fn an_archive_past_a_limit_is_refused_by_its_index() {
 fn other_containers_get_their_own_advice() {
     assert_refused(read(deflated(&[("[Content_Types].xml", b"<Types/>")]), ""), &["spreadsheet", "CSV"]);
     assert_refused(read(deflated(&[("in.zip", &deflated(&[("a", b"x")]))]), ""), &["in.zip", "unpack"]);
+    let mut bzipped = deflated(&[("a", b"x")]);
+    let index = bzipped.windows(4).position(|bytes| bytes == b"PK\x01\x02").unwrap();
+    bzipped[index + 10] = 12;
+    assert_refused(read(bzipped, ""), &["not deflate", "unpack"]);
     assert_refused(read(b"PAR1\x15\x04\0\0PAR1", ""), &["Parquet", "duckdb"]);
     assert_eq!(order(read("PAR1,player\nx,a\n", "")), "a");
 }

@@ -2,7 +2,7 @@ use std::num::NonZeroU32;
 
 use tallyline_lab::trace::{self, Deal, ReadError, ReadOptions, Trace};
 
-use crate::{assert_noted, assert_refused, events, options, order, read};
+use crate::{assert_noted, assert_refused, events, options, order, read, read_files};
 
 fn deal(text: &str, flags: &str, players: u32, seed: u64) -> Result<Trace, ReadError> {
     let deal = Some(Deal { players: NonZeroU32::new(players).unwrap(), seed });
@@ -52,6 +52,14 @@ fn incomplete_rows_are_skipped_on_request_and_leave_no_player() {
     assert_eq!(read(text, "--amount-column n --skip-incomplete").unwrap().players(), ["a", "d"]);
     assert_refused(read("time,player\nsoon,a\n", "--skip-incomplete"), &["line 2", "soon"]);
     assert_refused(read("{\"who\": 1}\n", "--skip-incomplete"), &["\"who\"", "no events"]);
+}
+
+#[test]
+fn a_json_line_without_a_default_column_is_incomplete() {
+    let text = b"{\"time\": 1, \"player\": \"a\"}\n{\"player\": \"b\"}\n{\"time\": 2}\n";
+    let files = [("one", &text[..]), ("two", text)];
+    assert_refused(read_files(&files, ""), &["one, line 2", "no time", "--skip-incomplete"]);
+    assert_noted(read_files(&files, "--skip-incomplete"), "a a", &["4 rows"]);
 }
 
 #[test]

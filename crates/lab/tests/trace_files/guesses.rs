@@ -36,6 +36,8 @@ fn each_other_guess_is_noted() {
         (b"player,n\na,1\nplayer,n\n", "", "header comes again"),
         (b"player,time\na,2025-06-05T10:00Z\nb,2025-06-05T11:00\n", "", "--time-zone"),
         (b"player,time\na,1750000000\nb,1750000001000\n", "", "another unit"),
+        (b"player\nweb\nWeb.\n", "", "\"web\" and \"Web.\""),
+        (b"player\nWEB\nWeb\n", "", "different players"),
         (b"player\nZo\xeb\n", "", "Windows-1252"),
     ] {
         let notes = notes(read(text, flags));

@@ -68,6 +68,8 @@ fn other_lines_in_a_log_are_refused_or_counted() {
 #[test]
 fn a_table_that_quotes_a_log_is_a_table() {
     assert_eq!(order(read("player;line\na;::1 - - [05/Jun/2025:07:00:01 +0000] \"-\" 408 -\n", "")), "a");
+    let export = b"timestamp;line\n1;::1 - - [05/Jun/2025:07:00:01 +0000] \"-\" 408 -\n";
+    assert_eq!(order(read_files(&[("a", export), ("b", export)], "")), "a b");
     assert_eq!(order(read("#Fields: who and when\nplayer,time\na,1\n", "")), "a");
 }
 
