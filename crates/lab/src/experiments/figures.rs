@@ -119,18 +119,20 @@ fn messages(study: &Study, distribution: Distribution, sweep: Sweep) -> String {
         Sweep::Players => comparison.point.players as f64,
     };
     let series = |&strategy: &StrategyName| {
-        // The mean of truncated runs is the cap's doing, and says nothing of the strategy.
-        let whole: Vec<_> = comparisons.iter().filter(|of| of.sample(strategy).truncated_runs() == 0).collect();
+        let is_truncated = |of: &Comparison| of.sample(strategy).truncated_runs() > 0;
         let dot = |of: &Comparison, count| {
             let spread = of.sample(strategy).messages(count);
-            Dot { x: position(of), y: spread.mean, spread: spread.deviation.unwrap_or(0.0) }
+            // The mean of truncated runs is the cap's doing, and says only that the strategy is off the scale.
+            let y = if is_truncated(of) { f64::MAX } else { spread.mean };
+            Dot { x: position(of), y, spread: spread.deviation.unwrap_or(0.0) }
         };
-        let panels = Count::BOTH.map(|count| vec![whole.iter().map(|of| dot(of, count)).collect()]);
+        let unbroken = comparisons.chunk_by(|earlier, later| !is_truncated(earlier) && !is_truncated(later));
         Series {
             label: strategy.to_string(),
             style: style(strategy),
-            truncated: whole.len() < comparisons.len(),
-            panels,
+            truncated: comparisons.iter().any(|of| is_truncated(of)),
+            panels: Count::BOTH
+                .map(|count| unbroken.clone().map(|run| run.iter().map(|of| dot(of, count)).collect()).collect()),
         }
     };
 

@@ -11,6 +11,8 @@ mod columns;
 mod decoding;
 mod delimited;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod header;
 mod json_lines;
 mod lines;

@@ -27,7 +27,7 @@ pub struct Dot {
 pub struct Series {
     pub label: String,
     pub style: Style,
-    /// Dots are missing, because a run was stopped.
+    /// A run was stopped.
     pub truncated: bool,
     /// The unbroken lines in each panel.
     pub panels: [Vec<Vec<Dot>>; 2],
@@ -82,7 +82,12 @@ impl LineChart {
         for (&from, &to) in dots.iter().zip(dots.iter().skip(1)) {
             let (inner, outer) = if self.shows(from) { (from, to) } else { (to, from) };
             if self.shows(inner) {
-                canvas.line(pixel(inner), pixel(self.cut(inner, outer)), style.colour, LINE_WIDTH);
+                let end = pixel(self.cut(inner, outer));
+                canvas.line(pixel(inner), end, style.colour, LINE_WIDTH);
+                // A series that runs along the frame, as `straightforward` does, would otherwise pass for it.
+                if outer.x > self.x.high {
+                    canvas.marker(end, style);
+                }
             }
         }
         for &dot in dots.iter().filter(|&&dot| self.shows(dot)) {
@@ -92,6 +97,13 @@ impl LineChart {
             }
             canvas.marker(pixel(dot), style);
         }
+        for &dot in dots.iter().filter(|dot| dot.x <= self.x.high && dot.y > self.y.high) {
+            let (x, y) = pixel(Dot { y: self.y.high, ..dot });
+            canvas.marker((x, y + 5.0), style);
+            [-4.0, 4.0]
+                .into_iter()
+                .for_each(|side| canvas.line((x + side, y - 2.0), (x, y - 7.0), style.colour, LINE_WIDTH));
+        }
     }
 
     fn draw_legend(&self, canvas: &mut Canvas) {
@@ -100,10 +112,10 @@ impl LineChart {
             let y = LEGEND_TOP + (index / LEGEND_COLUMNS) as f64 * LEGEND_ROW_HEIGHT;
             canvas.line((x, y - 4.0), (x + 26.0, y - 4.0), series.style.colour, LINE_WIDTH);
             canvas.marker((x + 13.0, y - 4.0), series.style);
-            let shown = || series.panels.iter().flatten().flatten().map(|&dot| self.shows(dot));
-            let remark = if !shown().any(|is_shown| is_shown) {
-                " (off the scale)"
-            } else if series.truncated || !shown().all(|is_shown| is_shown) {
+            let dots = || series.panels.iter().flatten().flatten();
+            let remark = if dots().any(|dot| dot.y > self.y.high) {
+                " (∧ off the scale)"
+            } else if series.truncated || dots().any(|&dot| !self.shows(dot)) {
                 " (truncated)"
             } else {
                 ""

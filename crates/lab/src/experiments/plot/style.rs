@@ -1,9 +1,9 @@
 //! How series are told apart: by colour and by marker, so that either is enough.
 
-/// The colours are Okabe and Ito's, which people with any common colour blindness can tell apart, and a grey.
+/// The colours are Okabe and Ito's, which people with any common colour blindness can tell apart, and a brown.
 /// The order follows the strategies, so that a static algorithm is the lighter partner of its dynamic one.
 const STYLES: [Style; 8] = [
-    Style { colour: "#888888", marker: "M-4.5 0H4.5M0 -4.5V4.5" },
+    Style { colour: "#7b3f00", marker: "M-4.5 0H4.5M0 -4.5V4.5" },
     Style { colour: "#cc79a7", marker: "M-3.5 -3.5L3.5 3.5M-3.5 3.5L3.5 -3.5" },
     // Large, so that it shows from under the strategies that fall back on `cmy`.
     Style { colour: "#000000", marker: "M-3.4 -3.4H3.4V3.4H-3.4Z" },
