@@ -132,8 +132,9 @@ fn a_descriptors_own_limit_has_a_tracker_of_its_own_and_only_where_the_rule_allo
         limit: Some(RateLimit { requests_per_unit, unit: Unit::Year.into(), ..Default::default() }),
         ..costing(2, key)
     };
-    let twice =
-        |cluster: &Cluster, it: RateLimitDescriptor| [(); 2].map(|()| codes(&cluster.players[0], &[it.clone()])[0]);
+    let twice = |cluster: &Cluster, it: RateLimitDescriptor| {
+        [(); 2].map(|()| codes(&cluster.players[0], std::slice::from_ref(&it))[0])
+    };
     assert_eq!(
         [own("plan", 2), own("plan", 4), own("user", 99)].map(|it| twice(&cluster, it)),
         [[OK, OverLimit], [OK, OK], [OK, OverLimit]]
@@ -176,6 +177,29 @@ fn a_reload_keeps_the_counts_and_the_settings_that_rules_have_no_words_for() {
     run(&format!("check-config --envoy-rules {}", cluster.path("rules.yaml").display())).assert_failed(1, "line 10");
     std::fs::write(cluster.path("rules.yaml"), RULES).unwrap();
     assert_eq!(run(&format!("check-config --json {}", cluster.path("rules.yaml").display())).json()["envoy_rules"], 6);
+}
+
+#[test]
+fn a_count_goes_on_when_its_descriptor_gets_a_rule_of_its_own_and_when_it_loses_it() {
+    let mut cluster = start("", 1);
+    let spend = |cluster: &Cluster, cost| [cost, 1].map(|it| codes(&cluster.players[0], &[costing(it, "user")])[0]);
+    let with = |rule: &str, limit| {
+        format!("{RULES}  - {{ key: user, {rule}, rate_limit: {{ unit: year, requests_per_unit: {limit} }} }}")
+    };
+    assert_eq!(spend(&cluster, 3), [OK, OverLimit]);
+    for (rules, room) in [
+        (with("value: 'a*'", 5), 2),
+        (with("value: a", 6), 1),
+        (RULES.replace("requests_per_unit: 3", "requests_per_unit: 9"), 3),
+        (RULES.replace("requests_per_unit: 3", "requests_per_unit: 10"), 1),
+    ] {
+        reload(&mut cluster, &rules);
+        assert_eq!(spend(&cluster, room), [OK, OverLimit], "{rules}");
+    }
+    assert_eq!(cluster.read("d,user:a*", &["threshold"]), json!([10]));
+    assert!(!cluster.coordinator.log().contains("start from 0"));
+    reload(&mut cluster, &with("value: 'a*', share_threshold: true", 5));
+    assert!(cluster.coordinator.log().contains("start from 0"));
 }
 
 #[test]

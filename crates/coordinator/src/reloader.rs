@@ -114,6 +114,15 @@ impl Reloader {
                 in_force.webhooks.spawn(webhook.run(engine.clone(), self.metrics.clone(), cluster.to_string()));
             }
         }
+        if let Some((after, before)) = config.rules.as_ref().zip(in_force.config.rules.as_ref()) {
+            for [old, new] in after.renamed_since(before) {
+                tracing::warn!(
+                    ?old,
+                    ?new,
+                    "the new rules count some descriptors on other trackers, which start from 0"
+                );
+            }
+        }
         in_force.config = config;
         self.metrics.config_is_valid.set(1);
         Ok(())

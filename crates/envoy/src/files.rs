@@ -1,5 +1,6 @@
 //! Reading and checking rule files.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use tallyline_protocol::message::MAX_RULES_BYTES;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::{Name, quoted};
 
-use crate::names::{self, Step};
+use crate::names::{self, Naming, Step};
 use crate::proto::rate_limit::Unit;
 use crate::rules::{Level, Node, Rule, Rules};
 use crate::unit::UNITS;
@@ -27,6 +28,7 @@ pub struct RuleSet {
     pub text: Arc<str>,
     /// How many rules there are.
     pub count: usize,
+    rules: Arc<Rules>,
 }
 
 /// What is wrong with a rule file, and where.
@@ -65,7 +67,18 @@ impl RuleSet {
             let advice = "the rules come to more than 2 MiB: give single customers their limits with `tracker set`";
             return Err(within(path)(plain(advice)));
         }
-        Ok(Self { definitions: builder.definitions, text: text.into(), count: builder.count })
+        Ok(Self {
+            definitions: builder.definitions,
+            text: text.into(),
+            count: builder.count,
+            rules: builder.rules.into(),
+        })
+    }
+
+    /// Finds descriptors that are limited both here and in `before`, but on other trackers. Returns the old and the new
+    /// name for an example of each.
+    pub fn renamed_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
+        self.rules.renamed_since(&before.rules)
     }
 }
 
@@ -90,11 +103,19 @@ fn parse(path: &Path) -> Result<yaml::File, Problem> {
     // Many rules may rightly share one anchor. The limit on nodes still stops a file that expands without end.
     let budget = serde_saphyr::budget! { enforce_alias_anchor_ratio: false };
     let options = serde_saphyr::options! { budget: budget, with_snippet: false };
-    serde_saphyr::from_reader_with_options(&bytes[..], options).map_err(|error| {
+    let explain = |error: serde_saphyr::Error| {
         let text = error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
         let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
         (error.location().map(|location| location.line()), cause.to_owned())
-    })
+    };
+    // Templating tools leave empty documents, which this skips.
+    let mut reader = &bytes[..];
+    let mut documents = serde_saphyr::read_with_options::<_, yaml::File>(&mut reader, options);
+    let file = documents.next().ok_or_else(|| plain("the file is empty: it needs a domain"))?.map_err(explain)?;
+    match documents.next().transpose().map_err(explain)? {
+        Some(second) => Err(blame(&second.domain, "a second document starts here: give each domain a file")),
+        None => Ok(file),
+    }
 }
 
 #[derive(Default)]
@@ -108,8 +129,8 @@ struct Builder {
 struct Trail<'a> {
     domain: &'a str,
     steps: Vec<(&'a str, Step<'a>)>,
-    /// Some step leaves its value open.
-    is_open: bool,
+    /// An earlier wildcard takes every value of some step.
+    is_hidden: bool,
 }
 
 impl Builder {
@@ -120,7 +141,7 @@ impl Builder {
         if self.rules.domains.contains_key(&domain.value) {
             return Err(blame(domain, format!("another file has the domain {}: join the two", quoted(&domain.value))));
         }
-        let level = self.level(&Trail { domain: &domain.value, steps: Vec::new(), is_open: false }, descriptors)?;
+        let level = self.level(&Trail { domain: &domain.value, steps: Vec::new(), is_hidden: false }, descriptors)?;
         self.rules.domains.insert(domain.value.clone(), level);
         Ok(())
     }
@@ -129,13 +150,21 @@ impl Builder {
         let mut level = Level::new();
         for descriptor in descriptors.iter().flatten() {
             let (key, value) = (&descriptor.key.value, descriptor.value.as_deref().unwrap_or_default());
-            let (step, is_open) = step(descriptor, value)?;
+            let (step, choices) = (step(descriptor, value)?, level.entry(key.clone()).or_default());
             let steps = [&above.steps[..], &[(key, step)]].concat();
-            let trail = Trail { domain: above.domain, steps, is_open: above.is_open || is_open };
+            let hides = |pattern: &str| {
+                Step::Value(pattern).start().zip(step.start()).is_some_and(|(wider, start)| start.starts_with(wider))
+            };
+            let is_hidden = match step {
+                Step::AnyValue => {
+                    descriptors.iter().flatten().any(|it| it.key.value == *key && it.value.as_deref() == Some("*"))
+                }
+                _ => choices.wildcards.iter().any(|(pattern, _)| hides(pattern)),
+            };
+            let trail = Trail { domain: above.domain, steps, is_hidden: above.is_hidden || is_hidden };
             let rule = descriptor.rate_limit.as_ref().map(|limit| self.rule(&trail, descriptor, limit)).transpose()?;
-            let node = Node { rule, is_open, below: self.level(&trail, &descriptor.descriptors)? };
+            let node = Node { rule, is_open: step.is_open(), below: self.level(&trail, &descriptor.descriptors)? };
 
-            let choices = level.entry(key.clone()).or_default();
             let is_repeated = if value.is_empty() {
                 choices.any.replace(node).is_some()
             } else if value.contains('*') {
@@ -158,24 +187,28 @@ impl Builder {
         if let Some(other) = replaces.clone().find(|other| other.value.is_empty() || other.value == name) {
             return Err(blame(other, "replaces needs the name of another rule"));
         }
-        let (stem, limit) = (names::stem(trail.domain, &trail.steps), limit(written)?);
+        let (label, limit) = (names::stem(trail.domain, &trail.steps), limit(written)?);
+        let Naming { stem, fixed, declared } = Naming::new(trail.domain, &trail.steps);
         let allows_override = allow_override.or(node.allow_override) == Some(true);
 
         let mode = if node.shadow_mode == Some(true) { Mode::Shadow } else { Mode::Enforce };
-        if let Some((threshold, window)) = limit.and_then(|(threshold, unit)| Some((threshold, unit.window()?))) {
-            let name =
-                if trail.is_open { names::template(&format!("{stem}:")) } else { names::tracker(stem.clone(), &[]) };
-            self.definitions.push((name, Definition { threshold, window, mode, ..Definition::default() }));
+        // The template of a hidden rule would take trackers from the rule that hides it.
+        if let Some((threshold, unit)) = limit.filter(|_| !trail.is_hidden)
+            && let Some(window) = unit.window()
+        {
+            self.definitions.push((declared, Definition { threshold, window, mode, ..Definition::default() }));
         }
         for (_, window, _) in UNITS.into_iter().filter(|_| allows_override) {
-            let prefix = names::own_limit_prefix(&stem, window);
+            let prefix = names::own_limit_prefix(&label, window);
             let (threshold, threshold_at) = (u32::MAX.into(), Some(prefix.len()));
             let definition = Definition { threshold, threshold_at, window, mode, ..Definition::default() };
             self.definitions.push((names::template(&prefix), definition));
         }
         self.count += 1;
         Ok(Rule {
+            label,
             stem,
+            fixed,
             limit: limit.map(|(threshold, unit)| (threshold, unit.into())),
             name,
             replaces: replaces.map(|other| other.value.clone()).collect(),
@@ -185,8 +218,7 @@ impl Builder {
     }
 }
 
-/// Also returns whether each value has a count of its own.
-fn step<'a>(descriptor: &Descriptor, value: &'a str) -> Result<(Step<'a>, bool), Problem> {
+fn step<'a>(descriptor: &Descriptor, value: &'a str) -> Result<Step<'a>, Problem> {
     if descriptor.key.value.is_empty() {
         return Err(blame(&descriptor.key, "the key is empty"));
     }
@@ -194,27 +226,38 @@ fn step<'a>(descriptor: &Descriptor, value: &'a str) -> Result<(Step<'a>, bool),
         return Err(blame(mode, "quota_mode is not supported: a request is refused if any of its rules is spent"));
     }
     match descriptor.share_threshold.as_ref().filter(|share| share.value) {
-        Some(_) if value.contains('*') => Ok((Step::Shared(value), false)),
+        Some(_) if value.contains('*') => Ok(Step::Shared(value)),
         Some(share) => Err(blame(share, "share_threshold needs a value with a * in it")),
-        None if value.is_empty() => Ok((Step::AnyValue, true)),
-        None => Ok((Step::Value(value), value.contains('*'))),
+        None if value.is_empty() => Ok(Step::AnyValue),
+        None => Ok(Step::Value(value)),
     }
 }
 
 /// `None` for a rule that is unlimited.
 fn limit(written: &Spanned<RateLimit>) -> Result<Option<(u64, Unit)>, Problem> {
     let RateLimit { unit, requests_per_unit, unlimited, .. } = &written.value;
+    let known = |word: &Spanned<String>| {
+        Unit::from_str_name(&word.value.to_ascii_uppercase()).filter(|&it| it != Unit::Unknown)
+    };
     match (unit, *unlimited == Some(true)) {
-        (None, true) => Ok(None),
-        (Some(unit), true) => Err(blame(unit, "a rule that is unlimited has no unit")),
+        (Some(word), true) if known(word).is_some() => Err(blame(word, "a rule that is unlimited has no unit")),
+        (_, true) => Ok(None),
         (None, false) => Err(blame(written, "rate_limit needs a unit and requests_per_unit, or unlimited: true")),
         (Some(word), false) => {
-            let unit = Unit::from_str_name(&word.value.to_ascii_uppercase()).filter(|&unit| unit != Unit::Unknown);
             let advice = "is not a unit: use second, minute, hour, day, week, month or year";
-            let unit = unit.ok_or_else(|| blame(word, format!("{} {advice}", quoted(&word.value))))?;
+            let unit = known(word).ok_or_else(|| blame(word, format!("{} {advice}", quoted(&word.value))))?;
             // With no number, envoyproxy/ratelimit refuses everything too.
-            let count = requests_per_unit.as_ref().map(|it| parse_count(&it.value).map_err(|error| blame(it, error)));
-            Ok(Some((count.unwrap_or(Ok(0))?, unit)))
+            Ok(Some((requests_per_unit.as_ref().map_or(Ok(0), count)?, unit)))
         }
+    }
+}
+
+fn count(written: &Spanned<String>) -> Result<u64, Problem> {
+    let text = written.value.strip_prefix('+').unwrap_or(&written.value);
+    match text.as_bytes() {
+        [b'0', b'0'..=b'9', ..] => {
+            Err(blame(written, "some programs read a number with a leading 0 as octal: remove it"))
+        }
+        _ => parse_count(text).map_err(|error| blame(written, error)),
     }
 }

@@ -1,8 +1,11 @@
 //! The names of the trackers that descriptors count on.
 //!
-//! A name is its rule's *stem*, such as `edge,plan=free,api_key`, and after a colon the values that the rule leaves
-//! open. No stem holds a colon, so `STEM:*` is a template for that rule's trackers and no others. Whatever could be
-//! taken for punctuation is percent-encoded, so two descriptors have one name only if they are meant to.
+//! A name is a *stem* of keys, a colon, and the descriptor's values, as in `edge,plan,api_key:free,alice`. As far as
+//! it can, it says nothing of the rule, so that a count goes on when another rule takes its descriptor over. But a
+//! template can fix only the start of a name. So what a rule fixes after its first open value goes into the stem, as in
+//! `edge,user,path=/pay:alice`.
+//!
+//! Whatever could be taken for punctuation is percent-encoded, so two descriptors have one name only if they are meant to.
 
 use std::fmt::Write;
 
@@ -24,6 +27,64 @@ pub(crate) enum Step<'a> {
     Value(&'a str),
     /// All that the wildcard matches has one count.
     Shared(&'a str),
+}
+
+impl<'a> Step<'a> {
+    /// Each value has a count of its own.
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::AnyValue) || matches!(self, Self::Value(value) if value.contains('*'))
+    }
+
+    /// The start of the values that it matches, if it asks for nothing else.
+    pub fn start(self) -> Option<&'a str> {
+        match self {
+            Self::AnyValue => Some(""),
+            Self::Value(pattern) | Self::Shared(pattern) => pattern.strip_suffix('*').filter(|it| !it.contains('*')),
+        }
+    }
+}
+
+/// How one rule's trackers are named.
+#[derive(Debug)]
+pub(crate) struct Naming {
+    pub stem: String,
+    /// The values that come before the open ones.
+    pub fixed: Vec<String>,
+    /// The rule's template, or its only tracker.
+    pub declared: Name,
+}
+
+impl Naming {
+    pub fn new(domain: &str, path: &[(&str, Step<'_>)]) -> Self {
+        let (mut rest, mut fixed, mut start) = (path.to_vec(), Vec::new(), "");
+        for (_, step) in &mut rest {
+            match *step {
+                Step::Value(value) if !step.is_open() => fixed.push(value),
+                Step::Shared(_) => continue,
+                open => {
+                    if let Some(known) = open.start() {
+                        (start, *step) = (known, Step::AnyValue);
+                    }
+                    break;
+                }
+            }
+            *step = Step::AnyValue;
+        }
+        let known = |stem: &str, fixed: &[&str], start: &str| {
+            let values = fixed.iter().chain([&start]).map(|value| value.as_bytes());
+            with_values(stem.to_owned(), &Vec::from_iter(values))
+        };
+        // A long name is cut, which must leave its template's part whole.
+        if known(&stem(domain, &rest), &fixed, start).len() > STEM_BYTES {
+            (rest, fixed, start) = (path.to_vec(), Vec::new(), "");
+        }
+        let stem = stem(domain, &rest);
+        let declared = match path.iter().any(|(_, step)| step.is_open()) {
+            true => template(&known(&stem, &fixed, start)),
+            false => tracker(stem.clone(), &Vec::from_iter(fixed.iter().map(|value| value.as_bytes()))),
+        };
+        Self { stem, fixed: fixed.into_iter().map(str::to_owned).collect(), declared }
+    }
 }
 
 fn escape(text: &mut String, bytes: &[u8], reserved: &str) {
@@ -80,12 +141,16 @@ pub(crate) fn template(prefix: &str) -> Name {
     Name::new(&format!("{prefix}*")).expect("a stem is escaped and short")
 }
 
-pub(crate) fn tracker(mut text: String, values: &[&[u8]]) -> Name {
-    let start = text.len();
+fn with_values(mut text: String, values: &[&[u8]]) -> String {
     for (place, value) in values.iter().enumerate() {
         text.push(if place == 0 { ':' } else { ',' });
         escape(&mut text, value, "*");
     }
+    text
+}
+
+pub(crate) fn tracker(stem: String, values: &[&[u8]]) -> Name {
+    let (start, mut text) = (stem.len(), with_values(stem, values));
     shorten(&mut text, start, NAME_BYTES);
     Name::new(&text).expect("it is escaped and short")
 }
@@ -108,20 +173,25 @@ mod tests {
     /// A key, a kind of step, the rule's value, and the descriptor's.
     type Entry = (String, u8, String, String);
 
-    /// Returns the name, and all that the count should depend on.
-    fn name(entries: &[Entry]) -> (Name, Vec<Entry>) {
-        let meant = entries.iter().cloned().map(|(key, kind, rule, value)| match kind {
-            0 => (key, kind, String::new(), value),
-            1 => (key, kind, rule, String::new()),
-            2 => (key, kind, rule + "*", value + "*"),
-            _ => (key, kind, rule + "*", String::new()),
-        });
-        let meant: Vec<_> = meant.collect();
-        let path = meant.iter().map(|(key, kind, rule, _)| {
-            (&**key, [Step::AnyValue, Step::Value(rule), Step::Value(rule), Step::Shared(rule)][usize::from(*kind)])
-        });
-        let values = meant.iter().filter(|entry| entry.1 % 2 == 0).map(|entry| entry.3.as_bytes());
-        (tracker(stem("d", &Vec::from_iter(path)), &Vec::from_iter(values)), meant)
+    /// Returns the name, and what it stands for: each key with its value, or with the pattern that shares a count.
+    fn name(entries: &[Entry]) -> (Name, Vec<(String, bool, String)>) {
+        let patterns: Vec<_> = entries.iter().map(|(.., rule, _)| format!("{rule}*")).collect();
+        let (mut path, mut meant, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        for ((key, kind, rule, rest), pattern) in entries.iter().zip(&patterns) {
+            let step = [Step::AnyValue, Step::Value(rule), Step::Value(pattern), Step::Shared(pattern)];
+            let step = step[usize::from(*kind)];
+            let value = if step.is_open() { format!("{rule}{rest}") } else { rule.clone() };
+            values.extend(step.is_open().then(|| value.clone()));
+            meant.push((key.clone(), matches!(step, Step::Shared(_)), value));
+            path.push((&**key, step));
+        }
+        let Naming { stem, fixed, declared } = Naming::new("d", &path);
+        let name = tracker(stem, &Vec::from_iter(fixed.iter().chain(&values).map(String::as_bytes)));
+        assert!(
+            declared == name || declared.strip_suffix('*').is_some_and(|start| name.starts_with(start)),
+            "{declared:?} {name:?}"
+        );
+        (name, meant)
     }
 
     proptest! {
@@ -139,10 +209,11 @@ mod tests {
 
     #[test]
     fn usual_values_stay_readable() {
-        let stem =
-            stem("edge", &[("path", Step::Shared("/v1/*")), ("plan", Step::Value("free")), ("user", Step::AnyValue)]);
-        let name = |value| tracker(stem.clone(), &[value]).to_string();
-        assert_eq!(name("zoë@example.com".as_bytes()), "edge,path=(/v1/*),plan=free,user:zoë@example.com");
-        assert_eq!(name(b"::1\xff\0*"), "edge,path=(/v1/*),plan=free,user:::1%FF%00%2A");
+        let path = [("path", Step::Shared("/v1/*")), ("plan", Step::Value("free")), ("user", Step::AnyValue)];
+        let Naming { stem, declared, .. } = Naming::new("edge", &path);
+        let name = |value| tracker(stem.clone(), &[b"free", value]).to_string();
+        assert_eq!(&*declared, "edge,path=(/v1/*),plan,user:free,*");
+        assert_eq!(name("zoë@example.com".as_bytes()), "edge,path=(/v1/*),plan,user:free,zoë@example.com");
+        assert_eq!(name(b"::1\xff\0*"), "edge,path=(/v1/*),plan,user:free,::1%FF%00%2A");
     }
 }

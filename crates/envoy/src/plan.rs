@@ -124,15 +124,16 @@ impl<'a> Plan<'a> {
         values: &[&[u8]],
         cost: u64,
     ) -> Result<Match<'a>, PlanError> {
-        let (start, limit) = match (descriptor.limit.as_ref().filter(|_| rule.allows_override), rule.limit) {
+        let (tracker, limit) = match (descriptor.limit.as_ref().filter(|_| rule.allows_override), rule.limit) {
             (Some(own), _) => {
-                let prefix = names::own_limit_prefix(&rule.stem, own.unit().window().ok_or(PlanError::NoUnit)?);
-                (format!("{prefix}{}", own.requests_per_unit), (own.requests_per_unit.into(), own.unit()))
+                let prefix = names::own_limit_prefix(&rule.label, own.unit().window().ok_or(PlanError::NoUnit)?);
+                let tracker = names::tracker(format!("{prefix}{}", own.requests_per_unit), values);
+                (tracker, (own.requests_per_unit.into(), own.unit()))
             }
-            (None, Some((threshold, unit))) => (rule.stem.clone(), (threshold, unit.try_into().unwrap_or_default())),
+            (None, Some((threshold, unit))) => (rule.tracker(values), (threshold, unit.try_into().unwrap_or_default())),
             (None, None) => return Ok(Match::Unlimited),
         };
-        let (tracker, is_record) = (names::tracker(start, values), rule.is_record);
+        let is_record = rule.is_record;
         let place = self.charges.iter().position(|charge| charge.tracker == tracker).unwrap_or(self.charges.len());
         if place == MAX_PARTS {
             return Err(PlanError::TooManyTrackers);
@@ -144,17 +145,18 @@ impl<'a> Plan<'a> {
         let charge = &mut self.charges[place];
         charge.amount = charge.amount.saturating_add(cost).min(MAX_COUNT);
         charge.is_checked |= cost == 0;
-        self.notices.extend((cost == 0 && !is_record).then(|| Notice::CheckWithoutRecord(rule.stem.clone())));
+        self.notices.extend((cost == 0 && !is_record).then(|| Notice::CheckWithoutRecord(rule.label.clone())));
         Ok(Match::Charge(place, rule))
     }
 
     /// The answer to the call.
     pub fn response(&self, wall_ms: u64) -> RateLimitResponse {
         let ok = DescriptorStatus { code: Code::Ok.into(), ..DescriptorStatus::default() };
+        let is_refused = self.charges.iter().any(|charge| charge.is_over);
         let status = |matched: &Match<'_>| match *matched {
             Match::NoRule => ok.clone(),
             Match::Unlimited => DescriptorStatus { limit_remaining: u32::MAX, ..ok.clone() },
-            Match::Charge(place, rule) => self.charges[place].status(rule, wall_ms),
+            Match::Charge(place, rule) => self.charges[place].status(rule, is_refused, wall_ms),
         };
         let statuses: Vec<_> = self.matches.iter().map(status).collect();
         let refusals = statuses.iter().filter(|status| status.code() == Code::OverLimit);
@@ -166,20 +168,22 @@ impl<'a> Plan<'a> {
 }
 
 impl Charge {
-    fn status(&self, rule: &Rule, wall_ms: u64) -> DescriptorStatus {
+    fn status(&self, rule: &Rule, is_refused: bool, wall_ms: u64) -> DescriptorStatus {
         let (limit, remaining, unit, left_ms) = match self.answer.and_then(|it| Some((it, it.standing()?))) {
             Some((answer, standing)) => {
                 let usual = if answer.window_end_ms.is_some() { self.limit.1 } else { Unit::Unknown };
                 let unit = answer.window_ms.map_or(usual, Unit::of_length);
                 (standing.limit, standing.remaining, unit, answer.window_left_us.map(|left_us| left_us / 1000))
             }
-            // The player has yet to hear of the count, so the rule is all that it knows.
+            // The player has yet to hear of the count, so it knows only the rule and this call.
             None => {
                 let (limit, unit) = self.limit;
                 let calendar =
                     unit.window().map(|window| Calendar::new(window, &Default::default(), Default::default()));
                 let span = calendar.and_then(|calendar| calendar.span_at(wall_ms));
-                (limit, if self.is_over { 0 } else { limit }, unit, span.map(|span| span.end_ms - wall_ms))
+                let counted = if self.is_record || !is_refused { self.amount } else { 0 };
+                let remaining = if self.is_over { 0 } else { limit.saturating_sub(counted) };
+                (limit, remaining, unit, span.map(|span| span.end_ms - wall_ms))
             }
         };
         let narrow = |count: u64| count.try_into().unwrap_or(u32::MAX);

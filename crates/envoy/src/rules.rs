@@ -2,10 +2,12 @@
 //!
 //! Players keep its JSON in their folders, and may be of another release: add fields with a default, and rename none.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use tallyline_protocol::Name;
 
+use crate::names;
 use crate::proto::rate_limit_descriptor::Entry;
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -48,7 +50,12 @@ pub(crate) struct Node {
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Rule {
+    /// The whole way to the rule, as in `edge,plan=free,api_key`.
+    pub label: String,
+    /// As in [`Naming`](crate::names::Naming), like `fixed`.
     pub stem: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub fixed: Vec<String>,
     /// The threshold, and the number of its unit. The tracker's own settings win.
     pub limit: Option<(u64, i32)>,
     #[serde(skip_serializing_if = "is_default")]
@@ -59,6 +66,45 @@ pub(crate) struct Rule {
     pub is_record: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub allows_override: bool,
+}
+
+impl Rule {
+    /// The tracker for a descriptor with these open values.
+    pub fn tracker(&self, values: &[&[u8]]) -> Name {
+        let values = self.fixed.iter().map(String::as_bytes).chain(values.iter().copied());
+        names::tracker(self.stem.clone(), &Vec::from_iter(values))
+    }
+}
+
+impl Rules {
+    pub(crate) fn renamed_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
+        let mut renamed = BTreeSet::new();
+        for (domain, new) in &self.domains {
+            let Some(old) = before.domains.get(domain) else { continue };
+            for entries in [old, new].into_iter().flat_map(examples) {
+                let tracker = |level| {
+                    let (rule, values) = find(level, &entries)?;
+                    rule.limit.map(|_| rule.tracker(&values))
+                };
+                renamed.extend(tracker(old).zip(tracker(new)).filter(|(old, new)| old != new).map(<[_; 2]>::from));
+            }
+        }
+        renamed
+    }
+}
+
+/// A descriptor for each node.
+fn examples(level: &Level) -> Vec<Vec<Entry>> {
+    let mut all = Vec::new();
+    for (key, Choices { exact, wildcards, any }) in level {
+        let valued = exact.iter().chain(wildcards.iter().map(|(pattern, node)| (pattern, node)));
+        for (value, node) in valued.map(|(value, node)| (&**value, node)).chain(any.iter().map(|node| ("*", node))) {
+            let entry = vec![Entry { key: key.clone(), value: value.replace('*', "…").into() }];
+            all.extend(examples(&node.below).into_iter().map(|below| [entry.clone(), below].concat()));
+            all.push(entry);
+        }
+    }
+    all
 }
 
 impl std::str::FromStr for Rules {

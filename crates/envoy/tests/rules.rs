@@ -1,5 +1,7 @@
 //! From a rule file to the trackers that a call counts on.
 
+use std::collections::BTreeSet;
+
 use tallyline_envoy::proto::rate_limit_descriptor::Entry;
 use tallyline_envoy::proto::{RateLimit, RateLimitDescriptor, RateLimitRequest};
 use tallyline_envoy::{PlanError, RuleSet, Rules, RulesError};
@@ -53,9 +55,9 @@ fn a_descriptor_counts_on_the_best_rule_at_its_own_depth() {
         ("user=", "1 shop,user:"),
         ("user=ann,path=/pay", "1 shop,user,path=/pay:ann"),
         ("user=ann,path=/ user=ann,path=/pay,x=y other=ann user=nobody user=bot-7 user=bot-1,path=/pay", ""),
-        ("user=bot-1", "1 shop,user=bot-*:bot-1"),
+        ("user=bot-1", "1 shop,user:bot-1"),
         ("user=bot1 user=bot2 user=ann user=bot3", "3 shop,user=(bot*); 1 shop,user:ann"),
-        ("user=007 user=7 user=true", "1 shop,user=007; 1 shop,user:7; 1 shop,user=true"),
+        ("user=007 user=7 user=true", "1 shop,user:007; 1 shop,user:7; 1 shop,user:true"),
         ("user=ann sale=may", "1 shop,sale:may"),
     ] {
         assert_eq!(charges(&request(descriptors)).unwrap(), expected, "{descriptors}");
@@ -69,7 +71,7 @@ fn a_descriptor_has_its_own_cost_and_only_under_a_rule_that_allows_it_its_own_li
     call.descriptors[0].limit = limit.clone();
     call.descriptors[1].limit = limit;
     call.descriptors[2].hits_addend = Some(0);
-    let expected = "4 shop,user=bot-*:bot-1; 4 shop,sale+minute:99:may; 0 shop,sale:may";
+    let expected = "4 shop,user:bot-1; 4 shop,sale+minute:99:may; 0 shop,sale:may";
     assert_eq!(charges(&call).unwrap(), expected);
     assert_eq!(rules().plan(&call).unwrap().notices.len(), 2);
     call.descriptors[2].is_negative_hits = true;
@@ -93,6 +95,44 @@ fn a_file_from_windows_reads_like_any_other() {
 }
 
 #[test]
+fn what_templating_tools_leave_in_a_file_changes_nothing() {
+    let text = FILE.replace("unlimited: true", "unlimited: true, unit: ''").replace("unit: 10", "unit: +10");
+    let text = format!("---\n# none\n---{text}---\n");
+    assert_eq!(read(&[("a", text.as_bytes())]).unwrap().text, read(&[("a", FILE.as_bytes())]).unwrap().text);
+}
+
+#[test]
+fn each_tracker_takes_the_threshold_of_its_own_rule() {
+    let values = ["", "*", "a", "a*", "ab*", "*b", "ab", &format!("{}*", "a".repeat(200))];
+    // Every order of three rules for one key, since the first wildcard that fits wins.
+    for chosen in (0..8 * 8 * 8).map(|number| [number % 8, number / 8 % 8, number / 64].map(|it| values[it])) {
+        let rule = |(threshold, value)| {
+            let limit = format!("rate_limit: {{ unit: day, requests_per_unit: {threshold} }}");
+            format!("- {{ key: k, value: '{value}', {limit}, descriptors: [{{ key: j, {limit} }}] }}\n")
+        };
+        let text = format!("domain: shop\ndescriptors:\n{}", String::from_iter((1..).zip(chosen).map(rule)));
+        let Ok(set) = read(&[("a", text.as_bytes())]) else {
+            assert!(BTreeSet::from(chosen).len() < 3, "{text}");
+            continue;
+        };
+        let rules: Rules = set.text.parse().unwrap();
+        assert_eq!(BTreeSet::from_iter(set.definitions.iter().map(|it| &it.0)).len(), set.definitions.len(), "{text}");
+        for value in ["a", "ab", "abc", "b", "c", &"a".repeat(300)] {
+            let plan = rules.plan(&request(&format!("k={value} k={value},j=x"))).unwrap();
+            for (charge, status) in plan.charges.iter().zip(plan.response(0).statuses) {
+                let fitting = set.definitions.iter().filter(|it| {
+                    it.0 == charge.tracker
+                        || it.0.strip_suffix('*').is_some_and(|start| charge.tracker.starts_with(start))
+                });
+                let (_, best) = fitting.max_by_key(|(name, _)| (!name.is_template(), name.len())).unwrap();
+                assert_eq!(best.threshold, u64::from(status.current_limit.unwrap().requests_per_unit), "{text}{value}");
+                assert_eq!(best.threshold - 1, u64::from(status.limit_remaining));
+            }
+        }
+    }
+}
+
+#[test]
 fn an_error_names_its_line_and_its_cause() {
     for (rest, line, cause) in [
         ("  quota_mode: true", 4, "quota_mode"),
@@ -103,6 +143,7 @@ fn an_error_names_its_line_and_its_cause() {
         ("  rate_limit:\n    unlimited: true\n    unit: day", 6, "has no unit"),
         ("  rate_limit: { requests_per_unit: 1 }", 4, "needs a unit"),
         ("  rate_limit: { unlimited: true, name: a, replaces: [name: a] }", 4, "another rule"),
+        ("  rate_limit: { unit: day, requests_per_unit: 010 }", 4, "octal"),
         ("  share_threshold: true", 4, "with a *"),
         ("- key: a", 4, "twice"),
         ("- key: ''", 4, "empty"),

@@ -101,7 +101,10 @@ impl Service {
     async fn check(&self, charge: &mut Charge, until: Instant) -> Result<(), Status> {
         let core = &self.api.core;
         let policy = core.read(|state| state.machine.policy_of(&charge.tracker)).map_err(status)?;
-        while policy != Policy::Shadow {
+        if policy == Policy::Shadow {
+            return Ok(());
+        }
+        loop {
             let (is_ready, left) = (self.api.is_ready(), until.saturating_duration_since(Instant::now()));
             match core.fresh_standing(&charge.tracker, left).await.map_err(status)? {
                 Some(standing) => {

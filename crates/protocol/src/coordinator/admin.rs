@@ -1,7 +1,7 @@
 //! What operators can do: define, change and delete trackers, read them exactly, and retire players.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -88,7 +88,8 @@ impl Coordinator {
     }
 
     /// Like [`Coordinator::configure`]. A name that `is_partial` picks takes only the settings that have changed, since
-    /// its file has no words for most of them.
+    /// its file has no words for most of them. If it is a template, it also gives them to the names under it that the
+    /// configuration has stopped declaring.
     pub fn configure_with(
         &mut self,
         now: Now,
@@ -97,16 +98,24 @@ impl Coordinator {
     ) -> Result<(), DefinitionError> {
         self.context.set_time(now);
         self.check(definitions)?;
+        let declared: BTreeMap<_, _> = definitions.iter().map(|(name, it)| (&**name, (name, it))).collect();
+        let left = self.definitions.iter().filter(|(name, record)| {
+            record.configured.is_some() && record.definition.follows.0.is_none() && !declared.contains_key(&***name)
+        });
+        let left = left.filter_map(|(name, _)| {
+            let &(template, definition) = resolve_any(name, |name| declared.get(name))?;
+            is_partial(template).then(|| (name.clone(), definition, true))
+        });
+        let mut all: Vec<_> =
+            definitions.iter().map(|(name, it)| (name.clone(), it, is_partial(name))).chain(left).collect();
         // The narrowest names go first, so that each takes its trackers over from a template as that was.
         // Only a follower must wait for its template.
-        let mut definitions: Vec<_> = definitions.iter().collect();
-        definitions
-            .sort_by_key(|(name, it)| (it.follows.0.is_some(), name.is_template().then_some(Reverse(name.len()))));
-        for (name, definition) in definitions {
+        all.sort_by_key(|(name, it, _)| (it.follows.0.is_some(), name.is_template().then_some(Reverse(name.len()))));
+        for &(ref name, definition, is_partial) in &all {
             let record = self.definitions.get(name);
             let next = match record.and_then(|record| Some((&record.definition, record.configured.as_deref()?))) {
                 Some((_, before)) if before == definition => continue,
-                Some((current, before)) if is_partial(name) && current.follows.0.is_none() => {
+                Some((current, before)) if is_partial && current.follows.0.is_none() => {
                     current.amended(before, definition)
                 }
                 _ => definition.clone(),
