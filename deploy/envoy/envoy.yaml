@@ -9,6 +9,10 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: edge
+                # Otherwise //chat and /%63hat miss the route for /chat, and its budget.
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: UNESCAPE_AND_REDIRECT
                 http_filters:
                   - name: quota
                     typed_config:

@@ -93,6 +93,8 @@ def test_tokens_are_charged_whole_after_the_response(start_edge, application):
         wait_for(lambda name=name: cluster.coordinator.call("GET", name).json.get("at_least"), 30_000 * calls)
     cluster.settle()
     assert [envoy.call(ALICE, path="/chat").status for envoy in envoys] == [429, 429]
+    assert [envoys[0].call(ALICE, path=path).status for path in ["//chat", "/%63hat", "/a/../chat"]] == [429] * 3
+    assert envoys[0].call(ALICE, path="/%2Fchat").status == 307
     assert (len(application.requests), cluster.totals("edge,api_key:alice")) == (4, (4, 0))
 
 

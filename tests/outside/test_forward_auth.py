@@ -62,3 +62,11 @@ def test_nothing_passes_uncounted(program, cluster, start_gateway, application):
     cluster.players[0].kill()
     assert gateway.call(ALICE).status in (502, 503)
     assert application.requests == []
+
+
+def test_a_fault_in_the_setup_is_not_blamed_on_the_client(program, start_cluster, start_gateway, application):
+    cluster = start_cluster(tokens=True)
+    player = cluster.add_player("p1")
+    without_template, with_wrong_token = start_gateway(program, player), start_gateway(program, player, edit=("Bearer ", "Bearer x"))
+    assert [gateway.call(ALICE).status for gateway in [without_template, with_wrong_token]] == [503, 503]
+    assert application.requests == []
