@@ -119,9 +119,12 @@ def test_an_alarm_that_is_always_rejected_can_be_skipped(start, receiver):
     assert api.check(200, "POST", SKIP, {"through": 1}, name="billing").json == {"skipped": 0}
 
 
-@pytest.mark.parametrize(("no_proxy", "is_proxied"), [("", True), ("example.com, localhost", False), ("*", False)])
+@pytest.mark.parametrize(
+    ("scheme", "no_proxy", "is_proxied"),
+    [("http", "", True), ("http", "example.com, localhost", False), ("http", "*", False), ("socks5", "", False)],
+)
 def test_the_environment_names_the_authority_and_the_proxy(
-    no_proxy, is_proxied, start, receiver, stopping, tmp_path, monkeypatch
+    scheme, no_proxy, is_proxied, start, receiver, stopping, tmp_path, monkeypatch
 ):
     key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:localhost"
@@ -142,7 +145,7 @@ def test_the_environment_names_the_authority_and_the_proxy(
                     other[ready[0]].sendall(data)
 
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
-    monkeypatch.setenv("HTTPS_PROXY", f"http://127.0.0.1:{stopping(Server(Proxy)).server_port}")
+    monkeypatch.setenv("HTTPS_PROXY", f"{scheme}://127.0.0.1:{stopping(Server(Proxy)).server_port}")
     monkeypatch.setenv("NO_PROXY", no_proxy)
     monkeypatch.delenv("no_proxy", raising=False)
     start("https://localhost:{}/").set("a", threshold=0)

@@ -6,6 +6,7 @@ use std::time::Duration;
 use hyper_util::client::proxy::matcher::Matcher;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
+use ureq::ProxyProtocol;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, TlsConfig};
 
@@ -45,23 +46,30 @@ pub(crate) fn parse_url(text: &str) -> Result<Uri, String> {
 }
 
 /// A client for `url`. It follows no redirect, and takes any status for an answer.
-pub(crate) fn agent(url: &Uri, roots: &Roots, timeout: Duration) -> Result<ureq::Agent, String> {
+pub(crate) fn agent(url: &Uri, roots: &Roots, timeout: Duration) -> ureq::Agent {
     let roots = roots.iter().map(|root| Certificate::from_der(root).to_owned());
     let config = ureq::Agent::config_builder()
         .tls_config(TlsConfig::builder().root_certs(roots.into()).build())
         .timeout_global(Some(timeout))
         .max_redirects(0)
         .http_status_as_error(false)
-        .proxy(proxy(url)?)
+        .proxy(proxy(url))
         .user_agent(concat!("tallyline/", env!("CARGO_PKG_VERSION")));
-    Ok(config.build().into())
+    config.build().into()
 }
 
-fn proxy(url: &Uri) -> Result<Option<ureq::Proxy>, String> {
-    let Some(address) = variable(&["HTTPS_PROXY", "https_proxy"]) else { return Ok(None) };
+/// The variable is set for every program on a machine, so one that is of no use here stops nothing.
+fn proxy(url: &Uri) -> Option<ureq::Proxy> {
+    let address = variable(&["HTTPS_PROXY", "https_proxy"])?;
     let exceptions = variable(&["NO_PROXY", "no_proxy"]).unwrap_or_default();
-    let is_excepted = exceptions.trim() == "*";
-    let applies = Matcher::builder().https(&*address).no(exceptions).build().intercept(url).is_some();
-    let proxy = (applies && !is_excepted).then(|| ureq::Proxy::new(&address)).transpose();
-    proxy.map_err(|_| "HTTPS_PROXY must be an http:// or https:// address".to_owned())
+    if exceptions.trim() == "*" {
+        return None;
+    }
+    Matcher::builder().https(&*address).no(exceptions).build().intercept(url)?;
+    let is_http = |proxy: &ureq::Proxy| matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https);
+    let proxy = ureq::Proxy::new(&address).ok().filter(is_http);
+    if proxy.is_none() {
+        tracing::warn!("HTTPS_PROXY is ignored, since it is not an http:// or https:// address");
+    }
+    proxy
 }

@@ -81,7 +81,7 @@ impl Settings {
                 SpanExporter::builder().with_tonic().with_tls_config(tls).with_retry_policy(RetryPolicy::disabled());
             builder.with_endpoint(self.url.to_string()).with_timeout(self.timeout).build()
         } else {
-            let client = Client(outbound::agent(&self.url, &self.roots, self.timeout)?);
+            let client = Client(outbound::agent(&self.url, &self.roots, self.timeout));
             let builder =
                 SpanExporter::builder().with_http().with_http_client(client).with_retry_policy(RetryPolicy::disabled());
             builder.with_endpoint(&self.traces_url).with_protocol(protocol).build()

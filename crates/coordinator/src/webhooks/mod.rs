@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use tallyline_protocol::{Name, quoted};
 use tallyline_wire::api::name;
 use tallyline_wire::proto;
+use tokio::task::JoinError;
 use tonic::Status;
 
 use self::request::Failure;
@@ -46,7 +47,9 @@ impl Webhook {
                     }
                     let (webhook, alarm) = (webhook.clone(), alarm.clone());
                     let sent = tokio::task::spawn_blocking(move || webhook.0.post(&webhook.1, &alarm));
-                    let sent = sent.await.map_err(|_| stopping())?;
+                    let failed =
+                        |error: JoinError| Failure::Passing { cause: error.to_string(), retry_after: Duration::ZERO };
+                    let sent = sent.await.unwrap_or_else(|error| Err(failed(error)));
                     metrics.deliveries.with_label_values(&[if sent.is_ok() { "accepted" } else { "failed" }]).inc();
                     match sent {
                         Ok(()) => {

@@ -80,7 +80,7 @@ impl Webhook {
             let pair: Vec<_> = percent_decode_str(user).chain(*b":").chain(percent_decode_str(password)).collect();
             format!("Basic {}", BASE64_STANDARD.encode(pair))
         });
-        Ok(Self { name, url, authorization, key, agent: outbound::agent(address, roots, TIMEOUT)? })
+        Ok(Self { name, url, authorization, key, agent: outbound::agent(address, roots, TIMEOUT) })
     }
 
     /// The key is the file's text, or after `whsec_`, what the rest is base64 for.
