@@ -10,6 +10,9 @@ use crate::window::{Anchor, Span, Window, Zone};
 /// Past the year 9000 the calendar library runs out, and such a clock is wrong anyway.
 const LATEST_MS: u64 = 220_000_000_000_000;
 
+/// The starts of January and July 2026, which between them show each offset that a zone has.
+const SEASONS_MS: [u64; 2] = [1_767_225_600_000, 1_782_864_000_000];
+
 /// One way to cut time into windows. Two that cut it in the same places are equal, however they were given.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Calendar(Cuts);
@@ -71,7 +74,9 @@ impl Calendar {
     pub fn new(window: Window, Zone(zone): &Zone, Anchor(anchor_ms): Anchor) -> Self {
         let fixed = |length_ms: u64, zone: Option<&TimeZone>| {
             let phase_ms = anchor_ms.map_or(0, |at_ms| local_ms(zone, at_ms).rem_euclid(length_ms as i64) as u64);
-            Cuts::Fixed { length_ms, phase_ms, zone: zone.cloned() }
+            let moves_cuts =
+                |zone: &&TimeZone| SEASONS_MS.iter().any(|&at_ms| local_ms(Some(zone), at_ms) % length_ms as i64 != 0);
+            Cuts::Fixed { length_ms, phase_ms, zone: zone.filter(moves_cuts).cloned() }
         };
         let dated = |unit: fn(i8) -> Unit, every, usual: Date| {
             let first = anchor_ms.map_or(usual.into(), |at_ms| zone.to_datetime(instant(at_ms)));
@@ -182,6 +187,14 @@ mod tests {
         assert_eq!(calendar("month", "UTC", "2027-03-01T00:00:00Z"), calendar("month", "UTC", "none"));
         assert_eq!(calendar("second", "Europe/Paris", "none"), calendar("1s", "UTC", "2027-03-01T00:00:07Z"));
         assert_ne!(calendar("quarter", "UTC", "2027-03-01T00:00:00Z"), calendar("quarter", "UTC", "none"));
+    }
+
+    #[test]
+    fn an_hour_is_sixty_minutes_of_utc_wherever_the_clock_is_whole_hours_from_it() {
+        let is_same = |zone| calendar("1 hour", zone, "none") == calendar("1h", zone, "none");
+        let zones = ["UTC", "Europe/Berlin", "Asia/Kolkata", "Australia/Lord_Howe"];
+        assert_eq!(zones.map(is_same), [true, true, false, false]);
+        assert_eq!(calendar("minute", "Asia/Kolkata", "none"), calendar("60s", "UTC", "none"));
     }
 
     #[test]
