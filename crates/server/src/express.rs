@@ -108,12 +108,10 @@ fn find(input: &[u8], app: &App, admits: impl Fn(&Head<'_>) -> bool) -> Found {
         Err(_) => return Found::Other,
     };
     let route = plain(&request).and_then(|(head, length)| Some((app.express_handler(head.path)?, head, length)));
-    match route {
+    match route.filter(|(_, head, _)| admits(head)) {
         Some((_, _, length)) if input.len() < body_start + length => Found::Part,
-        Some((handler, head, length)) if admits(&head) => {
-            Found::Plain(body_start + length, handler(&input[body_start..][..length]))
-        }
-        _ => Found::Other,
+        Some((handler, _, length)) => Found::Plain(body_start + length, handler(&input[body_start..][..length])),
+        None => Found::Other,
     }
 }
 

@@ -53,6 +53,8 @@ async fn answers(app: App, pieces: [&[u8]; 2]) -> Vec<(u16, String)> {
 /// The first byte says where the rest is cut in two. Returns how many answers there were.
 pub fn express(input: &[u8]) -> usize {
     let Some((&cut, bytes)) = input.split_first() else { return 0 };
+    // How soon hyper refuses a bad head depends on how it arrives, but by its end it must have.
+    let bytes = [bytes, b"\r\n\r\n"].concat();
     let pieces = bytes.split_at(usize::from(cut).min(bytes.len())).into();
     let general = App::from(Router::new().route("/a", post(async |Json(body)| echo(body).await)));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().expect("it needs nothing");
