@@ -67,6 +67,7 @@ def test_nothing_passes_uncounted(program, cluster, start_gateway, application):
 def test_a_fault_in_the_setup_is_not_blamed_on_the_client(program, start_cluster, start_gateway, application):
     cluster = start_cluster(tokens=True)
     player = cluster.add_player("p1")
-    without_template, with_wrong_token = start_gateway(program, player), start_gateway(program, player, edit=("Bearer ", "Bearer x"))
+    without_template = start_gateway(program, player)
+    with_wrong_token = start_gateway(program, player, edit=("Bearer ", "Bearer x"))
     assert [gateway.call(ALICE).status for gateway in [without_template, with_wrong_token]] == [503, 503]
     assert application.requests == []
