@@ -109,6 +109,7 @@ impl Folder {
         let (generation, seq) = self.order.latest();
         let is_own = recovery.identity().is_some_and(|identity| identity.generation == generation);
         let last_serial = self.slots.iter().map(|slot| slot.counts.latest().serial).max().unwrap_or(0);
+        assert!(recovery.is_sound(), "a daemon would refuse this folder");
         recovery.finish(now, self, if is_own { seq } else { 0 }, last_serial)
     }
 

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use tallyline_protocol::Now;
+use tallyline_protocol::player::disk::Entry;
 
 use super::Folder;
 use super::rig::{join, killed, open};
@@ -29,6 +30,11 @@ pub fn journal(input: &[u8]) -> bool {
     while let [length @ 1..=255, tail @ ..] = rest {
         let body;
         (body, rest) = tail.split_at(tail.len().min(usize::from(*length)));
+        // A high slot is no damage, but making room for it would take all of the time.
+        let is_high = |entry: &Entry| matches!(entry, Entry::Meter { slot, .. } if slot.0 > 5000);
+        if postcard::from_bytes::<Vec<Entry>>(body).is_ok_and(|entries| entries.iter().any(is_high)) {
+            return false;
+        }
         file.write_all(&[&(body.len() as u32).to_le_bytes(), &crc32fast::hash(body).to_le_bytes(), body].concat())
             .unwrap();
     }

@@ -121,6 +121,9 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
             _ => return Err(Problem::Damaged("a count is missing, or fails its checksum")),
         }
     }
+    if !recovery.is_sound() {
+        return Err(Problem::Damaged("the journal contradicts itself"));
+    }
     totals.into_iter().for_each(|(slot, total)| counts.close_recovered(slot, total));
     counts.bar_all_lanes();
     if counts.get(Header::Version) < VERSION.into() {

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot, StoredHold};
 use super::ids::Ids;
 use super::lingering::Lingering;
-use super::meter::Meter;
+use super::meter::{MAX_TOTAL, Meter};
 use super::meters::Meters;
 use super::outage::Outage;
 use super::policy::Policies;
 use super::{Player, Settings, Stage};
 use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
+
+/// Serial numbers rise by one, so none gets this far.
+const MAX_SERIAL: u64 = 1 << 62;
 
 #[derive(Debug)]
 struct StoredMeter {
@@ -85,8 +88,9 @@ impl Recovery {
             Entry::BoundEvent { slot, counts, event } => {
                 let Some(meter) = self.meters.get_mut(&slot) else { return };
                 meter.counts = counts;
-                let place = meter.events.partition_point(|earlier| earlier.end <= event.end - event.amount);
-                meter.events.range_mut(place..).for_each(|later| later.end += event.amount);
+                let place =
+                    meter.events.partition_point(|earlier| earlier.end <= event.end.saturating_sub(event.amount));
+                meter.events.range_mut(place..).for_each(|later| later.end = later.end.saturating_add(event.amount));
                 meter.events.insert(place, event);
             }
             Entry::Counts(slot, counts) => self.apply_slot(slot, counts),
@@ -133,11 +137,25 @@ impl Recovery {
         self.meters.iter().map(|(&slot, meter)| (slot, meter.counts)).collect()
     }
 
+    /// Whether a player could have written what has been applied. A checksum shows only that a frame is whole.
+    pub fn is_sound(&self) -> bool {
+        let meter_is_sound = |it: &StoredMeter| it.counts.total <= MAX_TOTAL && it.counts.serial < MAX_SERIAL;
+        let mut held = BTreeMap::new();
+        let hold_is_sound = |hold: &StoredHold| {
+            let sum: &mut u64 = held.entry(hold.tie.map(|tie| tie.serial)).or_default();
+            *sum = sum.saturating_add(hold.amount);
+            self.meters.contains_key(&hold.slot) && (hold.tie.is_none() || *sum < MAX_TOTAL)
+        };
+        self.meters.values().all(meter_is_sound)
+            && self.holds.values().all(hold_is_sound)
+            && self.lingering.last_serial() < MAX_SERIAL
+    }
+
     /// The player, which has no credit but that of its holds. `last_serial` is the highest in any slot.
     /// The next flush publishes each one.
     ///
     /// # Panics
-    /// If no entry gave an identity.
+    /// If no entry gave an identity, and perhaps if the entries are not sound.
     pub fn finish<D: Disk>(mut self, now: Now, disk: D, last_order: u64, last_serial: u64) -> Player<D> {
         let identity = self.identity.expect("a journal starts with the identity");
         self.ids.secret = identity.id_key;
