@@ -106,7 +106,13 @@ fn parse(path: &Path) -> Result<yaml::File, Problem> {
     let explain = |error: serde_saphyr::Error| {
         let text = error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
         let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
-        (error.location().map(|location| location.line()), cause.to_owned())
+        let line = error.location().map(|location| location.line());
+        // Text that is pasted from a page often has one, and the parser's complaint is then about something else.
+        let has_it = |line| {
+            String::from_utf8_lossy(&bytes).lines().nth(line as usize - 1).is_some_and(|it| it.contains('\u{a0}'))
+        };
+        let is_pasted = line.filter(|&line| line > 0).is_some_and(has_it);
+        (line, if is_pasted { "there is a no-break space here: replace it with a plain one" } else { cause }.to_owned())
     };
     // Templating tools leave empty documents, which this skips.
     let mut reader = &bytes[..];

@@ -145,6 +145,7 @@ fn an_error_names_its_line_and_its_cause() {
         ("  rate_limit: { unlimited: true, name: a, replaces: [name: a] }", 4, "another rule"),
         ("  rate_limit: { unit: day, requests_per_unit: 010 }", 4, "octal"),
         ("  share_threshold: true", 4, "with a *"),
+        ("  rate_limit:\u{a0}{}\n  value: a", 4, "no-break space"),
         ("- key: a", 4, "twice"),
         ("- key: ''", 4, "empty"),
         ("---\ndomain: e", 5, "document"),
