@@ -12,7 +12,7 @@ use tallyline_envoy::proto::{RateLimit, RateLimitDescriptor, RateLimitRequest, R
 use tempfile::TempDir;
 use tonic::Status;
 
-use crate::support::{Cluster, Daemon, block_on, pick, run, wait_until};
+use crate::support::{Cluster, Daemon, block_on, fixture, pick, run, wait_until};
 
 const RULES: &str = "
 domain: d
@@ -219,4 +219,11 @@ fn a_player_that_starts_alone_has_its_rules_and_fails_only_what_needs_the_coordi
         cluster.coordinator.http.get("/v1/trackers/d,tokens:a?exact=true").text.contains(r#""at_least":7"#)
     });
     assert_eq!(codes(player, &[costing(3, "user")]), [OK]);
+}
+
+#[test]
+fn the_rules_in_a_folder_of_format_version_2_are_read() {
+    let cluster = Cluster::start_in(fixture("format-2"), "", 1, None);
+    assert_eq!(codes(&cluster.players[0], &[of("user", "b")]), [OK]);
+    assert!(!cluster.players[0].log().contains("no rule file has the domain"));
 }

@@ -1,22 +1,10 @@
-//! Data folders that are lost, stale, full, in use, or from an earlier release.
+//! Data folders that are lost, stale, full or in use.
 
 use std::fs;
-use std::path::Path;
 
 use serde_json::json;
-use tempfile::TempDir;
 
-use crate::support::{Cluster, Daemon, run, run_daemon, wait_until};
-
-pub fn copy(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        match entry.file_type().unwrap().is_dir() {
-            true => copy(&entry.path(), &to.join(entry.file_name())),
-            false => _ = fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),
-        }
-    }
-}
+use crate::support::{Cluster, Daemon, copy, run, run_daemon, wait_until};
 
 #[test]
 fn a_folder_or_a_name_that_is_in_use_is_refused() {
@@ -125,24 +113,4 @@ fn a_full_disk_stops_a_daemon_with_an_error_and_loses_nothing() {
     assert!(cluster.coordinator.log().contains("cannot be read or written"), "{}", cluster.coordinator.log());
     cluster.coordinator.restart();
     assert_eq!(cluster.players[0].repeat(json!({}), 1000) as u64, 1000 - failed);
-}
-
-/// `fixtures/README.md` says what the folders hold.
-#[test]
-fn folders_of_format_version_1_open_and_go_on() {
-    let folder = TempDir::new().unwrap();
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/fixtures/format-1"), folder.path());
-    let cluster = Cluster::start_in(folder, "", 2, None);
-    assert_eq!(cluster.alarms(&["seq", "kind", "event_id"]), json!([[1, "mark", "a-2"], [2, "threshold", "b-2"]]));
-    assert_eq!(cluster.total("quota"), [670; 2]);
-    assert_eq!(cluster.total("small"), [11; 2]);
-    assert_eq!(cluster.total("api:alice"), [5; 2]);
-    let template = cluster.tracker("api:*");
-    let settings = ["threshold", "window", "timezone", "marks", "max_credit"].map(|field| &template[field]);
-    assert_eq!(json!(settings), json!([50, null, "Europe/Paris", ["80%"], 20]));
-    assert_eq!(cluster.tracker("monthly")["window"], "month");
-
-    assert_eq!(cluster.players[0].acquire(json!({ "tracker": "quota", "amount": 400, "id": "a-1" })), 200);
-    assert_eq!(cluster.players[1].repeat(json!({ "tracker": "quota" }), 400), 330);
-    assert_eq!(cluster.alarms(&["seq", "total", "exact"])[2], json!([3, 1000, true]));
 }

@@ -11,6 +11,7 @@ mod embedded;
 mod envoy;
 mod fleets;
 mod folders;
+mod formats;
 mod groups;
 mod history;
 mod holds;

@@ -5,8 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::folders::copy;
-use crate::support::{BINARY, Cluster, Daemon, Ran, wait_until};
+use crate::support::{BINARY, Cluster, Daemon, Ran, copy, wait_until};
 
 fn released() -> PathBuf {
     std::env::var_os("TALLYLINE_RELEASED").expect("run .ci/upgrade, which sets TALLYLINE_RELEASED").into()

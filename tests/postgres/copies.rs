@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::pair::unused_store;
-use crate::support::{Cluster, Daemon, run, wait_until};
+use crate::support::{Cluster, Daemon, assert_format_2_goes_on, fixture, run, store_of, wait_until};
 
 #[test]
 fn players_carry_on_through_every_move() {
@@ -36,4 +36,15 @@ fn players_carry_on_through_every_move() {
     assert_eq!(cluster.alarms(&["seq", "total"]), json!([[1, 5], [2, 100]]));
     assert_eq!(cluster.usage("tracker=past")[0]["at_least"], 7);
     copy(&unused_store(), &unused_store()).assert_failed(1, "holds no cluster");
+}
+
+#[test]
+fn tables_of_format_version_2_open_and_go_on() {
+    let folder = fixture("format-2");
+    let (data_dir, dump) = (folder.path().join("coordinator"), folder.path().join("postgres.sql"));
+    std::fs::remove_dir_all(&data_dir).unwrap();
+    let store = store_of(&data_dir);
+    let dump = std::fs::read_to_string(dump).unwrap().replace("format_2", store.rsplit('=').next().unwrap());
+    crate::SHARED.sql("quotas", &format!("SET ROLE app; {dump}"));
+    assert_format_2_goes_on(folder);
 }

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod daemon;
+mod fixtures;
 mod http;
 mod webhook;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use certificates::issue;
 pub use daemon::Daemon;
+pub use fixtures::{assert_format_2_goes_on, copy, fixture};
 pub use http::{Http, Reply};
 use serde_json::{Value, json};
 use tallyline_lab::live::{Proxy, Traffic};
