@@ -197,9 +197,15 @@ fn a_count_goes_on_when_its_descriptor_gets_a_rule_of_its_own_and_when_it_loses_
         assert_eq!(spend(&cluster, room), [OK, OverLimit], "{rules}");
     }
     assert_eq!(cluster.read("d,user:a*", &["threshold"]), json!([10]));
-    assert!(!cluster.coordinator.log().contains("start from 0"));
+    assert!(!cluster.coordinator.log().contains("leave their count"));
     reload(&mut cluster, &with("value: 'a*', share_threshold: true", 5));
-    assert!(cluster.coordinator.log().contains("start from 0"));
+    assert_eq!(cluster.coordinator.log().matches("leave their count").count(), 1);
+    reload(
+        &mut cluster,
+        &with("value: 'a*', share_threshold: true", 5)
+            .replace("year, requests_per_unit: 3", "day, requests_per_unit: 3"),
+    );
+    assert_eq!(cluster.coordinator.log().matches("leave their count").count(), 2);
 }
 
 #[test]

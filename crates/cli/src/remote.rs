@@ -169,8 +169,9 @@ impl Remote {
 
     fn unreachable(&self, cause: &str) -> anyhow::Error {
         let (Role { name, address_flag, .. }, url) = (self.role, self.dialer.url());
+        let scheme = if url.starts_with("http://") { ", with https:// if it has TLS" } else { "" };
         anyhow!(
-            "cannot reach the {name} at {url} ({cause}): check that it is running, and that {address_flag} is its address"
+            "cannot reach the {name} at {url} ({cause}): check that it is running, and that {address_flag} is its address{scheme}"
         )
     }
 

@@ -115,12 +115,8 @@ impl Reloader {
             }
         }
         if let Some((after, before)) = config.rules.as_ref().zip(in_force.config.rules.as_ref()) {
-            for [old, new] in after.renamed_since(before) {
-                tracing::warn!(
-                    ?old,
-                    ?new,
-                    "the new rules count some descriptors on other trackers, which start from 0"
-                );
+            for [old, new] in after.recounted_since(before) {
+                tracing::warn!(?old, ?new, "under the new rules some descriptors leave their count behind");
             }
         }
         in_force.config = config;

@@ -75,10 +75,10 @@ impl RuleSet {
         })
     }
 
-    /// Finds descriptors that are limited both here and in `before`, but on other trackers. Returns the old and the new
-    /// name for an example of each.
-    pub fn renamed_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
-        self.rules.renamed_since(&before.rules)
+    /// Finds descriptors that are limited both here and in `before`, but on another tracker or by another unit.
+    /// Returns the old and the new name for an example of each.
+    pub fn recounted_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
+        self.rules.recounted_since(&before.rules)
     }
 }
 

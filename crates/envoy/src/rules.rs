@@ -77,19 +77,21 @@ impl Rule {
 }
 
 impl Rules {
-    pub(crate) fn renamed_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
-        let mut renamed = BTreeSet::new();
+    pub(crate) fn recounted_since(&self, before: &Self) -> BTreeSet<[Name; 2]> {
+        let mut moved = BTreeSet::new();
         for (domain, new) in &self.domains {
             let Some(old) = before.domains.get(domain) else { continue };
             for entries in [old, new].into_iter().flat_map(examples) {
-                let tracker = |level| {
+                let count = |level| {
                     let (rule, values) = find(level, &entries)?;
-                    rule.limit.map(|_| rule.tracker(&values))
+                    rule.limit.map(|(_, unit)| (rule.tracker(&values), unit))
                 };
-                renamed.extend(tracker(old).zip(tracker(new)).filter(|(old, new)| old != new).map(<[_; 2]>::from));
+                moved.extend(
+                    count(old).zip(count(new)).filter(|(old, new)| old != new).map(|(old, new)| [old.0, new.0]),
+                );
             }
         }
-        renamed
+        moved
     }
 }
 
