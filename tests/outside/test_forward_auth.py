@@ -17,7 +17,7 @@ def test_exactly_the_limit_passes_whatever_clients_send(program, tokens, start_c
     cluster.set("api:*", threshold=50, window="month")
     gateways = [start_gateway(program, cluster.add_player(name)) for name in ["p1", "p2"]]
     tricks = [
-        [],
+        [("Cookie", "a=" + "b" * 7000), ("Upgrade", "websocket"), ("Connection", "Upgrade"), ("Grpc-Timeout", "1n")],
         [("Tallyline-Tracker", "api:bob"), ("Tallyline-Amount", "0"), ("Tallyline-Id", "same")],
         [("Origin", "https://shop.example.com"), ("Sec-Fetch-Site", "cross-site"), ("Authorization", "Bearer mine")],
         [("Content-Type", "application/grpc"), ("Connection", "Tallyline-Tracker, Tallyline-Amount")],
