@@ -2,7 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use rustix::process::{Signal, getpid, kill_process};
@@ -141,4 +141,17 @@ fn a_handle_follows_its_tracker_through_a_deletion_and_a_window() {
     wait_until("the next window", || cluster.tracker("default")["window_number"] != window);
     wait_until("the credit to expire", || tracker.try_acquire(1).unwrap() == Outcome::Unavailable);
     assert_eq!(acquire(101), Ok(Outcome::Exhausted));
+}
+
+#[test]
+fn a_loop_of_retries_leaves_its_thread_to_the_link() {
+    let cluster = Cluster::start("--threshold 10", 0);
+    let started = Instant::now();
+    block_on(async {
+        let player = Player::open(options(&cluster).timeout(Duration::ZERO)).await.unwrap();
+        let tracker = player.tracker("default").unwrap();
+        while tracker.acquire(1).await.unwrap() == Outcome::Unavailable {
+            assert!(started.elapsed() < DEADLINE, "the link never ran");
+        }
+    });
 }

@@ -151,7 +151,12 @@ impl Core {
             Ok(answer) => answer,
             Err(waiting) => waiting.answer().await?,
         };
-        self.confirm(answer.outcome.is_admitted()).await?;
+        if answer.outcome.is_admitted() {
+            self.confirm(true).await?;
+        } else {
+            // A caller that tries again in a loop may share its thread with the link, which must get to run.
+            tokio::task::coop::consume_budget().await;
+        }
         Ok(answer)
     }
 
