@@ -86,7 +86,11 @@ fn a_player_serves_on_a_unix_socket_also_after_it_was_killed() {
 #[test]
 fn traffic_shows_the_alarm_also_when_the_tracker_was_already_spent() {
     let cluster = Cluster::start("--threshold 200", 1);
-    let line = format!("traffic --json --coordinator {} --player {}", cluster.coordinator.url, cluster.players[0].url);
+    let line = format!(
+        "traffic --json --rate 5k --coordinator {} --player {}",
+        cluster.coordinator.url, cluster.players[0].url
+    );
+    run(&format!("{line} --admin-token-file /absent")).assert_failed(2, "/absent");
     for (threshold, admitted) in [(200, 200), (100, 0)] {
         cluster.set("default", json!({ "threshold": threshold }));
         let result = run(&line).json();

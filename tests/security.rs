@@ -1,13 +1,14 @@
 //! Each guard, with the right credential, a wrong one and none, over gRPC and HTTP.
 
 use std::fs;
+use std::io::Read;
 
 use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 use ureq::tls::{Certificate, ClientCert, PrivateKey, TlsConfig};
 
-use crate::support::{Cluster, Daemon, Http, issue, run, run_daemon, wait_until};
+use crate::support::{Cluster, Daemon, Http, Ran, command, issue, run, run_daemon, wait_until};
 
 /// A folder with four tokens, and a way to write flags in which `@` stands for that folder.
 fn with_tokens() -> (TempDir, impl Fn(&str) -> String) {
@@ -156,4 +157,23 @@ fn a_page_from_another_origin_cannot_drive_a_daemon() {
     }
     assert_eq!(player.http.with("origin", &player.url).post("/v1/acquire", json!({})).status, 200);
     assert_eq!(cluster.total("default"), [1; 2]);
+}
+
+#[test]
+fn watch_ends_when_a_restarted_coordinator_wants_another_token() {
+    let (folder, expand) = with_tokens();
+    fs::copy(expand("@admin"), expand("@old")).unwrap();
+    let line = expand("coordinator --threshold 1 --admin-token-file @admin");
+    let mut coordinator = Daemon::start(&folder.path().join("c"), &line);
+    let player = Daemon::start(&folder.path().join("p"), &format!("player --id p --coordinator {}", coordinator.url));
+    assert_eq!(player.acquire(json!({})), 200);
+    let line = expand(&format!("watch --admin-token-file @old --coordinator {}", coordinator.url));
+    let mut watch = command(&line).spawn().unwrap();
+    watch.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+
+    fs::copy(expand("@wrong"), expand("@admin")).unwrap();
+    coordinator.restart();
+    wait_until("the watch to end", || watch.try_wait().unwrap().is_some());
+    let ran = Ran::from(watch.wait_with_output().unwrap());
+    assert!(ran.code == 1 && ran.stderr.contains("--admin-token-file"), "{ran:?}");
 }

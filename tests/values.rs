@@ -26,8 +26,13 @@ fn numbers_and_windows_read_alike_in_flags_and_in_the_api() {
     for body in [r#"{"threshold": 500.000}"#, r#"{"threshold": "500.000"}"#, r#"{"marks": [5,1.000]}"#] {
         cluster.coordinator.http.send("PUT", "/v1/trackers/a", body).assert_error(400, "ambiguous");
     }
-    cluster.players[0].http.send("POST", "/v1/acquire", r#"{"id": "\" 500.000", "amount": 5.000e3}"#).ok();
-    assert_eq!(cluster.read("default", &["threshold", "at_least"]), json!([1_000_000, 5000]));
+    cluster.coordinator.http.send("POST", "/v1/trackers/b/top-up", r#"{"id": "\" 500.000", "amount": 5.000e3}"#).ok();
+    // Programs send events, and may well print three decimals.
+    let player = &cluster.players[0].http;
+    player.send("POST", "/v1/record", r#"{"amount": 5.000}"#).ok();
+    player.send("POST", "/v1/batch", r#"{"events": [{"amount": 2.000}]}"#).ok();
+    player.send("POST", "/v1/record", r#"{"amount": "5.000"}"#).assert_error(400, "ambiguous");
+    assert_eq!(cluster.read("default", &["threshold", "at_least"]), json!([1_000_000, 7]));
 }
 
 #[test]
@@ -58,17 +63,18 @@ fn a_token_file_from_powershell_holds_the_same_token() {
 #[test]
 fn an_empty_variable_is_unset_and_opens_no_port() {
     let folder = TempDir::new().unwrap();
-    let start = |daemon: &str, listen: &str| -> Ran {
+    let start = |daemon: &str, listen: &str, log: &str| -> Ran {
         let help = run(&format!("{daemon} --help")).stdout;
         let names = help.split([' ', '=', ']']).filter(|word| word.starts_with("TALLYLINE_"));
-        let mut command = command(&format!("{daemon} --log off --stop-with-stdin --listen {listen}"));
+        let mut command = command(&format!("{daemon} --log {log} --stop-with-stdin --listen {listen}"));
         command.envs(names.map(|name| (name, ""))).current_dir(folder.path());
         command.args((daemon == "player").then_some("--coordinator=unix:absent")).output().unwrap().into()
     };
     for daemon in ["coordinator", "player"] {
-        let ran = start(daemon, "127.0.0.1:0");
+        let ran = start(daemon, "127.0.0.1:0", "warn");
         assert!(ran.code == 0 && ran.stdout.starts_with("listening on"), "{ran:?}");
-        start(daemon, "0.0.0.0:0").assert_failed(1, "beyond loopback");
+        assert!(ran.stderr.contains("TALLYLINE_TLS_CLIENT_CA is empty"), "{ran:?}");
+        start(daemon, "0.0.0.0:0", "off").assert_failed(1, "beyond loopback");
     }
 }
 

@@ -91,11 +91,20 @@ impl TlsOptions {
     }
 }
 
+/// A daemon does not take the caller's credentials, so to try again is no use.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Denied(String);
+
 impl CoordinatorOptions {
+    /// Reads the addresses and the files, and calls nobody.
+    pub fn dialers(&self) -> Result<Vec<Dialer>> {
+        Dialer::several(&self.coordinator, &self.tls.credentials(self.admin_token_file.clone())).map_err(usage)
+    }
+
     /// Finds the leader. While coordinators answer and none leads, as during a failover, this waits.
     pub async fn connect(&self) -> Result<(Remote, CoordinatorClient<Connection>)> {
-        let credentials = self.tls.credentials(self.admin_token_file.clone());
-        let (dialers, started) = (Dialer::several(&self.coordinator, &credentials).map_err(usage)?, Instant::now());
+        let (dialers, started) = (self.dialers()?, Instant::now());
         loop {
             let mut probes: FuturesUnordered<_> = dialers.iter().map(|dialer| probe(dialer.clone())).collect();
             let (mut failures, mut round) = (Vec::new(), pin!(sleep(PROBE_ROUND)));
@@ -110,7 +119,8 @@ impl CoordinatorOptions {
                     () = &mut round, if failures.iter().any(|it: &NoLeader| it.may_pass) => break,
                 }
             }
-            let failure = failures.into_iter().max_by_key(|failure| failure.may_pass).expect("there is an address");
+            let failure = failures.into_iter().max_by_key(|failure| (failure.may_pass, failure.error.is::<Denied>()));
+            let failure = failure.expect("there is an address");
             if !failure.may_pass || started.elapsed() >= FAILOVER {
                 return Err(failure.error);
             }
@@ -177,13 +187,16 @@ impl Remote {
 
     pub fn explain(&self, status: &Status) -> anyhow::Error {
         let (Role { name, token_flag, .. }, url) = (self.role, self.dialer.url());
+        let denied =
+            |advice: &str| Denied(format!("the {name} at {url} refuses ({}): {advice}", status.message())).into();
         match status.code() {
             _ if is_transport(status) => self.unreachable(&describe(status)),
             Code::Unimplemented => self.unreachable(&format!("what answers there is not a {name}")),
             Code::Unauthenticated if status.message().contains("certificate") => {
-                anyhow!("the {name} at {url} refuses ({}): give --client-cert and --client-key", status.message())
+                denied("give --client-cert and --client-key")
             }
-            Code::Unauthenticated => anyhow!("the {name} at {url} refuses ({}): check {token_flag}", status.message()),
+            Code::Unauthenticated => denied(&format!("check {token_flag}")),
+            Code::PermissionDenied => Denied(status.message().to_owned()).into(),
             Code::InvalidArgument => usage(status.message()),
             _ => anyhow!("{}", status.message()),
         }

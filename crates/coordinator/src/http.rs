@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tallyline_protocol::definition::{Change, WORD_SETTINGS};
 use tallyline_protocol::number::Count;
-use tallyline_server::http::{self, Failure, Json};
+use tallyline_server::http::{self, Failure, Json, Typed};
 use tallyline_wire::proto;
 
 use crate::api::Api;
@@ -74,7 +74,7 @@ async fn read(State(api): State<Api>, name: Named, query: Parameters<ReadQuery>)
     Ok(Json(api.get(&name?, query?.exact).await?))
 }
 
-async fn set(State(api): State<Api>, name: Named, Json(change): Json<Change>) -> Answer<proto::Tracker> {
+async fn set(State(api): State<Api>, name: Named, Typed(change): Typed<Change>) -> Answer<proto::Tracker> {
     Ok(Json(api.set(&name?, change).await?))
 }
 
@@ -99,7 +99,7 @@ struct TopUpBody {
     id: String,
 }
 
-async fn top_up(State(api): State<Api>, name: Named, Json(body): Json<TopUpBody>) -> Answer<proto::Tracker> {
+async fn top_up(State(api): State<Api>, name: Named, Typed(body): Typed<TopUpBody>) -> Answer<proto::Tracker> {
     Ok(Json(api.top_up(&name?, body.amount.0, &body.id).await?))
 }
 

@@ -1,10 +1,9 @@
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
-use clap::value_parser;
 use tallyline_protocol::coordinator::Settings;
 use tallyline_protocol::duration::Delay;
-use tallyline_protocol::number::parse_count;
+use tallyline_protocol::number::{count_in, parse_count};
 use tallyline_protocol::strategies::{Shares, StrategyName, Tuning, TuningError};
 use tallyline_server::{PortOptions, positive};
 
@@ -46,7 +45,7 @@ pub struct Options {
     pub(crate) advertise: Option<String>,
     /// How long a leader may be silent before a standby takes over
     #[arg(long, env = "TALLYLINE_LEASE_MS", value_name = "MS", default_value_t = DEFAULT_LEASE.as_millis() as u64)]
-    #[arg(value_parser = value_parser!(u64).range(500..=600_000))]
+    #[arg(value_parser = count_in(500..=600_000_u64))]
     pub(crate) lease_ms: u64,
     /// Declare the tracker `default`, which requests that name no tracker use
     #[arg(long, env = "TALLYLINE_THRESHOLD", value_name = "N", value_parser = parse_count, allow_negative_numbers = true)]
@@ -72,7 +71,7 @@ pub struct Options {
     pub ledger: Option<PathBuf>,
     /// How long a player may be silent before the others go on without it
     #[arg(long, env = "TALLYLINE_PATIENCE_MS", value_name = "MS", default_value_t = Settings::default().patience_ms)]
-    #[arg(value_parser = value_parser!(u64).range(60..=3_600_000))]
+    #[arg(value_parser = count_in(60..=3_600_000_u64))]
     pub(crate) patience_ms: u64,
     /// Write off the credit of a player that has been away for this long, or never
     #[arg(long, env = "TALLYLINE_RETIRE_AFTER", value_name = "DURATION")]

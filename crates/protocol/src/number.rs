@@ -1,6 +1,8 @@
 //! Whole numbers as people and JSON write them.
 
 use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 use serde::de::{self, Deserialize, Deserializer};
 
@@ -24,6 +26,18 @@ const SEPARATORS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 pub fn parse_count(text: &str) -> Result<u64, CountError> {
     check_unambiguous(text.trim())?;
     exact(text.trim()).filter(|&count| count <= MAX_COUNT).ok_or_else(|| CountError::Other(quoted(text)))
+}
+
+/// A parser for a flag, which reads what [`parse_count`] does and takes only `range`.
+pub fn count_in<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: FromStr + TryFrom<u64> + PartialOrd + fmt::Display + Clone,
+{
+    move |text| {
+        let count = text.parse().ok().or_else(|| parse_count(text).ok()?.try_into().ok());
+        let advice = || format!("use a whole number from {} to {}", range.start(), range.end());
+        count.filter(|count| range.contains(count)).ok_or_else(advice)
+    }
 }
 
 /// Refuses a number such as `500.000`. The parsers of JSON and TOML would hand it over as 500.
@@ -110,6 +124,12 @@ impl<T, P: fmt::Display, F: FnOnce(&str) -> Result<T, P>> de::Visitor<'_> for Nu
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_flag_takes_every_spelling_within_its_range() {
+        let read = ["1k", "1,000", "+5", "0", "1001", "65537", "1.000"].map(|text| count_in(1..=1000_u16)(text).ok());
+        assert_eq!(read, [Some(1000), Some(1000), Some(5), None, None, None, None]);
+    }
 
     #[test]
     fn counts_are_read_without_rounding() {

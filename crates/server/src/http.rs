@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{FromRequest, Query, Request};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
@@ -109,27 +109,43 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
-        check_query::<T>(request.uri())?;
-        // A caller that waits to be told to go on has sent nothing that needs reading.
-        let is_sending = !request.headers().contains_key(header::EXPECT);
-        let too_large = |body| {
-            if is_sending {
-                tokio::spawn(discard(body));
-            }
-            Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {MAX_REQUEST_BYTES} bytes"))
-        };
-        let mut body = request.into_body();
-        if body.size_hint().lower() > MAX_REQUEST_BYTES as u64 {
-            return Err(too_large(body));
-        }
-        let body = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(&mut body, MAX_REQUEST_BYTES).collect()).await
-        {
-            Ok(Ok(body)) => body.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large(body)),
-            Ok(Err(error)) => return Err(bad(format!("cannot read the body: {error}"))),
-            Err(_) => return Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds".to_owned())),
-        };
+        parse(&read_body::<T>(request).await?).map(Self)
+    }
+}
+
+/// A body that people type. It is read as [`Json`] is, but a number such as `500.000` is refused.
+#[derive(Debug)]
+pub struct Typed<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Typed<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        let body = read_body::<T>(request).await?;
+        check_numbers(&body).map_err(|error| bad(error.to_string()))?;
         parse(&body).map(Self)
+    }
+}
+
+async fn read_body<T: DeserializeOwned>(request: Request) -> Result<Bytes, Failure> {
+    check_query::<T>(request.uri())?;
+    // A caller that waits to be told to go on has sent nothing that needs reading.
+    let is_sending = !request.headers().contains_key(header::EXPECT);
+    let too_large = |body| {
+        if is_sending {
+            tokio::spawn(discard(body));
+        }
+        Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {MAX_REQUEST_BYTES} bytes"))
+    };
+    let mut body = request.into_body();
+    if body.size_hint().lower() > MAX_REQUEST_BYTES as u64 {
+        return Err(too_large(body));
+    }
+    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(&mut body, MAX_REQUEST_BYTES).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large(body)),
+        Ok(Err(error)) => Err(bad(format!("cannot read the body: {error}"))),
+        Err(_) => Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over 10 seconds".to_owned())),
     }
 }
 
@@ -157,7 +173,6 @@ pub(crate) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
         text @ [b'{', ..] => text,
         _ => return Err(bad("the body must be a JSON object".to_owned())),
     };
-    check_numbers(text).map_err(|error| bad(error.to_string()))?;
     serde_json::from_slice(text).map_err(|error| {
         // Tracking the path costs time, so it is done only for a body that is known to be bad.
         match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(text)) {

@@ -63,8 +63,7 @@ fn mode(text: &str) -> Result<u32, &'static str> {
 
 /// Parses a flag that sets a size.
 pub fn positive(text: &str) -> Result<usize, String> {
-    let count = tallyline_protocol::number::parse_count(text).ok().filter(|count| (1..=1_000_000_000).contains(count));
-    count.map(|count| count as usize).ok_or_else(|| "use a whole number from 1 to 1e9".to_owned())
+    tallyline_protocol::number::count_in(1..=1_000_000_000)(text)
 }
 
 /// Why a port cannot be served.

@@ -7,6 +7,7 @@ use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use tallyline_coordinator::otlp::Export;
 use tallyline_player::{ErrorKind, daemon as player};
+use tallyline_protocol::number::count_in;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +19,7 @@ struct ProcessOptions {
     #[command(flatten)]
     log: LogOptions,
     /// How many threads serve the port [default: 1 for a player, and one for each core for the coordinator]
-    #[arg(long, env = "TALLYLINE_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, env = "TALLYLINE_THREADS", value_name = "N", value_parser = count_in(1..=1024_u16))]
     threads: Option<u16>,
     /// Stop when standard input closes, so as not to outlive a parent process
     #[arg(long, env = "TALLYLINE_STOP_WITH_STDIN", value_parser = BoolishValueParser::new())]
@@ -31,6 +32,7 @@ impl ProcessOptions {
         default_threads: Option<usize>,
         daemon: impl AsyncFnOnce(CancellationToken) -> Result<()>,
     ) -> Result<ExitCode> {
+        warn_of_empty_credentials();
         runtime::block_on(self.threads.map(usize::from).or(default_threads), async {
             let stop = runtime::stop_signal()?;
             if self.stop_with_stdin {
@@ -39,6 +41,16 @@ impl ProcessOptions {
             }
             daemon(stop).await.map(|()| ExitCode::SUCCESS)
         })
+    }
+}
+
+/// An empty variable counts as unset, which may leave a port with less protection than its owner believes.
+fn warn_of_empty_credentials() {
+    let names = ["ADMIN_TOKEN_FILE", "LINK_TOKEN_FILE", "CLIENT_TOKEN_FILE", "TLS_CERT", "TLS_CLIENT_CA"];
+    for name in names.map(|name| format!("TALLYLINE_{name}")) {
+        if std::env::var_os(&name).is_some_and(|value| value.is_empty()) {
+            tracing::warn!("{name} is empty, and is taken as unset");
+        }
     }
 }
 

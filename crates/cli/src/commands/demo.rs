@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use tallyline_lab::synthetic::Distribution;
-use tallyline_protocol::number::parse_count;
+use tallyline_protocol::number::{count_in, parse_count};
 use tallyline_protocol::strategies::StrategyName;
 
 use super::play::{Source, Summary, replay};
@@ -16,7 +16,7 @@ use crate::usage;
 #[derive(Debug, clap::Args)]
 pub struct Demo {
     /// How many players to start
-    #[arg(long, value_name = "K", default_value = "4", value_parser = clap::value_parser!(u16).range(1..=256))]
+    #[arg(long, value_name = "K", default_value = "4", value_parser = count_in(1..=256_u16))]
     players: u16,
     /// N
     #[arg(long, value_name = "N", default_value = "100000", value_parser = parse_count)]

@@ -16,7 +16,7 @@ use tallyline_lab::synthetic::{self, Distribution};
 use tallyline_lab::trace::{self, Deal, Event, ReadOptions, Trace};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::ledger::{Entry, ROUNDS_KEPT};
-use tallyline_protocol::number::parse_count;
+use tallyline_protocol::number::{count_in, parse_count};
 use tallyline_protocol::strategies::StrategyName;
 use tallyline_wire::proto;
 
@@ -38,7 +38,7 @@ pub struct Simulate {
     synthetic: Option<Distribution>,
     /// Deal the drawn events, or a trace's events that name no player, to this many players [default: 16 if drawn]
     #[arg(long, value_name = "K", allow_negative_numbers = true)]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    #[arg(value_parser = count_in(1..=100_000_u32))]
     players: Option<u32>,
     /// The seed by which events are drawn or dealt [default: 1]
     #[arg(long, value_name = "S")]

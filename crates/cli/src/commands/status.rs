@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 use tallyline_protocol::Name;
+use tallyline_protocol::number::count_in;
 use tallyline_wire::proto::{self, GetClusterRequest, GetTrackerRequest, ListTrackersRequest};
 
 use crate::output::{self, Output, count, facts, range, table};
@@ -28,6 +29,7 @@ pub struct Status {
     after: String,
     /// How many trackers to list, up to 1000
     #[arg(long, value_name = "N", default_value = "100", conflicts_with = "tracker")]
+    #[arg(value_parser = count_in(0..=u64::MAX))]
     limit: u64,
     #[command(flatten)]
     output: Output,

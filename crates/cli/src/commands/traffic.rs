@@ -10,6 +10,7 @@ use futures_util::future::try_join_all;
 use serde::Serialize;
 use tallyline_lab::live::{self, LiveError};
 use tallyline_protocol::Name;
+use tallyline_protocol::number::count_in;
 use tallyline_wire::proto::{self, GetTrackerRequest, ListAlarmsRequest};
 use tokio::time::Instant;
 
@@ -35,10 +36,11 @@ pub struct Traffic {
     tracker: Name,
     /// Events a second at each player
     #[arg(long, env = "TALLYLINE_RATE", value_name = "N", default_value = "5000")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(value_parser = count_in(1..=u32::MAX))]
     rate: u32,
     /// Give up after this many seconds
     #[arg(long, env = "TALLYLINE_TIMEOUT_S", value_name = "S", default_value = "600")]
+    #[arg(value_parser = count_in(0..=u32::MAX))]
     timeout_s: u32,
     #[command(flatten)]
     output: Output,
@@ -56,6 +58,8 @@ struct Spent {
 
 impl Traffic {
     pub async fn run(self) -> Result<ExitCode> {
+        // A wrong flag must show before anything is spent.
+        self.coordinator.dialers()?;
         let deadline = Instant::now() + Duration::from_secs(self.timeout_s.into());
         let traffic = live::Traffic { tracker: self.tracker.to_string(), rate: self.rate, deadline };
         let spend = async |url: &String| {

@@ -10,7 +10,7 @@ use tallyline_wire::proto::WatchAlarmsRequest;
 use tonic::{Code, Status};
 
 use crate::output::{self, Output};
-use crate::remote::CoordinatorOptions;
+use crate::remote::{CoordinatorOptions, Denied};
 use crate::runtime::stop_signal;
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -65,8 +65,11 @@ impl Watch {
                     _ = writeln!(std::io::stderr(), "lost the coordinator; waiting for it");
                     alarms = loop {
                         tokio::time::sleep(RETRY).await;
-                        let Ok(found) = self.coordinator.connect().await else { continue };
-                        (remote, coordinator) = found;
+                        (remote, coordinator) = match self.coordinator.connect().await {
+                            Ok(found) => found,
+                            Err(error) if error.is::<Denied>() => return Err(error),
+                            Err(_) => continue,
+                        };
                         match coordinator.watch_alarms(WatchAlarmsRequest { after: self.after }).await {
                             Ok(alarms) => break alarms.into_inner(),
                             Err(status) if is_final(&status) => return Err(remote.explain(&status)),

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use tallyline_protocol::number::count_in;
+
 use crate::trace::ReadOptions;
 
 /// What to run, and where the results go.
@@ -12,7 +14,7 @@ pub struct Options {
     pub out: PathBuf,
 
     /// How many seeds to average over; the longest runs take a third or a sixth as many [default: 30, or 3 with --quick]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..=1000))]
+    #[arg(long, value_name = "COUNT", value_parser = count_in(1..=1000_u64))]
     pub seeds: Option<u64>,
 
     /// Run a small grid in a few seconds: thresholds up to 2^16, and up to 32 players
