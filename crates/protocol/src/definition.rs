@@ -173,6 +173,17 @@ fn word<'de, D: Deserializer<'de>, W: Word + Deserialize<'de>>(deserializer: D) 
 }
 
 impl Definition {
+    /// A gateway's `rule`, with these settings wherever it says nothing. It always says its threshold, window and mode.
+    pub(crate) fn under_rule(&self, rule: &Self) -> Self {
+        let Self { threshold, window, mode, .. } = *rule;
+        match rule.follows {
+            Follows(Some(_)) => rule.clone(),
+            Follows(None) => {
+                Self { threshold, window, mode, follows: Follows(None), ..self.amended(&Self::default(), rule) }
+            }
+        }
+    }
+
     /// How long ended counts are kept.
     pub fn retention(&self) -> Retention {
         let days = match self.window {

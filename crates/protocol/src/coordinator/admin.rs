@@ -1,7 +1,6 @@
 //! What operators can do: define, change and delete trackers, read them exactly, and retire players.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -77,62 +76,12 @@ impl Coordinator {
         let definition = change.apply(current.as_deref(), own_anchor)?;
         self.check(&[(name.clone(), definition.clone())])?;
         let configured = self.definitions.get(name).and_then(|record| record.configured.clone());
+        let configured = configured.filter(|_| !self.left_by_rules.contains(name));
         self.define(name, definition, configured, Some(ticket));
         Ok(())
     }
 
-    /// Takes the definitions of a configuration, all or none. One that says what it said last time is skipped, so a
-    /// change made through the API stands until the configuration itself changes.
-    pub fn configure(&mut self, now: Now, definitions: &[(Name, Definition)]) -> Result<(), DefinitionError> {
-        self.configure_with(now, definitions, |_| false)
-    }
-
-    /// Like [`Coordinator::configure`]. A name that `is_partial` picks takes only the settings that have changed, since
-    /// its file has no words for most of them. If it is a template, it also gives them to the names under it that the
-    /// configuration has stopped declaring.
-    pub fn configure_with(
-        &mut self,
-        now: Now,
-        definitions: &[(Name, Definition)],
-        is_partial: impl Fn(&Name) -> bool,
-    ) -> Result<(), DefinitionError> {
-        self.context.set_time(now);
-        self.check(definitions)?;
-        let declared: BTreeMap<_, _> = definitions.iter().map(|(name, it)| (&**name, (name, it))).collect();
-        let left = self.definitions.iter().filter(|(name, record)| {
-            record.configured.is_some() && record.definition.follows.0.is_none() && !declared.contains_key(&***name)
-        });
-        let left = left.filter_map(|(name, _)| {
-            let &(template, definition) = resolve_any(name, |name| declared.get(name))?;
-            is_partial(template).then(|| (name.clone(), definition, true))
-        });
-        let mut all: Vec<_> =
-            definitions.iter().map(|(name, it)| (name.clone(), it, is_partial(name))).chain(left).collect();
-        // The narrowest names go first, so that each takes its trackers over from a template as that was.
-        // Only a follower must wait for its template.
-        all.sort_by_key(|(name, it, _)| (it.follows.0.is_some(), name.is_template().then_some(Reverse(name.len()))));
-        for &(ref name, definition, is_partial) in &all {
-            let record = self.definitions.get(name);
-            let next = match record.and_then(|record| Some((&record.definition, record.configured.as_deref()?))) {
-                Some((_, before)) if before == definition => continue,
-                Some((current, before)) if is_partial && current.follows.0.is_none() => {
-                    current.amended(before, definition)
-                }
-                _ => definition.clone(),
-            };
-            self.define(name, next, Some(Box::new(definition.clone())), None);
-        }
-        Ok(())
-    }
-
-    /// Gives each player a gateway's rules, now and whenever it joins. Declare their templates first.
-    pub fn set_rules(&mut self, rules: Arc<str>) {
-        if self.rules.replace(rules.clone()).as_ref() != Some(&rules) {
-            self.broadcast(|revision| (revision >= Revision::RULES).then(|| Down::Rules(rules.clone())));
-        }
-    }
-
-    fn check(&self, all: &[(Name, Definition)]) -> Result<(), DefinitionError> {
+    pub(super) fn check(&self, all: &[(Name, Definition)]) -> Result<(), DefinitionError> {
         let settings = &self.context.settings;
         let (mut trackers, mut definitions) = (self.trackers.len(), self.definitions.len());
         let templates: BTreeSet<_> = all.iter().map(|(name, _)| name).filter(|name| name.is_template()).collect();
@@ -154,7 +103,7 @@ impl Coordinator {
         Ok(())
     }
 
-    fn define(
+    pub(super) fn define(
         &mut self,
         name: &Name,
         definition: Definition,

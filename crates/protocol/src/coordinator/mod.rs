@@ -11,6 +11,7 @@ mod alarms;
 pub(crate) mod book;
 mod bound;
 mod clock;
+mod configuration;
 mod context;
 mod courtesy;
 mod deadlines;
@@ -198,6 +199,8 @@ pub struct Coordinator {
     definitions: BTreeMap<Name, DefinitionRecord>,
     /// They are not stored, since each coordinator reads them from its own files.
     rules: Option<Arc<str>>,
+    /// Names that have lost a rule of their own. Each goes by the rule that covers it, until an operator sets it.
+    left_by_rules: BTreeSet<Name>,
     trackers: BTreeMap<Name, Box<Tracker>>,
     tombstones: Tombstones,
     receipts: Receipts,
@@ -235,6 +238,7 @@ impl Coordinator {
             context,
             definitions,
             rules: None,
+            left_by_rules: BTreeSet::new(),
             trackers,
             tombstones,
             receipts: Receipts::restore(receipts),
