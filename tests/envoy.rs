@@ -209,13 +209,63 @@ fn a_count_goes_on_when_its_descriptor_gets_a_rule_of_its_own_and_when_it_loses_
 }
 
 #[test]
+fn a_rule_of_its_own_keeps_a_customers_windows_wherever_they_were_set() {
+    let own = |limit| {
+        format!("{RULES}  - {{ key: user, value: a, rate_limit: {{ unit: year, requests_per_unit: {limit} }} }}")
+    };
+    let settings = [
+        ("[trackers.'d,user:*']\ntimezone = 'Asia/Tokyo'", "d,user:*", json!({})),
+        ("", "d,user:*", json!({ "timezone": "Asia/Tokyo" })),
+        ("", "d,user:a", json!({ "anchor": "2024-03-05T00:00:00Z" })),
+        ("", "d,user:a", json!({ "follows": "d,user:*", "anchor": "2024-03-05T00:00:00Z" })),
+    ];
+    for (config, name, change) in settings {
+        let mut cluster = start(config, 1);
+        cluster.set(name, change.clone());
+        for (rules, room) in [(RULES.to_owned(), 3), (own(5), 2), (RULES.replace("unit: 3", "unit: 6"), 1), (own(8), 2)]
+        {
+            reload(&mut cluster, &rules);
+            let answers = [room, 1].map(|cost| codes(&cluster.players[0], &[costing(cost, "user")])[0]);
+            assert_eq!(answers, [OK, OverLimit], "{config} {change} {rules}");
+        }
+    }
+}
+
+#[test]
+fn a_customer_who_has_lost_a_rule_is_detached_by_an_operator_like_any_other() {
+    let mut cluster = start("", 0);
+    reload(&mut cluster, &format!("{RULES}  - {{ key: user, value: a, rate_limit: {{ unit: year }} }}"));
+    reload(&mut cluster, RULES);
+    cluster.set("d,user:a", json!({ "threshold": 50 }));
+    reload(&mut cluster, &RULES.replace("unit: 3", "unit: 6"));
+    assert_eq!(cluster.read("d,user:a", &["threshold"]), json!([50]));
+}
+
+#[test]
+fn a_reload_warns_when_descriptors_with_their_own_limits_change_trackers() {
+    let mut cluster = start("", 0);
+    let rule = "{ key: plan, value: a, rate_limit: { unlimited: true, allow_override: true } }";
+    reload(&mut cluster, &format!("{RULES}  - {rule}"));
+    assert_eq!(cluster.coordinator.log().matches("leave their count").count(), 1);
+}
+
+#[test]
+fn a_client_that_only_holds_keep_out_is_told_to_come_back_in_a_second() {
+    let cluster = start("", 1);
+    cluster.players[0].ask("reserve", json!({ "tracker": "d,user:a", "amount": 3, "id": "all" })).ok();
+    let response = call(&cluster.players[0], &[of("user", "a")]).unwrap();
+    assert_eq!((response.overall_code(), &*response.response_headers_to_add[0].value), (OverLimit, "1"));
+}
+
+#[test]
 fn a_player_that_starts_alone_has_its_rules_and_fails_only_what_needs_the_coordinator() {
     let mut cluster = start("[trackers.'d,all=(*)']\nwhen_unavailable = 'admit'", 1);
     cluster.coordinator.kill();
     cluster.players[0].restart();
     let player = &cluster.players[0];
+    let charge = RateLimitDescriptor { hits_addend: Some(2), ..of("tokens", "b") };
     for descriptor in [of("user", "a"), costing(0, "tokens")] {
-        let status = call_within(Duration::from_secs(1), player, &[descriptor]).unwrap_err();
+        let status = call_within(Duration::from_secs(1), player, &[descriptor, charge.clone()]).unwrap_err();
         // The client's own timer may win on a busy machine.
         assert!(matches!(status.code(), tonic::Code::Unavailable | tonic::Code::Cancelled), "{status}");
     }
@@ -225,6 +275,8 @@ fn a_player_that_starts_alone_has_its_rules_and_fails_only_what_needs_the_coordi
         cluster.coordinator.http.get("/v1/trackers/d,tokens:a?exact=true").text.contains(r#""at_least":7"#)
     });
     assert_eq!(codes(player, &[costing(3, "user")]), [OK]);
+    cluster.settle();
+    assert_eq!(cluster.total("d,tokens:b"), [4; 2]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use tallyline_protocol::player::{Answer, MAX_PARTS};
+use tallyline_protocol::player::{Answer, MAX_PARTS, Outcome};
 use tallyline_protocol::window::Calendar;
 use tallyline_protocol::{MAX_COUNT, Name, quoted};
 
@@ -173,7 +173,9 @@ impl Charge {
             Some((answer, standing)) => {
                 let usual = if answer.window_end_ms.is_some() { self.limit.1 } else { Unit::Unknown };
                 let unit = answer.window_ms.map_or(usual, Unit::of_length);
-                (standing.limit, standing.remaining, unit, answer.window_left_us.map(|left_us| left_us / 1000))
+                // A hold may end at any moment.
+                let left_us = if answer.outcome == Outcome::Held { Some(0) } else { answer.window_left_us };
+                (standing.limit, standing.remaining, unit, left_us.map(|left_us| left_us / 1000))
             }
             // The player has yet to hear of the count, so it knows only the rule and this call.
             None => {

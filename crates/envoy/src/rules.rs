@@ -86,9 +86,12 @@ impl Rules {
                     let (rule, values) = find(level, &entries)?;
                     rule.limit.map(|(_, unit)| (rule.tracker(&values), unit))
                 };
-                moved.extend(
-                    count(old).zip(count(new)).filter(|(old, new)| old != new).map(|(old, new)| [old.0, new.0]),
-                );
+                let own_limits = |level| {
+                    let (rule, _) = find(level, &entries)?;
+                    rule.allows_override.then(|| (names::template(&format!("{}+", rule.label)), 0))
+                };
+                let pairs = [count(old).zip(count(new)), own_limits(old).zip(own_limits(new))].into_iter().flatten();
+                moved.extend(pairs.filter(|(old, new)| old != new).map(|(old, new)| [old.0, new.0]));
             }
         }
         moved

@@ -61,12 +61,12 @@ impl Service {
         plan.notices.iter().for_each(|notice| self.warn_once(notice.to_string()));
 
         let charges = &mut plan.charges;
+        // These have happened, so they count before anything that may wait, fail or be cancelled.
+        self.count(charges, true, None).await?;
         try_join_all(charges.iter_mut().filter(|it| it.is_checked).map(|it| self.check(it, until))).await?;
         if !charges.iter().any(|charge| charge.is_over) {
             self.count(charges, false, deadline).await?;
         }
-        // These have happened, whatever became of the rest, and however late it is.
-        self.count(charges, true, None).await?;
         self.glance(charges)?;
         Ok(plan.response(host::now().wall_ms))
     }
