@@ -25,7 +25,9 @@ LONGEST_CALL_SECONDS = 900
 
 PROMPT_FIELDS = ("messages", "system", "tools", "tool_choice", "functions", "function_call", "response_format")
 # Each can override the bound on an answer, or add tokens that the request does not show.
-UNBOUNDED_FIELDS = ("extra_body", "best_of", "prediction", "web_search_options", "prompt_id", "fallbacks")
+UNBOUNDED_FIELDS = ("extra_body", "best_of", "prediction", "web_search_options", "prompt_id")
+# Each can replace any field of the call for a second try.
+FALLBACK_FIELDS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
 HOLD_KEY = "tallyline_hold"
 
 logger = logging.getLogger("token_budget")
@@ -63,7 +65,7 @@ def unbounded_part(data: dict[str, Any], call_type: str) -> str | None:
         content = message.get("content")
         if message.get("audio") or (isinstance(content, list) and any(part.get("type") != "text" for part in content)):
             return "content that is not text"
-    return next((name for name in UNBOUNDED_FIELDS if data.get(name)), None)
+    return next((name for name in UNBOUNDED_FIELDS + FALLBACK_FIELDS if data.get(name)), None)
 
 
 def size(value: object) -> int:

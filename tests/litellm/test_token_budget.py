@@ -140,6 +140,8 @@ def test_a_call_that_cannot_be_bounded_is_refused(proxy: Proxy, provider: Provid
         proxy.chat(REAL, max_completion_tokens="10"),
         proxy.chat(REAL, n=0),
         proxy.chat(REAL, extra_body={"max_tokens": 100_000}),
+        proxy.chat(REAL, context_window_fallbacks=[{REAL: [{"model": REAL, "max_tokens": 100_000}]}]),
+        proxy.chat(REAL, content_policy_fallbacks=[{REAL: [{"model": REAL, "max_tokens": 100_000}]}]),
         proxy.chat(REAL, tools=[{"type": "web_search"}]),
         proxy.chat(REAL, messages=[{"role": "user", "content": [image]}]),
         proxy.chat(f"{REAL},mock"),
