@@ -32,3 +32,25 @@ fn a_backup_under_load_is_whole_and_a_current_one_takes_the_players_on() {
     assert_eq!(cluster.players[0].repeat(json!({}), 20), 10);
     assert_eq!(cluster.alarms(&["total"]), json!([[5000], [5010]]));
 }
+
+#[test]
+fn a_store_of_many_pages_is_backed_up_and_copied_whole() {
+    const TRACKERS: usize = 11_000;
+    let mut cluster = Cluster::start("", 1);
+    cluster.set("*", json!({ "threshold": 5 }));
+    for start in (0..TRACKERS).step_by(500) {
+        let events = Vec::from_iter((start..start + 500).map(|number| json!({ "tracker": format!("t{number}") })));
+        cluster.players[0].ask("batch", json!({ "events": events })).ok();
+    }
+    cluster.players[0].stop();
+    let backup = cluster.path("large.backup").display().to_string();
+    cluster.command(&format!("backup {backup}"));
+    cluster.coordinator.stop();
+    for (source, name) in [(backup, "restored"), (store_of(&cluster.coordinator.data_dir), "moved")] {
+        let ran = run(&format!("store copy --from {source} --to {}", store_of(&cluster.path(name))));
+        assert_eq!(ran.code, 0, "{ran:?}");
+        let copy = Daemon::start(&cluster.path(name), "coordinator");
+        assert_eq!(copy.metric("tallyline_trackers"), TRACKERS as f64);
+        assert_eq!(copy.http.get("/v1/trackers/t9999").ok()["at_least"], 1);
+    }
+}

@@ -15,8 +15,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 pub(crate) use election::{Candidate, DEFAULT_LEASE, Election, Lease, POLL};
-use futures_util::TryStreamExt;
-use tokio_postgres::Client;
+use futures_util::StreamExt;
 use tokio_postgres::types::{ToSql, Type};
 pub use url::{DatabaseUrl, UrlError};
 
@@ -28,6 +27,8 @@ use super::{Problem, Query, Reader, Sink, UsageFilter, Writer};
 /// How long the database may be silent over a read or a commit, and how much longer for each row of a commit.
 const PATIENCE: Duration = Duration::from_secs(10);
 const PATIENCE_PER_ROW: Duration = Duration::from_millis(1);
+
+const ROWS_PER_CHUNK: usize = 1024;
 
 /// A grant must be on disk before it is sent, whatever the database's default.
 const DURABLY: &str =
@@ -70,19 +71,21 @@ impl<'a> Statement<'a> {
         self.text += &format!(", {name} AS ({step})");
     }
 
-    /// Runs it without preparing it by name, and hands over each row as it comes.
-    async fn run(
+    /// Runs it without preparing it by name, and hands over the rows as they come. `each` is called outside the
+    /// session's runtime, so it may block.
+    fn run(
         &self,
-        client: &Client,
+        session: &mut Session,
         patience: Duration,
         mut each: impl FnMut(tokio_postgres::Row) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
-        let silent = |_| Problem::Away(format!("it gave no answer in {patience:.0?}"));
         let values = self.values.iter().map(|(value, kind)| (&**value as &(dyn ToSql + Sync), kind.clone()));
-        let mut rows =
-            pin!(tokio::time::timeout(patience, client.query_typed_raw(&self.text, values)).await.map_err(silent)??);
-        while let Some(row) = tokio::time::timeout(patience, rows.try_next()).await.map_err(silent)?? {
-            each(row)?;
+        let rows = session.run(patience, async |client| Ok(client.query_typed_raw(&self.text, values).await?))?;
+        let mut chunks = pin!(rows.ready_chunks(ROWS_PER_CHUNK));
+        while let Some(rows) = session
+            .run(patience, async |_| Ok(chunks.next().await.map(Result::<Vec<_>, _>::from_iter).transpose()?))?
+        {
+            rows.into_iter().try_for_each(&mut each)?;
         }
         Ok(())
     }
@@ -160,8 +163,8 @@ impl Leader {
 
     fn try_to_commit(&mut self, statement: &Statement<'_>, patience: Duration) -> Result<u64, Problem> {
         let mut erased = None;
-        self.session.run(Duration::MAX, async |client| {
-            statement.run(client, patience, |row| Ok(row.try_get(0).map(|rows: i64| erased = Some(rows as u64))?)).await
+        statement.run(&mut self.session, patience, |row| {
+            Ok(row.try_get(0).map(|rows: i64| erased = Some(rows as u64))?)
         })?;
         if let Some(erased) = erased {
             return Ok(erased);
@@ -252,7 +255,7 @@ impl Reader for Readers {
                 let (table, crc) = (Table::named(row.try_get(0)?)?, row.try_get::<_, i64>(3)? as u32);
                 sink(Row { table, key: row.try_get(1)?, value: row.try_get(2)?, crc })
             };
-            match session.run(Duration::MAX, async |client| statement.run(client, PATIENCE, each).await) {
+            match statement.run(&mut session, PATIENCE, each) {
                 Err(Problem::Away(_)) if may_be_stale => {}
                 result => return result.map(|()| idle().push(session)),
             }
