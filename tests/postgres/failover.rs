@@ -216,3 +216,17 @@ fn a_webhook_goes_on_in_order_from_the_new_leader() {
     pair.await_pointer();
     assert!(listener.accept().is_err(), "the old leader has delivered more");
 }
+
+#[test]
+fn a_standby_that_got_no_signal_does_not_undo_the_leaders_reload() {
+    let (store, folder) = (unused_store(), TempDir::new().unwrap());
+    let file = folder.path().join("tallyline.toml");
+    std::fs::write(&file, "[trackers.a]\nthreshold = 1000").unwrap();
+    let mut pair = Pair::start_apart([&store, &store], &format!("--config {}", file.display()));
+    std::fs::write(&file, "[trackers.a]\nthreshold = 100").unwrap();
+    pair.cluster.coordinator.signal(Signal::HUP);
+    wait_until("the reload", || pair.cluster.tracker("a")["threshold"] == 100);
+    pair.cluster.coordinator.stop();
+    wait_until("a takeover", || pair.standby.leads());
+    assert_eq!(pair.standby.http.get("/v1/trackers/a").ok()["threshold"], 100);
+}

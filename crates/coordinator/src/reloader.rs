@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures_util::future::OptionFuture;
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::Definition;
 use tokio::sync::Mutex;
@@ -63,12 +64,16 @@ impl Reloader {
 
     /// Applies the file whole, or on a standby keeps it for later. A bad one is logged, and changes nothing.
     pub async fn reload(&self) {
-        let source = self.source.clone();
-        let config = spawn_blocking(move || source.read()).await.expect("reading does not panic");
+        let config = self.read().await;
         match async { self.apply(&mut *self.in_force.lock().await, config?).await }.await {
             Ok(()) => tracing::info!("reloaded the configuration"),
             Err(error) => self.reject(&error),
         }
+    }
+
+    async fn read(&self) -> Result<Config, DaemonError> {
+        let source = self.source.clone();
+        spawn_blocking(move || source.read()).await.expect("reading does not panic")
     }
 
     pub(crate) fn reject(&self, error: &DaemonError) {
@@ -76,11 +81,18 @@ impl Reloader {
         tracing::error!("the configuration is not reloaded, and the running one stays in force: {error}");
     }
 
-    pub(crate) async fn lead(&self, engine: Handle) -> Result<(), DaemonError> {
+    /// A standby reads the file again. The last leader may have reloaded it, and an older copy would undo that.
+    pub(crate) async fn lead(&self, engine: Handle, was_standby: bool) -> Result<(), DaemonError> {
         let mut in_force = self.in_force.lock().await;
         in_force.engine = Some(engine);
-        let config = in_force.config.clone();
-        self.apply(&mut in_force, config).await
+        let (config, trouble) = match OptionFuture::from(was_standby.then(|| self.read())).await.transpose() {
+            Ok(config) => (config, None),
+            Err(error) => (None, Some(error)),
+        };
+        let config = config.unwrap_or_else(|| in_force.config.clone());
+        self.apply(&mut in_force, config).await?;
+        trouble.inspect(|error| self.reject(error));
+        Ok(())
     }
 
     pub(crate) async fn step_down(&self) {

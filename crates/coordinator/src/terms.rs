@@ -110,7 +110,7 @@ impl Terms {
         let is_shared = store.lease.is_some();
         self.metrics.begin_term(loaded.0.cluster());
         let (engine, task) = Engine::start(store, loaded, self.max_alarms, self.metrics.clone());
-        match self.reloader.lead(engine.clone()).await {
+        match self.reloader.lead(engine.clone(), !is_first).await {
             Ok(()) => {}
             Err(error @ DaemonError::Usage(_)) if !is_first => self.reloader.reject(&error),
             Err(error) => {
