@@ -1,6 +1,8 @@
 //! Reaching a database as hosted services set it up.
 
 use std::fs;
+use std::net::TcpStream;
+use std::time::Duration;
 
 use serde_json::json;
 use tempfile::TempDir;
@@ -8,7 +10,7 @@ use tempfile::TempDir;
 use crate::SHARED;
 use crate::pair::{Pair, unused_store};
 use crate::server::{PASSWORD, Postgres, url_at};
-use crate::support::{Cluster, Daemon, command, issue, run, run_daemon, wait_until};
+use crate::support::{Cluster, Daemon, block_on, command, issue, run, run_daemon, wait_until};
 
 fn assert_leads(flags: &str) {
     let folder = TempDir::new().unwrap();
@@ -88,4 +90,18 @@ fn a_schema_may_have_any_name_and_a_newer_format_is_refused() {
     cluster.coordinator.stop();
     SHARED.sql("quotas", r#"UPDATE "It's ""a@b"";".tallyline_owner SET format = 99"#);
     assert_refused(&store, "format version 99");
+}
+
+#[test]
+fn a_silent_host_does_not_keep_a_coordinator_from_the_next() {
+    let silent = block_on(async {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        socket.listen(1).unwrap().into_std().unwrap()
+    });
+    // Once its queue is full, a port drops what is sent to it.
+    let address = silent.local_addr().unwrap();
+    let _queue =
+        Vec::from_iter((0..8).map_while(|_| TcpStream::connect_timeout(&address, Duration::from_secs(1)).ok()));
+    assert_leads(&format!("--store {}", unused_store().replace('@', &format!("@{address},"))));
 }

@@ -112,8 +112,12 @@ impl Session {
 
     fn connect(&self) -> Result<Open, Problem> {
         let runtime = Background(Some(Builder::new_current_thread().enable_all().build()?));
-        let client = runtime.block_on(CONNECT_TIMEOUT, async {
-            let (client, connection) = self.server.url.config.connect(self.server.tls.clone()).await?;
+        // Silent addresses must not use up the time of those after them. A host may have two.
+        let config = &self.server.url.config;
+        let each = config.get_connect_timeout().copied().unwrap_or_default();
+        let limit = CONNECT_TIMEOUT.saturating_add(each.saturating_mul(2 * config.get_hosts().len() as u32));
+        let client = runtime.block_on(limit, async {
+            let (client, connection) = config.connect(self.server.tls.clone()).await?;
             tokio::spawn(connection);
             Ok(client)
         })?;

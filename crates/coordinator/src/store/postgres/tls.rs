@@ -13,11 +13,13 @@ use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertS
 
 use crate::outbound::{self, read_pem};
 
-/// What the server's certificate must show.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// What the server's certificate must show, from the least to the most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
 pub(super) enum Check {
     #[default]
     Nothing,
+    /// Only that the server has its key. Channel binding proves nothing without that.
+    Key,
     Authority,
     AuthorityAndName,
 }
@@ -34,7 +36,7 @@ pub(super) struct TlsFiles {
 impl TlsFiles {
     pub fn connector(&self) -> Result<MakeRustlsConnect, String> {
         let mut roots = RootCertStore::empty();
-        if self.roots.is_some() || self.check != Check::Nothing {
+        if self.roots.is_some() || self.check >= Check::Authority {
             roots.add_parsable_certificates(outbound::roots(self.roots.as_deref())?);
         }
         #[allow(deprecated, reason = "the ports use ring, which builds with a C compiler alone")]
@@ -72,7 +74,7 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.check != Check::Nothing {
+        if self.check >= Check::Authority {
             let own = ParsedCertificate::try_from(own)?;
             verify_server_cert_signed_by_trust_anchor(&own, &self.roots, chain, now, self.algorithms.all)?;
             if self.check == Check::AuthorityAndName {

@@ -2,15 +2,19 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use tallyline_wire::read_small;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::{ChannelBinding, Host, SslMode};
 
 use super::tls::{Check, TlsFiles};
 
 /// Options for other clients' libraries, which some services add.
 const IGNORED: [&str; 5] = ["pgbouncer", "supa", "connection_limit", "pool_timeout", "uselibpqcompat"];
+
+/// How long one address may be silent before the next is tried.
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Where a PostgreSQL store is, and how to log in. It never prints its password.
 #[derive(Clone)]
@@ -50,33 +54,40 @@ impl DatabaseUrl {
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let options: Vec<_> =
             query.split('&').filter(|it| !it.is_empty()).map(|it| it.split_once('=').unwrap_or((it, ""))).collect();
+        let has_stray_at =
+            |&(key, value): &(&str, &str)| !matches!(key, "user" | "password") && [key, value].concat().contains('@');
         // Otherwise a piece of the password would pass for a host, a database or an option, and be printed as one.
         let is_torn = place.split_once('/').is_some_and(|(_, database)| database.contains('@'))
             || place.matches('@').count() > 1
-            || (!place.contains(['@', '/']) && query.contains('@'));
+            || (!place.contains('@') && options.iter().any(has_stray_at));
         if is_torn {
-            return Err("percent-encode each @, / and ? in the user's name and the password".to_owned());
+            return Err("percent-encode each @, / and ? in the user's name, the password and the options".to_owned());
         }
 
         let (mut schema, mut mode, mut tls, mut others) =
             ("tallyline".to_owned(), None, TlsFiles::default(), Vec::new());
+        let mut trusts_system = false;
         for (key, value) in options {
             let decoded = percent_decode_str(value).decode_utf8_lossy().into_owned();
             match key {
                 "schema" => schema = decoded,
                 "sslmode" => mode = Some(decoded),
-                "sslrootcert" if decoded == "system" => _ = mode.get_or_insert_with(|| "verify-full".to_owned()),
+                "sslrootcert" if decoded == "system" => trusts_system = true,
                 "sslrootcert" => tls.roots = Some(PathBuf::from(decoded)),
                 "sslcert" => tls.certificate = Some(decoded.into()),
                 "sslkey" => tls.key = Some(decoded.into()),
                 _ if IGNORED.contains(&key) => {}
-                _ => others.push(format!("{key}={value}")),
+                // The parser takes all before the first `@` for the credentials, wherever that is.
+                _ => others.push(format!("{key}={value}").replace('@', "%40")),
             }
         }
         let config = format!("postgres://{place}?{}", others.join("&")).parse();
         let mut config: tokio_postgres::Config = config.map_err(|error| super::client::describe(&error))?;
+        let is_bound = config.get_channel_binding() == ChannelBinding::Require;
         let (ssl_mode, check) = match mode.as_deref().unwrap_or("prefer") {
             "disable" => (SslMode::Disable, Check::Nothing),
+            "allow" | "prefer" | "require" if trusts_system => (SslMode::Require, Check::AuthorityAndName),
+            "allow" | "prefer" | "require" if tls.roots.is_none() && is_bound => (SslMode::Require, Check::Key),
             "allow" | "prefer" if tls.roots.is_none() => (SslMode::Prefer, Check::Nothing),
             "require" if tls.roots.is_none() => (SslMode::Require, Check::Nothing),
             "allow" | "prefer" | "require" | "verify-ca" => (SslMode::Require, Check::Authority),
@@ -92,6 +103,9 @@ impl DatabaseUrl {
         config.ssl_mode(ssl_mode);
         if config.get_application_name().is_none() {
             config.application_name("tallyline");
+        }
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(ADDRESS_TIMEOUT);
         }
         Ok(Self { config: Box::new(config), schema, tls: TlsFiles { check, ..tls } })
     }
@@ -123,7 +137,8 @@ mod tests {
     fn what_hosted_databases_hand_out_is_read() {
         for (query, check) in [
             ("", Check::Nothing),
-            ("?sslmode=require&channel_binding=require&options=endpoint%3Dep-1", Check::Nothing),
+            ("?sslmode=require&channel_binding=require&options=endpoint%3Dep-1", Check::Key),
+            ("?sslmode=require&sslrootcert=system", Check::AuthorityAndName),
             ("?sslmode=require&sslrootcert=/ca%20file.pem", Check::Authority),
             ("?sslmode=verify-full&pgbouncer=true&connect_timeout=10", Check::AuthorityAndName),
             ("?sslrootcert=system", Check::AuthorityAndName),
@@ -135,8 +150,17 @@ mod tests {
     }
 
     #[test]
+    fn credentials_in_the_query_may_hold_an_at_sign() {
+        let url = DatabaseUrl::parse("postgres://db.example/quota?user=app@project.iam&password=p@ss").unwrap();
+        assert_eq!((url.config.get_user(), url.config.get_password()), (Some("app@project.iam"), Some(&b"p@ss"[..])));
+        assert_eq!(url.to_string(), r#"the database "db.example:5432/quota" (schema "tallyline")"#);
+    }
+
+    #[test]
     fn no_error_and_no_description_holds_a_piece_of_the_password() {
-        for password in ["hunter2", "12/hunter2", "1?hunter2", "1?hunter2=x", "a@hunter2", "a#hunter2", "%zzhunter2"] {
+        for password in
+            ["hunter2", "12/hunter2", "1?hunter2", "1?hunter2=x", "1/hunter2?x", "a@hunter2", "a#hunter2", "%zzhunter2"]
+        {
             for tail in ["host/db", "host:port/db", "host/db?colour=red", "host/db?sslmode=x", ""] {
                 let said = format!("{:?}", DatabaseUrl::parse(&format!("postgres://u:{password}@{tail}")));
                 assert!(!said.contains("hunter2"), "{said}");
