@@ -84,6 +84,20 @@ fn rows_are_filtered_paged_erased_and_dropped_by_age() {
 }
 
 #[test]
+fn a_lost_pod_that_only_answered_reads_keeps_no_row_open() {
+    let mut cluster = Cluster::start("--threshold 100", 2);
+    cluster.set("unused", json!({ "threshold": 5 }));
+    assert_eq!(cluster.players[0].repeat(json!({}), 5), 5);
+    assert_eq!([cluster.total("default"), cluster.total("unused")], [[5; 2], [0; 2]]);
+    assert_eq!(cluster.players[1].metric("tallyline_player_trackers"), 0.0);
+    cluster.players[1].kill();
+    cluster.coordinator.restart();
+    ["default", "unused"].into_iter().for_each(|name| _ = cluster.delete(name).ok());
+    wait_until("a final row", || is_closed(&cluster.usage(""), 5));
+    assert_eq!(cluster.usage("").len(), 1);
+}
+
+#[test]
 fn a_pod_that_stopped_and_lost_its_folder_leaves_no_doubt() {
     let mut cluster = Cluster::start("--threshold 100", 1);
     assert_eq!(cluster.players[0].repeat(json!({}), 5), 5);

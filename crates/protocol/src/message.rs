@@ -311,6 +311,27 @@ pub struct Report {
 }
 
 impl Report {
+    /// One that has no credit, and asks for nothing.
+    pub(crate) fn of_total(tracker: Name, kind: ReportKind, epoch: Epoch, total: u64) -> Self {
+        Self {
+            tracker,
+            kind,
+            epoch,
+            used: total,
+            total,
+            limit: total,
+            want: 0,
+            is_impatient: false,
+            demand: 0,
+            lead: 0,
+            traffic: 0,
+            event: None,
+            pinned: Pinned::default(),
+            refused: 0,
+            refusal: None,
+        }
+    }
+
     /// Whether the player now stays silent on this tracker until it gets an order.
     pub(crate) fn awaits_order(&self) -> bool {
         matches!(self.kind, ReportKind::Notify | ReportKind::Ask | ReportKind::Counter)

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Generation, Rejection, Report, ReportKind, Up};
+use tallyline_protocol::message::{Down, Generation, OrderKind, Rejection, Report, ReportKind, Up};
 use tallyline_protocol::player::{Answer, Player, Settings};
 use tallyline_protocol::{Name, Now};
 
@@ -223,7 +223,10 @@ impl World<'_> {
         }
         let is_new = message.seq > self.connections[connection].last_heard && !self.connections[connection].is_over;
         self.connections[connection].last_heard = message.seq.max(self.connections[connection].last_heard);
-        let heard = is_new.then(|| Heard { body: message.body.clone(), origin });
+        // A read tells a player nothing of a count in which it has no part.
+        let is_onlooker = matches!(&message.body, Down::Order(order)
+            if order.kind == OrderKind::Read && order.limit == 0 && self.machine(player).find(&order.tracker).is_none());
+        let heard = is_new.then(|| Heard { body: message.body.clone(), origin: origin.filter(|_| !is_onlooker) });
         if matches!(message.body, Down::Listed { heard: Some(_), .. }) {
             self.note("link resumed");
         }

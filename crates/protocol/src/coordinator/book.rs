@@ -29,6 +29,8 @@ pub(crate) struct Account {
     pub has_brief_pin: bool,
     /// The last order on this count. A report that has not seen it is stale.
     pub last_order: u64,
+    /// It has only answered reads, and has said that it knows nothing of this count. So it can have no part in it.
+    pub is_onlooker: bool,
 }
 
 impl Account {
@@ -170,10 +172,10 @@ impl Book {
             sums,
             latest,
         };
-        for AccountRecord { player, used, total, limit, pinned, collected, order: last_order } in records {
+        for AccountRecord { player, used, total, limit, pinned, collected, order: last_order, is_onlooker } in records {
             let seat = book.seat(player, presence(player));
             book.update(seat, |account| {
-                *account = Account { used, total, limit, pinned, collected, last_order, ..*account }
+                *account = Account { used, total, limit, pinned, collected, last_order, is_onlooker, ..*account }
             });
         }
         book
@@ -181,7 +183,7 @@ impl Book {
 
     pub fn record(&self) -> BookRecord {
         let account = |it: &Account| {
-            let Account { member: player, used, total, limit, pinned, collected, last_order, .. } = *it;
+            let Account { member: player, used, total, limit, pinned, collected, last_order, is_onlooker, .. } = *it;
             AccountRecord {
                 player,
                 used,
@@ -190,6 +192,7 @@ impl Book {
                 pinned,
                 collected,
                 order: if it.credit() > 0 { last_order } else { 0 },
+                is_onlooker,
             }
         };
         BookRecord {
@@ -228,9 +231,19 @@ impl Book {
     /// The member's seat, which starts with no credit if it is new.
     pub fn seat(&mut self, member: MemberId, presence: Presence) -> Seat {
         let place = self.search(member).unwrap_or_else(|place| {
-            let (used, total, limit, pinned, collected, has_brief_pin, last_order) = Default::default();
-            let account =
-                Account { member, presence, used, total, limit, pinned, collected, has_brief_pin, last_order };
+            let (used, total, limit, pinned, collected, has_brief_pin, last_order, is_onlooker) = Default::default();
+            let account = Account {
+                member,
+                presence,
+                used,
+                total,
+                limit,
+                pinned,
+                collected,
+                has_brief_pin,
+                last_order,
+                is_onlooker,
+            };
             let seat = self.accounts.push(account);
             self.index.insert(place, seat);
             place
@@ -262,7 +275,7 @@ impl Book {
 
     /// Whether any player has had a part in it.
     pub fn is_used(&self) -> bool {
-        self.accounts.len() > 0 || self.folded != Folded::default()
+        self.accounts.values().any(|account| !account.is_onlooker) || self.folded != Folded::default()
     }
 
     fn update(&mut self, seat: Seat, change: impl FnOnce(&mut Account)) {
@@ -280,6 +293,7 @@ impl Book {
         self.update(seat, |account| {
             let Pinned { all: pinned, collected, is_brief: has_brief_pin } = pins;
             *account = Account { total: account.total.max(total), pinned, collected, has_brief_pin, ..*account };
+            account.is_onlooker = false;
         });
         let account = self.accounts[seat];
         // Records that a grant in flight will cover are as good as covered.
@@ -322,6 +336,13 @@ impl Book {
 
     pub fn note_order(&mut self, seat: Seat, seq: u64) {
         self.accounts[seat].last_order = seq;
+        self.accounts[seat].is_onlooker = false;
+    }
+
+    /// The player has handled every message up to `ack`, and still knows nothing of this count.
+    pub fn note_onlooker(&mut self, seat: Seat, ack: u64) {
+        let account = &mut self.accounts[seat];
+        account.is_onlooker = ack >= account.last_order && [account.total, account.limit, account.pinned] == [0; 3];
     }
 
     // What the coordinator gives.

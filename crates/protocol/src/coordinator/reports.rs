@@ -43,6 +43,8 @@ impl Tracker {
         let seat = self.seat(member, context);
         if is_current {
             self.merge_current(seat, ack, report, context)?;
+        } else if report.kind == ReportKind::Counter && report.epoch == Epoch::NONE {
+            self.book.note_onlooker(seat, ack);
         }
         self.sweep.note_report(seat, ack);
         if ack >= self.exchanges[seat].asked_in {

@@ -163,6 +163,8 @@ pub(crate) struct AccountRecord {
     /// The last order, while it has credit.
     #[serde(default, skip_serializing_if = "is_default")]
     pub order: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_onlooker: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -85,10 +85,12 @@ impl Sweep {
         self.hearings(seat).filter(is_answered).for_each(|it| *it = Hearing::Heard);
     }
 
-    /// Stops waiting for a player that is not in step. One that is retired, or has stopped with no holds, has no more to say.
+    /// Stops waiting for a player that is not in step. An onlooker has no more to say, nor has one that is retired, or
+    /// has stopped with no holds.
     pub fn give_up(&mut self, seat: Seat, account: &Account) {
-        let is_done =
-            account.presence == Presence::Retired || (account.presence == Presence::Left && account.pinned == 0);
+        let is_done = account.is_onlooker
+            || account.presence == Presence::Retired
+            || (account.presence == Presence::Left && account.pinned == 0);
         let end = if is_done { Hearing::Heard } else { Hearing::Unreached };
         self.hearings(seat).filter(|it| it.is_open()).for_each(|it| *it = end);
     }

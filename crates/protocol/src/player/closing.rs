@@ -4,28 +4,12 @@ use super::Player;
 use super::disk::{Closed, Disk, Entry, Slot};
 use super::meter::LastWord;
 use crate::Name;
-use crate::message::{Epoch, Pinned, Report, ReportKind, Up};
+use crate::message::{Epoch, Report, ReportKind, Up};
 
 impl Closed {
     pub(super) fn report(&self) -> Report {
         let Self { ref tracker, generation, epoch, total, forget_ms } = *self;
-        Report {
-            tracker: tracker.clone(),
-            kind: ReportKind::Close { generation, forget_ms },
-            epoch,
-            used: total,
-            total,
-            limit: total,
-            want: 0,
-            is_impatient: false,
-            demand: 0,
-            lead: 0,
-            traffic: 0,
-            event: None,
-            pinned: Pinned::default(),
-            refused: 0,
-            refusal: None,
-        }
+        Report::of_total(tracker.clone(), ReportKind::Close { generation, forget_ms }, epoch, total)
     }
 }
 

@@ -6,8 +6,8 @@ use super::outage::Outage;
 use super::{Player, Stage};
 use crate::Now;
 use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, ReportKind, Revision, Sequence, Up,
-    Violation,
+    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Revision, Sequence,
+    Up, Violation,
 };
 
 impl<D: Disk> Player<D> {
@@ -188,7 +188,13 @@ impl<D: Disk> Player<D> {
         if order.epoch == Epoch::NONE || order.tracker.is_template() {
             return Err(Violation("an order names no count"));
         }
-        let slot = self.meters.find(&order.tracker).unwrap_or_else(|| self.add_meter(order.tracker.clone()));
+        let slot = self.meters.find(&order.tracker);
+        // Had this player learnt of the count, it could put records there, and the count's row would wait for it.
+        if slot.is_none() && order.kind == OrderKind::Read && order.limit == 0 {
+            self.send(Up::Report(Report::of_total(order.tracker.clone(), ReportKind::Counter, Epoch::NONE, 0)));
+            return Ok(());
+        }
+        let slot = slot.unwrap_or_else(|| self.add_meter(order.tracker.clone()));
         self.begin(self.now, slot);
         let meter = &self.meters[slot];
         if order.epoch < meter.epoch || (order.epoch == meter.epoch && order.limit < meter.floor()) {
