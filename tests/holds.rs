@@ -221,6 +221,9 @@ fn holds_from_the_command_line() {
     assert_eq!(call("acquire --all a --all b=c=11"), (3, "exhausted on \"b=c\" while holds stand\n".into()));
     assert_eq!(call("settle --all a --all b=c --id x").0, 2);
     assert_eq!(call("settle --all a --all b=c --amount 7 --id x"), (0, "settled\n".into()));
+    for amount in ["12.5", "-5", "500.000", "5m", ""] {
+        assert_eq!(call(&format!("record --all a={amount}")).0, 2, "{amount}");
+    }
     assert_eq!(call("record --all a=2 --all b=c=3").0, 0);
     assert_eq!([cluster.total("a"), cluster.total("b=c")], [[9, 9], [10, 10]]);
 }
@@ -260,4 +263,27 @@ fn in_rust_a_hold_is_settled_or_dropped_or_detached() {
         player.close().await.unwrap();
     });
     assert_eq!([cluster.total("a"), cluster.total("b")], [[31, 31], [17, 17]]);
+}
+
+#[test]
+fn in_rust_a_repeated_reserve_shares_its_hold_until_the_last_value_goes() {
+    let cluster = Cluster::start("--threshold 100", 0);
+    block_on(async {
+        let options = Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(DEADLINE);
+        let player = Player::open(options).await.unwrap();
+        let tracker = player.tracker("default").unwrap();
+        let reserve = async |amount, id| match tracker.reserve(amount, id, 10 * DEADLINE).await.unwrap() {
+            Reservation::Granted(hold) => hold,
+            Reservation::Refused(answer) => panic!("{answer:?}"),
+        };
+        let first = reserve(100, "a").await;
+        drop(reserve(100, "a").await);
+        assert_eq!(tracker.acquire(1).await.unwrap(), Outcome::Exhausted);
+        assert!(first.settle(30).unwrap());
+        drop([reserve(70, "b").await, reserve(70, "b").await]);
+        assert_eq!(
+            [tracker.acquire(70).await.unwrap(), tracker.acquire(1).await.unwrap()],
+            [Outcome::Admitted, Outcome::Exhausted]
+        );
+    });
 }

@@ -3,11 +3,11 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde_json::json;
+use tallyline_protocol::Name;
 use tallyline_protocol::number::parse_count;
 use tallyline_protocol::window::format_time;
-use tallyline_protocol::{Name, NameError};
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{AcquireRequest, Answer, Outcome, Part, RecordRequest, ReserveRequest, SettleRequest};
 
@@ -30,10 +30,20 @@ pub struct Amounts {
     all: Vec<Part>,
 }
 
-/// A name may hold `=` itself, so only a number after the last one is an amount.
-fn part(text: &str) -> Result<Part, NameError> {
-    let split = text.rsplit_once('=').and_then(|(name, amount)| Some((name, Some(parse_count(amount).ok()?))));
-    let (name, amount) = split.unwrap_or((text, None));
+/// A name may hold `=` itself, so only what follows the last one can be an amount. A bad amount must not pass for
+/// part of the name, which a template would give a fresh budget.
+fn part(text: &str) -> Result<Part> {
+    let is_meant_as_amount = |rest: &str| {
+        let digits = rest.trim_end_matches(char::is_alphabetic);
+        rest.is_empty() || (!digits.is_empty() && digits.chars().all(|it| it.is_numeric() || "+-.,_ eE".contains(it)))
+    };
+    let (name, amount) = match text.rsplit_once('=').map(|(name, rest)| (name, rest, parse_count(rest))) {
+        Some((name, _, Ok(amount))) => (name, Some(amount)),
+        Some((_, rest, Err(error))) if is_meant_as_amount(rest) => {
+            bail!("{error}; if that is part of the name, add =1")
+        }
+        _ => (text, None),
+    };
     Ok(Part { tracker: Name::new(name)?.to_string(), amount })
 }
 

@@ -72,6 +72,7 @@ pub(crate) struct Core {
     syncs: Syncs,
     pub timeout: Option<Duration>,
     pub fsync: bool,
+    pub claims: crate::hold::Claims,
     /// Held for as long as any handle could touch the folder's slots.
     _lock: File,
 }
@@ -103,6 +104,7 @@ impl Core {
             syncs: Syncs::new(),
             timeout: options.timeout,
             fsync: options.fsync,
+            claims: Default::default(),
             _lock: lock,
         }
     }
