@@ -139,6 +139,25 @@ tests:
             exp_annotations:
               summary: Some trackers cannot work as they are defined. Run tallyline status.
 
+  - name: reserves raise the same alerts as acquires
+    interval: 1m
+    input_series:
+      - {series: 'tallyline_reserves_total{instance="web-1",outcome="degraded"}', values: 0+60x10}
+      - {series: 'tallyline_reserves_total{instance="web-1",outcome="unavailable"}', values: 0+60x10}
+    alert_rule_test:
+      - alertname: TallylineAdmittingWithoutCredit
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: web-1}
+            exp_annotations:
+              summary: The player at web-1 admits with no credit, so quotas may be passed.
+      - alertname: TallylineAcquiresUnavailable
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: web-1}
+            exp_annotations:
+              summary: The player at web-1 cannot decide 50% of acquires.
+
   - name: acquires that are admitted with no credit raise an alert at once
     interval: 1m
     input_series:

@@ -110,13 +110,17 @@ groups:
         expr: >-
           sum without (outcome) (rate(tallyline_acquires_total{outcome="unavailable"}[5m]))
           / sum without (outcome) (rate(tallyline_acquires_total[5m])) > 0.01
+          or sum without (outcome) (rate(tallyline_reserves_total{outcome="unavailable"}[5m]))
+          / sum without (outcome) (rate(tallyline_reserves_total[5m])) > 0.01
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: The player at {{ $labels.instance }} cannot decide {{ $value | humanizePercentage }} of acquires.
 
       - alert: TallylineAdmittingWithoutCredit
-        expr: sum without (outcome) (increase(tallyline_acquires_total{outcome="degraded"}[5m])) > 0
+        expr: >-
+          sum without (outcome) (increase(tallyline_acquires_total{outcome="degraded"}[5m])) > 0
+          or sum without (outcome) (increase(tallyline_reserves_total{outcome="degraded"}[5m])) > 0
         labels: {severity: warning}
         annotations:
           summary: The player at {{ $labels.instance }} admits with no credit, so quotas may be passed.
