@@ -83,7 +83,7 @@ impl<'a> Wanted<'a> {
         };
         let mut layout = Layout { player, times: all(&self.times)?, amounts: all(&self.amounts)?, ..Layout::default() };
         if layout.times.is_empty() {
-            let guess = TIME_NAMES.into_iter().find_map(|name| Some((name, position(names, name)?)));
+            let guess = likely_time(names);
             layout.times.extend(guess.map(|(_, column)| column));
             layout.guessed_time = guess.map(|(name, _)| name);
         }
@@ -131,6 +131,11 @@ pub(super) fn find(names: &[impl AsRef<str>], wanted: &str) -> Result<Option<usi
         (Some(_), Some(_)) => Err(Problem::DuplicateColumn(Quoted::new(wanted))),
         (index, _) => Ok(index),
     }
+}
+
+/// The likeliest name for a time that is among `names`, and where.
+pub(super) fn likely_time(names: &[impl AsRef<str>]) -> Option<(&'static str, usize)> {
+    TIME_NAMES.into_iter().find_map(|name| Some((name, position(names, name)?)))
 }
 
 /// The first name that folds to `folded`.

@@ -12,6 +12,9 @@ use super::options::{Format, ReadOptions};
 use super::record::{Progress, Record};
 use super::row::CutLine;
 
+/// How spreadsheets start a row of sums.
+const SUMS: [&str; 5] = ["total", "total:", "totals", "grand total", "sum"];
+
 pub(super) fn delimiters(options: &ReadOptions) -> &[u8] {
     match (&options.delimiter, options.format) {
         (Some(delimiter), _) => std::slice::from_ref(delimiter),
@@ -40,6 +43,11 @@ pub(super) fn read(
         let mut progress = record.start(&line.bytes);
         while progress == Progress::Open && lines.advance(&mut continuation)? {
             progress = record.extend(&continuation.bytes);
+            // Many programs that write TSV do not quote, so two stray quotes may enclose rows.
+            let values = continuation.bytes.split(|&byte| byte == header.delimiter).count();
+            if values > 1 && values == header.names.len() {
+                collector.note(Position::Line(continuation.number), Note::QuotedRow(Quoted::new(&continuation.bytes)));
+            }
         }
         let outcome = match progress {
             Progress::Complete => collect(&record, &line, &header, &mut lines.decoding, options, collector),
@@ -74,6 +82,13 @@ fn collect(
         collector.note(Position::Line(line.number), Note::RepeatedHeader);
         return Ok(());
     }
+    if is_count_of_rows(&line.bytes) {
+        collector.note(Position::Line(line.number), Note::Footer(row()));
+        return Ok(());
+    }
+    if SUMS.iter().any(|word| record.value(0).eq_ignore_ascii_case(word.as_bytes())) {
+        collector.note(Position::Line(line.number), Note::PossibleSum(row()));
+    }
     // Programs that write decimal commas put something else between columns.
     let commas_group = header.delimiter == b',' && expected > 1;
     let notation = options.decimal_mark.map_or(Notation::Unknown { commas_group }, Notation::Known);
@@ -86,4 +101,12 @@ fn collect(
         notation,
     };
     collector.push(&header.layout, &mut row, Position::Line(line.number))
+}
+
+/// Whether it is the line with which `psql` or `sqlcmd` ends a table.
+fn is_count_of_rows(line: &[u8]) -> bool {
+    line.trim_ascii().strip_prefix(b"(").is_some_and(|rest| {
+        let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        digits > 0 && matches!(&rest[digits..], b" row)" | b" rows)" | b" row affected)" | b" rows affected)")
+    })
 }

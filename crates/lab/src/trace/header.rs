@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::columns::{Layout, Wanted};
+use super::columns::{Layout, Wanted, likely_time};
 use super::decoding::Decoding;
 use super::error::{Problem, Quoted, ReadError};
 use super::lines::{Line, Lines};
@@ -65,16 +65,26 @@ pub(super) fn is_among(lines: &[Line], delimiters: &[u8], wanted: &Wanted) -> bo
     })
 }
 
-/// The header has the most wanted names, then the most names of any kind, which a title has few of.
+/// The header has the most wanted names. Failing that it has rows below it that fit, then a likely name for a time, and
+/// then the most names of any kind, which a title has few of.
 fn choose(head: &[Line], delimiters: &[u8], decoding: Decoding, wanted: &Wanted) -> Option<Candidate> {
     let candidates = delimiters.iter().flat_map(|&delimiter| {
         let mut record = Record::new(delimiter);
-        (0..head.len()).filter_map(move |first_line| candidate(head, first_line, &mut record, decoding))
+        let rows: Vec<_> = (0..head.len()).filter_map(|line| candidate(head, line, &mut record, decoding)).collect();
+        let widths: Vec<_> = rows.iter().map(|row| row.names.len()).collect();
+        rows.into_iter().enumerate().map(move |(place, row)| {
+            let below = &widths[place + 1..];
+            let fitting = below.iter().filter(|width| (2..=row.names.len()).contains(width)).count();
+            (row, 2 * fitting > below.len())
+        })
     });
-    candidates.min_by_key(|candidate| {
+    let best = candidates.min_by_key(|(candidate, has_rows)| {
         let words = candidate.names.iter().filter(|name| !name.is_empty() && !time::is_readable(name)).count();
-        (Reverse(wanted.count_among(&candidate.names)), Reverse(words), candidate.first_line)
-    })
+        let known = wanted.count_among(&candidate.names);
+        let signs = (known == 0).then(|| (*has_rows, likely_time(&candidate.names).is_some()));
+        (Reverse((known, signs, words)), candidate.first_line)
+    });
+    best.map(|(candidate, _)| candidate)
 }
 
 fn candidate(head: &[Line], first_line: usize, record: &mut Record, decoding: Decoding) -> Option<Candidate> {

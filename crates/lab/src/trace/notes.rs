@@ -14,6 +14,12 @@ pub(super) enum Note {
     GuessedHeader(Quoted),
     #[error("the header comes again, and is skipped")]
     RepeatedHeader,
+    #[error("{0} is skipped as a database's count of rows")]
+    Footer(Quoted),
+    #[error("{0} is taken for an event; if it is a sum of the others, remove it")]
+    PossibleSum(Quoted),
+    #[error("{0} lies within a quoted value, and is no event; if it is one, remove the quote above it")]
+    QuotedRow(Quoted),
     #[error("the file is empty, and is skipped")]
     EmptyFile,
     #[error("this is a link or a desktop's own file, and is skipped")]
@@ -48,6 +54,8 @@ pub(super) enum Note {
     NoDate(Quoted),
     #[error("the time {0} states no zone, unlike others, and is taken as UTC; if not, give --time-zone")]
     GuessedZone(Quoted),
+    #[error("the time {0} came twice as the clocks went back, and is taken as the earlier; if not, give its offset")]
+    RepeatedHour(Quoted),
     #[error("the date {0} is read with its {1} first; if that is wrong, give --date-order")]
     GuessedDateOrder(Quoted, &'static str),
     #[error("times such as {0} are taken as {1}, by their size; if not, write them as dates")]
@@ -100,6 +108,11 @@ impl Notes {
 
     pub fn has_abandoned(&self) -> bool {
         self.0.iter().any(|entry| matches!(entry.note, Note::AbandonedTime(..)))
+    }
+
+    /// Whether some note says that times are not used.
+    pub fn has_unused_times(&self) -> bool {
+        self.0.iter().any(|entry| matches!(entry.note, Note::AbandonedTime(..) | Note::IgnoredTime(_)))
     }
 
     pub fn into_lines(self) -> Vec<String> {

@@ -75,6 +75,12 @@ pub(super) fn read(text: &str, notation: Notation, options: &ReadOptions) -> Res
     Ok(Reading::Dated { instant, offset_seconds: parts.offset_seconds })
 }
 
+/// Whether the zone's clocks showed this instant's time twice.
+pub(super) fn is_repeated(nanoseconds: i64, zone: &TimeZone) -> bool {
+    let instant = jiff::Timestamp::from_nanosecond(nanoseconds.into());
+    instant.is_ok_and(|instant| zone.to_ambiguous_timestamp(zone.to_datetime(instant)).is_ambiguous())
+}
+
 fn scaled(billionths: i128) -> Option<Reading> {
     let fits = |scale: &u32| billionths.abs() < MAX_SECONDS * BILLION * 1000_i128.pow(*scale);
     let scale = (0..3).find(fits).unwrap_or(3);

@@ -36,6 +36,7 @@ struct Seen {
     /// A number too small to be a date.
     elapsed: Option<Example>,
     without_zone: Option<Example>,
+    in_repeated_hour: Option<Example>,
     in_utc: Option<Example>,
     away_from_utc: Option<Example>,
     /// A number in another unit than one before it.
@@ -100,6 +101,10 @@ impl<'a> Timeline<'a> {
                     Some(_) => _ = seen.away_from_utc.get_or_insert_with(example),
                 }
                 let (nanoseconds, doubt) = self.files.last_mut().expect("a file is started").weigh(instant, example)?;
+                let zone = self.options.time_zone.as_ref().filter(|_| offset_seconds.is_none());
+                if zone.is_some_and(|zone| time::is_repeated(nanoseconds, zone)) {
+                    seen.in_repeated_hour.get_or_insert_with(example);
+                }
                 (nanoseconds, doubt, seen.time_of_day.as_ref().or(seen.elapsed.as_ref()))
             }
         };
@@ -126,6 +131,9 @@ impl<'a> Timeline<'a> {
                 zoned.text.clone(),
                 zoned.place.clone(),
             )));
+        }
+        if let Some(Example { text, place }) = &self.seen.in_repeated_hour {
+            notes.conclude(Some(place), Note::RepeatedHour(text.clone()));
         }
         self.settle_units();
         let undecided = self.settle_dates(notes);

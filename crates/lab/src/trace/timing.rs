@@ -152,6 +152,10 @@ impl<'a> Timing<'a> {
         position: Position,
     ) {
         let was_explained = mem::replace(&mut self.is_explained, true);
+        // In JSON Lines, a key may first come in any row.
+        if was_explained && layout.guessed_time.is_some() && time.is_none() && !self.notes.has_unused_times() {
+            self.notes.add(file, position, Note::IgnoredTime(row.name(layout.times[0])));
+        }
         if was_explained || !self.options.time_columns.is_empty() {
             return;
         }

@@ -61,3 +61,46 @@ fn a_row_of_data_is_not_a_header() {
     let words = [("a", &b"verb\nGET\n"[..]), ("b", b"verb\nPUT\n")];
     assert_noted(read_files(&words, ""), "a b", &["\"verb\" is taken for a header", "2 such"]);
 }
+
+#[test]
+fn a_cell_full_of_another_delimiter_is_not_taken_for_the_header() {
+    let agents =
+        "timestamp,agent\n2024-03-15T14:05:00Z,Mozilla (Windows; Win64; x64)\n2024-03-15T14:05:01Z,Edge (a; b; c)\n";
+    let prompts = "model\tprompt\ngpt\thello\ngpt\tbye\ngpt\tred, green, blue\ngpt\tbye\n";
+    let twice = |text: &str| read_files(&[("a", text.as_bytes()), ("b", text.as_bytes())], "");
+    assert_eq!([agents, prompts].map(|text| twice(text).unwrap().events().count()), [4, 8]);
+}
+
+#[test]
+fn rows_that_may_be_no_events_and_events_that_may_be_rows_are_noted() {
+    assert_noted(read("player|path\na|/x\nb|/y\n(2 rows)\n", ""), "a b", &["line 4", "count of rows"]);
+    assert_noted(read("player,bytes\na,1\nTotal,1\n", ""), "a Total", &["line 3", "a sum"]);
+    assert_noted(
+        read("player\tquery\na\t\"red\nb\tsocks\nc\ttv 55\"\nd\that\n", ""),
+        "a d",
+        &["line 3", "quoted", "2 such"],
+    );
+    assert_eq!(notes(read("player,query\na,\"two\nlines\"\n", "")), "");
+}
+
+#[test]
+fn times_that_the_first_object_lacks_are_noted() {
+    let text =
+        "{\"player\":\"a\"}\n{\"player\":\"c\",\"ts\":\"2024-03-16\"}\n{\"player\":\"b\",\"ts\":\"2024-03-15\"}\n";
+    assert_noted(read(text, ""), "a c b", &["line 2", "does not order"]);
+}
+
+#[test]
+fn a_time_in_the_hour_that_comes_twice_is_noted() {
+    let at = |time| read(format!("time,player\n2024-10-27 {time},a\n"), "--time-zone Europe/Paris");
+    assert_noted(at("02:20"), "a", &["came twice"]);
+    assert_eq!(["01:59", "03:00", "02:20+01:00"].map(|time| notes(at(time))), [""; 3]);
+}
+
+#[test]
+fn a_list_or_a_quoted_pair_is_one_added_field() {
+    let line = r#"192.0.2.1 - - [15/Mar/2024:14:05:02 +0000] "GET / HTTP/1.1" 200 1 "-" "curl" a:80, b:80 : c:80 uct="0.0, 0.1" x=1, y=2 end"#;
+    for (column, value) in [(1, "a:80, b:80 : c:80"), (2, "uct=\"0.0, 0.1\""), (3, "x=1,"), (5, "end")] {
+        assert_noted(read(line, &format!("--player-column extra{column}")), value, &[]);
+    }
+}

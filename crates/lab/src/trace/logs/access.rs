@@ -64,7 +64,7 @@ fn parse(line: &[u8]) -> Option<Entry<'_>> {
     let mut entry = Entry::new(&[time, client, bytes, status, host, user, request, method, path, referer, user_agent]);
     entry.host_is_guessed = guess.is_some();
     for cell in &mut entry.cells[FIRST_EXTRA..GRAMMAR.columns.len()] {
-        let Some(extra) = fields.any(Escapes::Backslash) else { break };
+        let Some(extra) = fields.added() else { break };
         *cell = extra;
     }
     Some(entry)

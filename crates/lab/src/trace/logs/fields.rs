@@ -63,6 +63,31 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// A field that was added to nginx's format. It may be `key="some words"`, or a list such as `a, b : c`, which is
+    /// how the variables for upstreams tell of retries.
+    pub fn added(&mut self) -> Option<&'a [u8]> {
+        if self.is_at_quote() {
+            return self.any(Escapes::Backslash);
+        }
+        let (whole, mut ahead) = (self.0, *self);
+        let mut last = self.word()?;
+        if let Some(equals) = last.windows(2).position(|pair| pair == b"=\"") {
+            ahead.skip(equals + 1);
+            if ahead.any(Escapes::Backslash).is_some() {
+                *self = ahead;
+            }
+        } else {
+            ahead = *self;
+            let goes_on = |last: &[u8], next: &[u8]| {
+                (last.ends_with(b",") || last == b":" || next == b":") && !next.contains(&b'=')
+            };
+            while let Some(next) = ahead.word().filter(|next| goes_on(last, next)) {
+                (last, *self) = (next, ahead);
+            }
+        }
+        Some(whole[..whole.len() - self.0.len()].trim_ascii_end())
+    }
+
     /// The next field, quoted or not.
     pub fn any(&mut self, escapes: Escapes) -> Option<&'a [u8]> {
         if self.is_at_quote() { self.quoted_before(escapes, |_| true) } else { self.word() }
