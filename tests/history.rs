@@ -90,8 +90,10 @@ fn a_lost_pod_that_only_answered_reads_keeps_no_row_open() {
     assert_eq!(cluster.players[0].repeat(json!({}), 5), 5);
     assert_eq!([cluster.total("default"), cluster.total("unused")], [[5; 2], [0; 2]]);
     assert_eq!(cluster.players[1].metric("tallyline_player_trackers"), 0.0);
+    cluster.set("default", json!({ "threshold": 200 }));
     cluster.players[1].kill();
     cluster.coordinator.restart();
+    cluster.coordinator.http.post("/v1/trackers/default/reset", json!({})).ok();
     ["default", "unused"].into_iter().for_each(|name| _ = cluster.delete(name).ok());
     wait_until("a final row", || is_closed(&cluster.usage(""), 5));
     assert_eq!(cluster.usage("").len(), 1);

@@ -235,14 +235,14 @@ impl Tracker {
         self.collect(recalls, context)
     }
 
-    /// Collects from everyone after a change, even from those whose last answer is late.
+    /// Collects from every player of the count after a change, even from those whose last answer is late.
     fn begin_sweep(&mut self, context: &mut Context) -> Step {
         self.sweep.is_due = false;
         context.note_sweep();
         self.disturbed = true;
         self.phase = Phase::Collecting;
         for seat in self.exchanges.seats() {
-            if self.is_in_step(seat, context) {
+            if self.is_in_step(seat, context) && !self.book.accounts()[seat].is_onlooker {
                 self.order(seat, OrderKind::Collect { keep: 0 }, context);
                 context.require_last_order(self.book.accounts()[seat].member);
             }
