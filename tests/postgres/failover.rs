@@ -230,3 +230,20 @@ fn a_standby_that_got_no_signal_does_not_undo_the_leaders_reload() {
     wait_until("a takeover", || pair.standby.leads());
     assert_eq!(pair.standby.http.get("/v1/trackers/a").ok()["threshold"], 100);
 }
+
+#[test]
+fn a_standby_whose_file_has_gone_bad_leads_with_what_it_had() {
+    let (store, folder) = (unused_store(), TempDir::new().unwrap());
+    let (file, listener) = (folder.path().join("tallyline.toml"), TcpListener::bind("127.0.0.1:0").unwrap());
+    std::fs::write(folder.path().join("secret"), format!("whsec_{}", BASE64_STANDARD.encode("a key"))).unwrap();
+    let webhook = format!("[webhooks.a]\nurl = 'http://{}'\nsecret_file = 'secret'", listener.local_addr().unwrap());
+    std::fs::write(&file, webhook).unwrap();
+    let mut pair = Pair::start_apart([&store, &store], &format!("--config {}", file.display()));
+    std::fs::write(&file, "[trackers.a]\nfollows = 'absent:*'").unwrap();
+    pair.cluster.coordinator.stop();
+    pair.await_any_leader();
+    assert!(pair.cluster.coordinator.log().contains("absent:*"));
+    pair.cluster.set("b", json!({ "threshold": 0 }));
+    listener.set_nonblocking(true).unwrap();
+    assert_eq!(receive(&listener).answer(200).1, 0);
+}

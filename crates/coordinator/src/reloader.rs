@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use futures_util::future::OptionFuture;
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::Definition;
 use tokio::sync::Mutex;
@@ -85,11 +84,14 @@ impl Reloader {
     pub(crate) async fn lead(&self, engine: Handle, was_standby: bool) -> Result<(), DaemonError> {
         let mut in_force = self.in_force.lock().await;
         in_force.engine = Some(engine);
-        let (config, trouble) = match OptionFuture::from(was_standby.then(|| self.read())).await.transpose() {
-            Ok(config) => (config, None),
-            Err(error) => (None, Some(error)),
+        let trouble = match was_standby {
+            true => match async { self.apply(&mut in_force, self.read().await?).await }.await {
+                Ok(()) => return Ok(()),
+                Err(error) => Some(error),
+            },
+            false => None,
         };
-        let config = config.unwrap_or_else(|| in_force.config.clone());
+        let config = in_force.config.clone();
         self.apply(&mut in_force, config).await?;
         trouble.inspect(|error| self.reject(error));
         Ok(())
