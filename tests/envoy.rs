@@ -216,6 +216,7 @@ fn a_rule_of_its_own_keeps_a_customers_windows_wherever_they_were_set() {
     let settings = [
         ("[trackers.'d,user:*']\ntimezone = 'Asia/Tokyo'", "d,user:*", json!({})),
         ("", "d,user:*", json!({ "timezone": "Asia/Tokyo" })),
+        ("[trackers.'d,user:*']\ntimezone = 'Europe/Paris'", "d,user:a", json!({ "timezone": "Asia/Tokyo" })),
         ("", "d,user:a", json!({ "anchor": "2024-03-05T00:00:00Z" })),
         ("", "d,user:a", json!({ "follows": "d,user:*", "anchor": "2024-03-05T00:00:00Z" })),
     ];
@@ -233,12 +234,28 @@ fn a_rule_of_its_own_keeps_a_customers_windows_wherever_they_were_set() {
 
 #[test]
 fn a_customer_who_has_lost_a_rule_is_detached_by_an_operator_like_any_other() {
-    let mut cluster = start("", 0);
+    for meanwhile in [json!({}), json!({ "follows": "d,user:*" })] {
+        let mut cluster = start("", 0);
+        reload(&mut cluster, &format!("{RULES}  - {{ key: user, value: a, rate_limit: {{ unit: year }} }}"));
+        cluster.set("d,user:a", meanwhile);
+        reload(&mut cluster, RULES);
+        cluster.set("d,user:a", json!({ "threshold": 50 }));
+        reload(&mut cluster, &RULES.replace("unit: 3", "unit: 6"));
+        assert_eq!(cluster.read("d,user:a", &["threshold"]), json!([50]));
+    }
+}
+
+#[test]
+fn a_narrower_rule_has_the_settings_of_the_wider_unless_the_file_gives_it_its_own() {
+    let wider = "[trackers.'d,user:*']\nwhen_unavailable = 'admit'\nhistory = '9d'\n";
+    let mut cluster = start(wider, 0);
+    std::fs::write(
+        cluster.path("tallyline.toml"),
+        format!("{wider}[trackers.'d,user:a']\nwhen_unavailable = 'refuse'"),
+    )
+    .unwrap();
     reload(&mut cluster, &format!("{RULES}  - {{ key: user, value: a, rate_limit: {{ unit: year }} }}"));
-    reload(&mut cluster, RULES);
-    cluster.set("d,user:a", json!({ "threshold": 50 }));
-    reload(&mut cluster, &RULES.replace("unit: 3", "unit: 6"));
-    assert_eq!(cluster.read("d,user:a", &["threshold"]), json!([50]));
+    assert_eq!(cluster.read("d,user:a", &["when_unavailable", "history"]), json!(["refuse", "9d"]));
 }
 
 #[test]

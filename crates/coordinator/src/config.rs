@@ -113,6 +113,7 @@ impl Config {
             return Err(error(Some(span), &cause));
         }
 
+        pass_down(&file.trackers, of_rules);
         let mut config = Self::default();
         for (name, change) in file.trackers {
             let span = change.span();
@@ -142,6 +143,20 @@ impl Config {
     /// How many trackers and templates it declares, how many webhooks, and how many rules.
     pub fn counts(&self) -> [usize; 3] {
         [self.definitions.len(), self.webhooks.len(), self.rules.as_ref().map_or(0, |rules| rules.count)]
+    }
+}
+
+/// Gives each rule the settings that the file adds to the wider rules around it.
+fn pass_down(changes: &BTreeMap<Name, Spanned<Change>>, of_rules: &mut BTreeMap<Name, Definition>) {
+    let mut templates: Vec<_> = changes.iter().filter(|(name, _)| name.is_template()).collect();
+    templates.sort_by_key(|(name, _)| name.len());
+    for (template, change) in templates {
+        let changed = of_rules.get(template).map(|rule| change.get_ref().clone().apply(Some(rule), Anchor(None)));
+        // The caller reports a change that is wrong.
+        let Some(Ok(wider)) = changed else { continue };
+        for (_, rule) in of_rules.iter_mut().filter(|&(name, _)| name != template && template.matches(name)) {
+            *rule = wider.under_rule(rule);
+        }
     }
 }
 

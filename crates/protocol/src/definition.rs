@@ -173,15 +173,10 @@ fn word<'de, D: Deserializer<'de>, W: Word + Deserialize<'de>>(deserializer: D) 
 }
 
 impl Definition {
-    /// A gateway's `rule`, with these settings wherever it says nothing. It always says its threshold, window and mode.
-    pub(crate) fn under_rule(&self, rule: &Self) -> Self {
-        let Self { threshold, window, mode, .. } = *rule;
-        match rule.follows {
-            Follows(Some(_)) => rule.clone(),
-            Follows(None) => {
-                Self { threshold, window, mode, follows: Follows(None), ..self.amended(&Self::default(), rule) }
-            }
-        }
+    /// These settings, but for those that a gateway's `rule` has words for.
+    pub fn under_rule(&self, rule: &Self) -> Self {
+        let Self { threshold, threshold_at, window, mode, .. } = *rule;
+        Self { threshold, threshold_at, window, mode, follows: Follows(None), ..self.clone() }
     }
 
     /// How long ended counts are kept.

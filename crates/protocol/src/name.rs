@@ -53,7 +53,7 @@ impl Name {
     }
 
     /// Whether this is a template that `tracker` fits.
-    pub(crate) fn matches(&self, tracker: &str) -> bool {
+    pub fn matches(&self, tracker: &str) -> bool {
         self.strip_suffix('*').is_some_and(|prefix| tracker.starts_with(prefix))
     }
 }

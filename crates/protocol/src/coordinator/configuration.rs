@@ -14,30 +14,13 @@ use crate::name::resolve_any;
 use crate::{Name, Now};
 
 /// What a configuration says of one name.
-#[derive(Clone)]
-struct Declared {
-    definition: Definition,
+#[derive(Clone, Copy)]
+struct Declared<'a> {
+    definition: &'a Definition,
     is_of_rule: bool,
 }
 
-type Configuration = BTreeMap<Name, Declared>;
-
-/// Gives the name of each rule the settings of the wider rules around it.
-fn layered(written: &Configuration) -> Configuration {
-    let layer = |name: &Name, own: &Declared| {
-        let mut definition = own.definition.clone();
-        if own.is_of_rule {
-            resolve_any(name, |wider| {
-                if let Some(wider) = written.get(wider).filter(|wider| wider.is_of_rule) {
-                    definition = wider.definition.under_rule(&definition);
-                }
-                None::<()>
-            });
-        }
-        (name.clone(), Declared { definition, ..*own })
-    };
-    written.iter().map(|(name, own)| layer(name, own)).collect()
-}
+type Configuration<'a> = BTreeMap<&'a str, Declared<'a>>;
 
 impl Coordinator {
     /// Takes the definitions of a configuration, all or none. One that says what it said last time is skipped, so a
@@ -56,15 +39,14 @@ impl Coordinator {
     ) -> Result<(), DefinitionError> {
         self.context.set_time(now);
         self.check(definitions)?;
-        let written = definitions.iter().map(|(name, definition)| {
-            (name.clone(), Declared { definition: definition.clone(), is_of_rule: is_of_rule(name) })
-        });
-        let configuration = layered(&written.collect());
-        let left = self.left_by(&configuration);
+        let declared =
+            definitions.iter().map(|(name, definition)| (name, Declared { definition, is_of_rule: is_of_rule(name) }));
+        let configuration: Configuration<'_> = declared.clone().map(|(name, it)| (&**name, it)).collect();
+        let mut left = self.left_by(&configuration);
         self.left_by_rules = left.iter().map(|(name, _)| name.clone()).collect();
+        left.retain(|(name, _)| self.definitions[name].definition.follows.0.is_none());
 
-        let declared = definitions.iter().map(|(name, _)| (name.clone(), &configuration[name]));
-        let mut all: Vec<_> = declared.chain(left).collect();
+        let mut all: Vec<_> = declared.map(|(name, it)| (name.clone(), it)).chain(left).collect();
         // The narrowest names go first, so that each takes its trackers over from a template as that was.
         // Only a follower must wait for its template.
         all.sort_by_key(|(name, it)| {
@@ -79,27 +61,38 @@ impl Coordinator {
     }
 
     /// The names that an earlier configuration declared and this does not, each with the rule that now covers it.
-    fn left_by<'a>(&self, configuration: &'a Configuration) -> Vec<(Name, &'a Declared)> {
-        let left = self.definitions.iter().filter(|&(name, record)| {
-            record.configured.is_some() && record.definition.follows.0.is_none() && !configuration.contains_key(name)
-        });
+    fn left_by<'a>(&self, configuration: &Configuration<'a>) -> Vec<(Name, Declared<'a>)> {
+        let left = self
+            .definitions
+            .iter()
+            .filter(|(name, it)| it.configured.is_some() && !configuration.contains_key(&***name));
         let rule = |name: &Name| resolve_any(name, |name| configuration.get(name)).filter(|it| it.is_of_rule);
-        left.filter_map(|(name, _)| Some((name.clone(), rule(name)?))).collect()
+        left.filter_map(|(name, _)| Some((name.clone(), *rule(name)?))).collect()
     }
 
     /// `None` if the configuration says nothing new of `name`.
-    fn next_definition(&self, name: &Name, declared: &Declared, configuration: &Configuration) -> Option<Definition> {
-        let (after, record) = (&declared.definition, self.definitions.get(name));
+    fn next_definition(
+        &self,
+        name: &Name,
+        declared: Declared<'_>,
+        configuration: &Configuration<'_>,
+    ) -> Option<Definition> {
+        let (after, record) = (declared.definition, self.definitions.get(name));
         Some(match record.and_then(|record| Some((&record.definition, record.configured.as_deref()?))) {
             Some((_, before)) if before == after => return None,
-            _ if !declared.is_of_rule => after.clone(),
+            _ if !declared.is_of_rule || after.follows.0.is_some() => after.clone(),
             Some((current, before)) if current.follows.0.is_none() => current.amended(before, after),
-            _ => {
-                let in_force = resolve_any(name, |name| self.definitions.get_key_value(name));
-                let in_force = in_force.filter(|&(source, _)| configuration.get(source).is_none_or(|it| it.is_of_rule));
-                in_force.map_or_else(|| after.clone(), |(_, record)| record.definition.under_rule(after))
-            }
+            _ => self.taken_over(name, after, configuration).unwrap_or_else(|| after.clone()),
         })
+    }
+
+    /// The settings that `name` has now, with whatever its new `rule` says that the wider rule did not.
+    fn taken_over(&self, name: &Name, rule: &Definition, configuration: &Configuration<'_>) -> Option<Definition> {
+        let is_of_file = |name: &str| configuration.get(name).is_some_and(|it| !it.is_of_rule);
+        let record = |name: &str| self.definitions.get(name).filter(|_| !is_of_file(name));
+        let before = resolve_any(name, |name| record(name)?.configured.as_deref());
+        let now = &resolve_any(name, record)?.definition;
+        Some(now.amended(before.unwrap_or(&Definition::default()), rule).under_rule(rule))
     }
 
     /// Gives each player a gateway's rules, now and whenever it joins. Declare their templates first.
