@@ -84,16 +84,14 @@ impl Reloader {
     pub(crate) async fn lead(&self, engine: Handle, was_standby: bool) -> Result<(), DaemonError> {
         let mut in_force = self.in_force.lock().await;
         in_force.engine = Some(engine);
-        let trouble = match was_standby {
-            true => match async { self.apply(&mut in_force, self.read().await?).await }.await {
-                Ok(()) => return Ok(()),
-                Err(error) => Some(error),
-            },
-            false => None,
-        };
-        let config = in_force.config.clone();
-        self.apply(&mut in_force, config).await?;
-        trouble.inspect(|error| self.reject(error));
+        let last_good = in_force.config.clone();
+        if !was_standby {
+            return self.apply(&mut in_force, last_good).await;
+        }
+        if let Err(error) = async { self.apply(&mut in_force, self.read().await?).await }.await {
+            self.apply(&mut in_force, last_good).await?;
+            self.reject(&error);
+        }
         Ok(())
     }
 
