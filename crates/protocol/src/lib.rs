@@ -4,7 +4,7 @@
 //! through `flush`, which stores before it lets anything be sent. The daemons and the simulators drive the same code.
 //!
 //! One rule stands under everything: *each player has a limit on its cumulative count, and the limits sum to at most
-//! the threshold*. `coordinator/book.rs` enforces it.
+//! the threshold*. `coordinator/book/mod.rs` enforces it.
 //!
 //! This crate is internal to Tallyline and makes no promise of stability.
 

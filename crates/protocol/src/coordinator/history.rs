@@ -166,7 +166,7 @@ impl Context {
         let Some(mut row) = self.new_row(tracker, book, definition).filter(|_| book.is_used()) else { return false };
         let epoch = row.epoch;
         row.closed = book.folded_total();
-        for account in book.accounts().values().filter(|account| !account.is_onlooker) {
+        for account in book.participants() {
             let member = &self.roster[account.member];
             let (presence, keeps_counts) = (member.presence, member.record.revision >= Revision::FLEETS);
             // A hold may have been settled after the goodbye, and the settle lost with a generation that is now retired.

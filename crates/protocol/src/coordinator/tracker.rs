@@ -280,8 +280,7 @@ impl Tracker {
 
     /// Ends the count, which was kept under `definition`, ahead of its window's end.
     pub(super) fn replace_count(&mut self, definition: &Definition, context: &mut Context) {
-        let members: Vec<_> =
-            self.book.accounts().values().filter(|it| !it.is_onlooker).map(|account| account.member).collect();
+        let members: Vec<_> = self.book.participants().map(|account| account.member).collect();
         self.end_count(definition, context);
         self.start_count(context);
         // The old count's players have no timer that would end their credit, so the sweep must reach them.

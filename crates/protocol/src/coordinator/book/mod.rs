@@ -5,6 +5,11 @@
 //! A hold is credit that its player has pinned, so it lies within that player's limit and needs no rule of its own.
 //! Records that no credit covers come on top of the pins, and never take their place.
 
+mod account;
+mod targets;
+
+pub(crate) use self::account::Account;
+pub(crate) use self::targets::Target;
 use super::roster::{MemberId, Presence};
 use super::seat::{BySeat, Seat};
 use super::stored::{AccountRecord, BookRecord, Folded};
@@ -12,52 +17,6 @@ use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
 use crate::message::{Epoch, Pinned};
 use crate::window::Span;
-
-/// What the coordinator knows of one player's part in one count.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Account {
-    pub member: MemberId,
-    pub presence: Presence,
-    /// The part of `total` that has its place in the order of all events.
-    pub used: u64,
-    /// Everything that the player has reported, with the records that wait for credit.
-    pub total: u64,
-    pub limit: u64,
-    /// As in its last report.
-    pub pinned: u64,
-    pub collected: u64,
-    pub has_brief_pin: bool,
-    /// The last order on this count. A report that has not seen it is stale.
-    pub last_order: u64,
-    /// It has only answered reads, and has said that it knows nothing of this count. So it can have no part in it.
-    pub is_onlooker: bool,
-}
-
-impl Account {
-    /// Credit whose use is unknown.
-    pub fn credit(&self) -> u64 {
-        self.limit.saturating_sub(self.total).max(self.pinned)
-    }
-
-    /// The part of that which is not pinned.
-    pub fn spare(&self) -> u64 {
-        self.credit() - self.pinned
-    }
-
-    /// Whether the player could count anything without saying so.
-    fn is_holder(&self) -> bool {
-        self.limit > self.used.saturating_add(self.collected) || self.pinned > self.collected
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.presence == Presence::Live
-    }
-
-    /// Whether a collection could learn or recover anything here.
-    pub fn is_live_holder(&self) -> bool {
-        self.is_live() && self.is_holder()
-    }
-}
 
 /// Sums over all accounts, wide enough that they cannot overflow.
 #[derive(Clone, Copy, Debug, Default)]
@@ -98,14 +57,6 @@ impl Sums {
             Presence::Retired => &mut self.written_off,
         } += sign * i128::from(account.credit());
     }
-}
-
-/// The next alarm to fire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Target {
-    pub value: u64,
-    /// `None` for the threshold.
-    pub mark: Option<Mark>,
 }
 
 /// One window's count of one tracker.
@@ -220,6 +171,11 @@ impl Book {
         &self.accounts
     }
 
+    /// The accounts that may have a part in the count, which are all but the onlookers'.
+    pub fn participants(&self) -> impl Iterator<Item = &Account> {
+        self.accounts.values().filter(|account| !account.is_onlooker)
+    }
+
     fn search(&self, member: MemberId) -> Result<usize, usize> {
         self.index.binary_search_by_key(&member, |&seat| self.accounts[seat].member)
     }
@@ -231,20 +187,7 @@ impl Book {
     /// The member's seat, which starts with no credit if it is new.
     pub fn seat(&mut self, member: MemberId, presence: Presence) -> Seat {
         let place = self.search(member).unwrap_or_else(|place| {
-            let (used, total, limit, pinned, collected, has_brief_pin, last_order, is_onlooker) = Default::default();
-            let account = Account {
-                member,
-                presence,
-                used,
-                total,
-                limit,
-                pinned,
-                collected,
-                has_brief_pin,
-                last_order,
-                is_onlooker,
-            };
-            let seat = self.accounts.push(account);
+            let seat = self.accounts.push(Account::new(member, presence));
             self.index.insert(place, seat);
             place
         });
@@ -275,7 +218,7 @@ impl Book {
 
     /// Whether any player has had a part in it.
     pub fn is_used(&self) -> bool {
-        self.accounts.values().any(|account| !account.is_onlooker) || self.folded != Folded::default()
+        self.participants().next().is_some() || self.folded != Folded::default()
     }
 
     fn update(&mut self, seat: Seat, change: impl FnOnce(&mut Account)) {
@@ -463,82 +406,5 @@ impl Book {
 
     pub fn has_unplaced(&self) -> bool {
         self.sums.total > self.sums.used
-    }
-
-    // Alarms.
-
-    pub fn has_rung(&self) -> bool {
-        self.spent
-    }
-
-    /// Whether the alarm has fired, and no write-off that it rested on has been taken back.
-    pub fn is_spent(&self) -> bool {
-        self.spent && self.consumed() >= self.threshold.into()
-    }
-
-    pub fn target(&self) -> Option<Target> {
-        let pending = self.marks.iter().filter(|(_, fired)| !fired);
-        let mut marks = pending.map(|&(mark, _)| Target { value: mark.value(self.threshold), mark: Some(mark) });
-        let threshold = (!self.spent).then_some(Target { value: self.threshold, mark: None });
-        marks.find(|target| (1..=self.threshold).contains(&target.value)).or(threshold)
-    }
-
-    /// The next target, if the count has certainly reached it.
-    pub fn reached(&self) -> Option<Target> {
-        self.target().filter(|target| self.consumed() >= target.value.into())
-    }
-
-    /// How far the events that have their place fall short of `target`. Negative if they pass it.
-    pub fn gap(&self, target: Target) -> i128 {
-        i128::from(target.value) - self.sums.used - self.sums.written_off
-    }
-
-    /// Whether the mark `refusal` is set, and has yet to fire.
-    pub fn awaits_refusal(&self) -> bool {
-        self.marks.contains(&(Mark::Refusal, false))
-    }
-
-    pub fn mark_fired(&mut self, target: Target) {
-        match self.marks.iter_mut().find(|(mark, _)| Some(*mark) == target.mark) {
-            Some((_, fired)) => *fired = true,
-            None => self.spent = true,
-        }
-    }
-
-    fn threshold_under(&self, definition: &Definition) -> u64 {
-        definition.threshold.saturating_add(self.topped_up).min(MAX_COUNT)
-    }
-
-    /// Whether its threshold and marks are those of `definition`.
-    pub fn has_targets_of(&self, definition: &Definition) -> bool {
-        let has_marks = self.marks.len() == definition.marks.len()
-            && self.marks.iter().all(|(mark, _)| definition.marks.contains(mark));
-        self.threshold == self.threshold_under(definition) && has_marks
-    }
-
-    /// Takes a new threshold and new marks. What has fired stays fired until [`Book::rearm`].
-    pub fn retarget(&mut self, definition: &Definition) {
-        let fired = |mark| self.marks.contains(&(mark, true));
-        self.marks = definition.marks.iter().map(|&mark| (mark, fired(mark))).collect();
-        let threshold = self.threshold_under(definition);
-        self.is_moved |= std::mem::replace(&mut self.threshold, threshold) != threshold;
-        self.marks.sort_by_key(|(mark, _)| mark.value(threshold));
-    }
-
-    /// Arms each alarm that a new threshold has left above the count. A write-off that is taken back arms none.
-    pub fn rearm(&mut self) {
-        if !std::mem::take(&mut self.is_moved) {
-            return;
-        }
-        let consumed = self.consumed();
-        self.spent &= consumed >= self.threshold.into();
-        for (mark, fired) in &mut self.marks {
-            *fired &= consumed >= mark.value(self.threshold).into();
-        }
-    }
-
-    /// Arms the threshold's alarm wherever the count stands.
-    pub fn arm(&mut self) {
-        self.spent = false;
     }
 }
