@@ -1,5 +1,7 @@
 //! What released builds stored.
 
+mod release_d1c6e34;
+
 use serde_json::json;
 
 use crate::support::{Cluster, assert_format_2_goes_on, fixture};
@@ -24,4 +26,9 @@ fn folders_of_format_version_1_open_and_go_on() {
 #[test]
 fn folders_of_format_version_2_open_and_go_on() {
     assert_format_2_goes_on(fixture("format-2"));
+}
+
+#[test]
+fn folders_of_the_release_d1c6e34_open_and_go_on() {
+    release_d1c6e34::assert_goes_on(fixture(release_d1c6e34::FIXTURE), "");
 }

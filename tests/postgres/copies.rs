@@ -1,8 +1,10 @@
 //! Moving a cluster between a folder, a backup and a database.
 
 use serde_json::json;
+use tempfile::TempDir;
 
 use crate::pair::unused_store;
+use crate::release_d1c6e34;
 use crate::support::{Cluster, Daemon, assert_format_2_goes_on, fixture, run, store_of, wait_until};
 
 #[test]
@@ -38,13 +40,24 @@ fn players_carry_on_through_every_move() {
     copy(&unused_store(), &unused_store()).assert_failed(1, "holds no cluster");
 }
 
-#[test]
-fn tables_of_format_version_2_open_and_go_on() {
-    let folder = fixture("format-2");
+/// A fixture whose coordinator has moved from its folder to the shared server.
+fn fixture_in_database(name: &str) -> TempDir {
+    let folder = fixture(name);
     let (data_dir, dump) = (folder.path().join("coordinator"), folder.path().join("postgres.sql"));
     std::fs::remove_dir_all(&data_dir).unwrap();
     let store = store_of(&data_dir);
-    let dump = std::fs::read_to_string(dump).unwrap().replace("format_2", store.rsplit('=').next().unwrap());
+    let dump = std::fs::read_to_string(dump).unwrap();
+    let dump = dump.replace(&name.replace('-', "_"), store.rsplit('=').next().unwrap());
     crate::SHARED.sql("quotas", &format!("SET ROLE app; {dump}"));
-    assert_format_2_goes_on(folder);
+    folder
+}
+
+#[test]
+fn tables_of_format_version_2_open_and_go_on() {
+    assert_format_2_goes_on(fixture_in_database("format-2"));
+}
+
+#[test]
+fn tables_of_the_release_d1c6e34_open_and_go_on() {
+    release_d1c6e34::assert_goes_on(fixture_in_database(release_d1c6e34::FIXTURE), "");
 }

@@ -24,6 +24,8 @@ mod history;
 mod holds;
 #[path = "../plans.rs"]
 mod plans;
+#[path = "../formats/release_d1c6e34.rs"]
+mod release_d1c6e34;
 #[path = "../tracking.rs"]
 mod tracking;
 
