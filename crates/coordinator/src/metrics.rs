@@ -79,7 +79,7 @@ impl Metrics {
             rounds: counter("tallyline_rounds_total", "Rounds begun, over all trackers."),
             connection_messages: counter("tallyline_connection_messages_total", "Greetings, pings and lists of names."),
             players: register(&registry, players),
-            unreachable_credit: gauge("tallyline_unreachable_credit", "Credit held by players that cannot be reached."),
+            unreachable_credit: gauge("tallyline_unreachable_credit", "Credit held by players that are away or stopped."),
             written_off: gauge("tallyline_written_off_credit", "Credit that counts as spent in current windows."),
             trackers: gauge("tallyline_trackers", "Trackers, declared or made from a template."),
             granting: gauge("tallyline_granting", "0 on a standby, while waiting for players, or on a stale store."),
@@ -123,7 +123,7 @@ impl Metrics {
         let players = |wanted| cluster.players.iter().filter(move |player| state(player.presence) == wanted);
         let credit = |wanted| players(wanted).map(|player| player.credit as i64).fold(0, i64::saturating_add);
         STATES.iter().for_each(|&state| self.players.with_label_values(&[state]).set(players(state).count() as i64));
-        self.unreachable_credit.set(credit("unreachable"));
+        self.unreachable_credit.set(credit("unreachable").saturating_add(credit("stopped")));
         self.written_off.set(credit("retired"));
         self.trackers.set(cluster.trackers as i64);
         self.granting.set(cluster.granting.into());

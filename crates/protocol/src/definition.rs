@@ -26,11 +26,11 @@ macro_rules! with_word_settings {
         $then! {
             /// How credit is shared out; by default, the coordinator's --strategy
             strategy: $crate::strategies::StrategyName => Option<$crate::strategies::StrategyName>, "NAME";
-            /// second, minute, hour, day, week, month, quarter, year, 100ms to 3660d, or none; a new kind starts anew
+            /// second, minute, hour, day, week, month, quarter, year, 100ms to 3660d, or none
             window: $crate::window::Window => $crate::window::Window, "WINDOW";
             /// The time zone of a calendar window, such as Europe/Paris; by default, UTC
             timezone: $crate::window::Zone => $crate::window::Zone, "ZONE";
-            /// A time at which a window starts, such as a billing date, or none; new boundaries start a new count
+            /// A time at which a window starts, such as a billing date, or none
             anchor: $crate::window::Anchor => $crate::window::Anchor, "TIME";
             /// How long to keep ended counts, or none; by default none under a day, 100d under 28 days, and else 400d
             history: $crate::duration::Retention => Option<$crate::duration::Retention>, "DURATION";
@@ -59,6 +59,9 @@ macro_rules! definition {
             /// In a template: each tracker's name has its threshold from this byte on, and `threshold` is the most.
             #[serde(default, skip_serializing_if = "Option::is_none")]
             pub threshold_at: Option<usize>,
+            /// As in [`Change::keep_usage`]. It says how to get to these settings, so those in force never have it.
+            #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+            pub keep_usage: bool,
         }
 
         impl Definition {
@@ -70,6 +73,7 @@ macro_rules! definition {
                     marks: newest(&self.marks, &before.marks, &after.marks),
                     max_credit: newest(&self.max_credit, &before.max_credit, &after.max_credit),
                     threshold_at: after.threshold_at,
+                    keep_usage: after.keep_usage,
                 }
             }
         }
@@ -86,6 +90,8 @@ macro_rules! definition {
             /// `Some(None)`, which JSON spells `null`, removes the bound.
             #[serde(default, deserialize_with = "present")]
             pub max_credit: Option<Option<Count>>,
+            /// If the change moves the window's boundaries, the count goes on until the next new one.
+            pub keep_usage: Option<bool>,
         }
 
         /// The name and the help text of each setting whose value is one word.
@@ -103,6 +109,7 @@ macro_rules! definition {
                     marks: marks.unwrap_or(current.marks),
                     max_credit: self.max_credit.map_or(current.max_credit, |bound| bound.map(|count| count.0)),
                     threshold_at: current.threshold_at,
+                    keep_usage: self.keep_usage == Some(true),
                 })
             }
         }
@@ -115,6 +122,7 @@ macro_rules! definition {
                     $($name: definition.$name.into(),)+
                     marks: Some(definition.marks),
                     max_credit: Some(definition.max_credit.map(Count)),
+                    keep_usage: definition.keep_usage.then_some(true),
                 }
             }
         }
@@ -131,12 +139,13 @@ impl Change {
     /// The definition that results from this change to `current`. One that follows a template has nothing but its own
     /// anchor, until [`Definition::following`] gives it the rest.
     pub fn apply(self, current: Option<&Definition>, own_anchor: Anchor) -> Result<Definition, DefinitionError> {
-        let sets_others = Self { follows: None, anchor: None, ..self.clone() } != Self::default();
+        let sets_others = Self { follows: None, anchor: None, keep_usage: None, ..self.clone() } != Self::default();
         let follows = self.follows.clone().or(current.filter(|_| !sets_others).map(|current| current.follows.clone()));
         match follows.unwrap_or_default() {
             Follows(Some(_)) if sets_others => Err(DefinitionError::FollowsAndMore),
             follows @ Follows(Some(_)) => {
-                Ok(Definition { follows, anchor: self.anchor.unwrap_or(own_anchor), ..Definition::default() })
+                let (anchor, keep_usage) = (self.anchor.unwrap_or(own_anchor), self.keep_usage == Some(true));
+                Ok(Definition { follows, anchor, keep_usage, ..Definition::default() })
             }
             follows @ Follows(None) => {
                 let sets_anchor = self.anchor.is_some_and(|anchor| anchor.0.is_some());
@@ -190,7 +199,7 @@ impl Definition {
         self.history.unwrap_or(Retention(days.map(|days| days * DAY_MS)))
     }
 
-    /// Its windows. A count can go on under any definition with the same.
+    /// Its windows.
     pub(crate) fn calendar(&self) -> Calendar {
         Calendar::new(self.window, &self.timezone, self.anchor)
     }

@@ -207,7 +207,7 @@ pub enum Down {
     Peeked(Name, Option<Figures>),
     /// Asks for a `Pong`.
     Ping {
-        /// The coordinator's wall clock, by which players end windows and drop past ones.
+        /// The coordinator's wall clock, by which players end windows and drop past ones. It is 0 until they are in step.
         wall_ms: u64,
     },
     /// No order or report is in flight.

@@ -101,6 +101,7 @@ impl From<&TrackerStatus> for proto::Tracker {
             held: status.current.held,
             refused: status.current.refused,
             topped_up: status.current.topped_up,
+            new_count: status.is_new_count,
             rounds: status.rounds,
             players: players.collect(),
             warnings: status.warnings.iter().map(ToString::to_string).collect(),
@@ -120,6 +121,7 @@ impl From<&Usage> for proto::Usage {
             at_least: row.at_least(),
             at_most: row.at_most(),
             r#final: row.is_final(),
+            unbounded: row.is_unbounded(),
         }
     }
 }

@@ -56,6 +56,7 @@ macro_rules! conversions {
                         Some(CreditBound::NoMaxCredit(true)) => Some(None),
                         _ => None,
                     },
+                    keep_usage: request.keep_usage.then_some(true),
                 })
             }
         }
@@ -70,6 +71,7 @@ macro_rules! conversions {
                     $($name: change.$name.map(|word| word.to_string()),)+
                     marks: change.marks.map(|marks| Marks { marks: marks.iter().map(Mark::to_string).collect() }),
                     credit_bound: change.max_credit.map(|most| most.map_or(CreditBound::NoMaxCredit(true), bound)),
+                    keep_usage: change.keep_usage == Some(true),
                 }
             }
         }

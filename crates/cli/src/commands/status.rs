@@ -141,6 +141,7 @@ pub fn summary(tracker: &proto::Tracker) -> String {
         ("held", nonzero(tracker.held)),
         ("refused", nonzero(tracker.refused)),
         ("window", window.map(|(window, end)| format!("{window} ({}), until {end}", tracker.timezone))),
+        ("new count", tracker.new_count.then(|| "yes: the boundaries have moved (see --keep-usage)".to_owned())),
         ("last window", tracker.previous.as_ref().map(|past| floor(past.at_least, past.at_most))),
         ("marks", listed(&tracker.marks)),
         ("max credit", tracker.max_credit.map(count)),

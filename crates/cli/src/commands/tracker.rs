@@ -72,6 +72,9 @@ pub struct Set {
     /// Go back to the automatic bound
     #[arg(long, conflicts_with = "max_credit")]
     no_max_credit: bool,
+    /// If the change moves the window's boundaries, go on with the count until the next new one
+    #[arg(long)]
+    keep_usage: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -135,6 +138,7 @@ impl Set {
             threshold: self.threshold.map(Count),
             marks: (self.no_marks || !self.marks.is_empty()).then_some(self.marks),
             max_credit: (self.no_max_credit || self.max_credit.is_some()).then_some(self.max_credit.map(Count)),
+            keep_usage: Some(self.keep_usage),
             ..self.words.into()
         };
         let request = SetTrackerRequest::new(&self.name, change);

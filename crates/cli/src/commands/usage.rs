@@ -69,7 +69,7 @@ fn text(rows: &[proto::Usage]) -> String {
             row.tracker.clone(),
             row.window_start.clone().unwrap_or_else(|| "-".to_owned()),
             row.window_end.clone(),
-            range(row.at_least, row.at_most),
+            if row.unbounded { format!("{} or more", count(row.at_least)) } else { range(row.at_least, row.at_most) },
             count(row.threshold),
             if row.r#final { "yes" } else { "no" }.to_owned(),
         ]

@@ -47,7 +47,7 @@ pub enum DeleteError {
 }
 
 /// A call that waits for players.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Call {
     /// The tracker or template to answer with.
     name: Option<Name>,
@@ -61,6 +61,8 @@ pub(super) struct Call {
     unreached: BTreeSet<Name>,
     /// A read is about the players of one count, and a change about all.
     is_read: bool,
+    /// The change has moved the window's boundaries, and started the count again.
+    is_new_count: bool,
 }
 
 impl Coordinator {
@@ -106,15 +108,20 @@ impl Coordinator {
     pub(super) fn define(
         &mut self,
         name: &Name,
-        definition: Definition,
+        mut definition: Definition,
         configured: Option<Box<Definition>>,
         ticket: Option<Ticket>,
     ) {
+        let keep_usage = std::mem::take(&mut definition.keep_usage);
         let (own_anchor, definition) = (definition.anchor, Arc::new(self.completed(definition)));
         // The trackers that it takes over from a template go on with their lives, and their counts if they can.
-        let calendar =
-            resolve_any(name, |name| self.definitions.get(name)).map_or(0, |it| it.calendar_for(&definition));
-        let record = DefinitionRecord { definition, configured, born: self.birth(name), calendar, own_anchor };
+        let source = resolve_any(name, |name| self.definitions.get(name));
+        let calendar = source.map_or(0, |it| it.calendar_for(&definition, keep_usage, self.context.cluster.wall_ms));
+        let has_moved = source.is_some_and(|it| it.calendar != calendar);
+        let with_same_windows = source.filter(|it| it.definition.calendar() == definition.calendar());
+        let kept_usage = with_same_windows.map_or(keep_usage, |it| it.kept_usage);
+        let born = self.birth(name);
+        let record = DefinitionRecord { definition, configured, born, calendar, kept_usage, own_anchor };
         let (policy, before) = (record.definition.policy(), self.definitions.get(name).map(|it| self.policy(it)));
         self.tombstones.remove(name);
         self.dirty_definitions.insert(name.clone());
@@ -131,6 +138,7 @@ impl Coordinator {
             self.broadcast(|_| Some(Down::Defined(vec![name.clone()])));
         }
         let mut governed = self.governed_by(name);
+        let is_new_count = has_moved && !(is_new && governed.is_empty());
         if !name.is_template() && governed.is_empty() {
             let mut tracker = Tracker::new(name.clone(), &record, &mut self.context);
             // Declaring a threshold of 0 is the change that reaches it.
@@ -146,6 +154,9 @@ impl Coordinator {
             self.context.note_sweep();
         }
         self.open_call(ticket, Some(name), governed.len());
+        if let Some(call) = ticket.and_then(|ticket| self.calls.get_mut(&ticket)) {
+            call.is_new_count = is_new_count;
+        }
         if policy != Policy::Enforce || record.definition.marks.contains(&Mark::Refusal) {
             self.list_as_unreached(ticket, |member| member.record.revision < Revision::HOLDS && !member.record.retired);
         }
@@ -251,10 +262,7 @@ impl Coordinator {
         let Some(ticket) = ticket else { return };
         let roster = &self.context.roster;
         let acks = roster.linked().into_iter().map(|member| (member, roster[member].last_broadcast)).collect();
-        self.calls.insert(
-            ticket,
-            Call { name: name.cloned(), sweeps, acks, status: None, unreached: BTreeSet::new(), is_read: false },
-        );
+        self.calls.insert(ticket, Call { name: name.cloned(), sweeps, acks, ..Call::default() });
     }
 
     /// Answers the calls that have nothing more to wait for.
@@ -275,7 +283,8 @@ impl Coordinator {
                 let absent = self.context.roster.iter().filter(|(_, member)| !call.is_read && away(member.presence));
                 call.unreached.extend(absent.map(|(_, member)| member.record.name.clone()));
                 let unreached = std::mem::take(&mut call.unreached).into_iter().collect();
-                let status = call.status.take().or_else(|| self.status(call.name.as_ref()?)).map(Box::new);
+                let status = call.status.take().or_else(|| self.status(call.name.as_ref()?));
+                let status = status.map(|status| Box::new(Status { is_new_count: call.is_new_count, ..status }));
                 self.context.effects.push(Effect::Done { ticket, status, unreached });
             }
             waits

@@ -107,7 +107,9 @@ impl Context {
     }
 
     pub fn ping(&mut self, member: MemberId) {
-        self.send(member, Down::Ping { wall_ms: self.cluster.wall_ms });
+        // A player drops past counts by this time, and one that is not in step may not know that an end has moved.
+        let wall_ms = if self.roster[member].presence == Presence::Live { self.cluster.wall_ms } else { 0 };
+        self.send(member, Down::Ping { wall_ms });
     }
 
     /// Whether the member has handled the message `seq`. If not, it will soon say so.

@@ -185,7 +185,8 @@ impl Tracker {
             adaptive: !self.traits(context).keeps_paper_rounds,
             threshold: Some(self.book.threshold()),
             is_kept: self.definition.retention().0.is_some(),
-            is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) }) && !self.book.has_credit_due_back(),
+            is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) })
+                && !(context.may_grant() && self.book.has_credit_due_back()),
             awaits_refusal: self.book.awaits_refusal(),
             expiry,
         };

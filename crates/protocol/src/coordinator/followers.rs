@@ -38,9 +38,10 @@ impl Coordinator {
     pub(super) fn catch_up(&mut self, name: &Name) {
         let Some(record) = self.definitions.get(name).filter(|it| it.definition.follows.0.is_some()) else { return };
         let follows = record.definition.follows.clone();
+        let keep_usage = follows.0.as_ref().and_then(|it| self.definitions.get(it)).is_some_and(|it| it.kept_usage);
         let definition = self.completed(Definition { follows, anchor: record.own_anchor, ..Definition::default() });
         if definition != *record.definition {
-            let calendar = record.calendar_for(&definition);
+            let calendar = record.calendar_for(&definition, keep_usage, self.context.cluster.wall_ms);
             let record = DefinitionRecord { definition: Arc::new(definition), calendar, ..record.clone() };
             self.definitions.insert(name.clone(), record);
             self.dirty_definitions.insert(name.clone());
@@ -59,8 +60,10 @@ impl Coordinator {
 }
 
 impl DefinitionRecord {
-    /// The number of the calendar, once `next` has replaced this definition.
-    pub(super) fn calendar_for(&self, next: &Definition) -> u32 {
-        self.calendar.wrapping_add(u32::from(self.definition.calendar() != next.calendar()))
+    /// The number of the calendar, once `next` has replaced this definition at `wall_ms`. A window with the same
+    /// boundaries is the same count, however they were given.
+    pub(super) fn calendar_for(&self, next: &Definition, keep_usage: bool, wall_ms: u64) -> u32 {
+        let bounds = |definition: &Definition| definition.span_at(wall_ms).map(|span| (span.start_ms, span.end_ms));
+        self.calendar.wrapping_add(u32::from(!keep_usage && bounds(&self.definition) != bounds(next)))
     }
 }

@@ -36,6 +36,9 @@ pub struct Usage {
     closed: u64,
     /// The others.
     open: Vec<OpenPart>,
+    /// Its players had leave to admit without credit.
+    #[serde(default, skip_serializing_if = "is_default")]
+    is_waived: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,9 +63,17 @@ impl Usage {
         self.sum(|part| part.total)
     }
 
-    /// That, and all credit whose use is unknown.
+    /// That, and all credit whose use is unknown. With no upper bound, it is the largest count.
     pub fn at_most(&self) -> u64 {
+        if self.is_unbounded() {
+            return MAX_COUNT;
+        }
         self.sum(|part| part.total.saturating_add(part.pinned).max(part.limit))
+    }
+
+    /// Whether a player that has yet to give its last word may have admitted any amount.
+    pub fn is_unbounded(&self) -> bool {
+        self.is_waived && !self.is_final()
     }
 
     /// Whether it is exact, and can never change.
@@ -150,6 +161,7 @@ impl Context {
             threshold: book.threshold(),
             closed: 0,
             open: Vec::new(),
+            is_waived: book.is_unbounded,
         })
     }
 

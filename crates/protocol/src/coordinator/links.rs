@@ -68,7 +68,7 @@ impl Coordinator {
         let Context { awaited, roster, stalled, .. } = &mut self.context;
         awaited.retain(|&id| roster.contains(id) && !is_done(&roster[id].record));
         for name in if awaited.is_empty() { std::mem::take(stalled) } else { BTreeSet::new() } {
-            _ = self.trackers.get_mut(&name).map(|it| it.act(Urgency::Never, &mut self.context, |_, _| ()));
+            _ = self.trackers.get_mut(&name).map(|it| it.act(Urgency::Never, &mut self.context, Tracker::resume));
         }
     }
 
@@ -325,6 +325,7 @@ impl Coordinator {
                 if tracker.phase == Phase::Idle && tracker.traits(context).keeps_paper_rounds {
                     tracker.phase = Phase::Due;
                 }
+                tracker.resume(context);
             });
         }
     }
@@ -383,7 +384,10 @@ impl Coordinator {
                 (_, false) => Urgency::Never,
             };
             has_holds |= tracker.book.find(id).is_some_and(|seat| tracker.book.accounts()[seat].pinned > 0);
-            tracker.act(urgency, &mut self.context, |tracker, context| tracker.make_up_for_lost_order(id, context));
+            tracker.act(urgency, &mut self.context, |tracker, context| {
+                tracker.make_up_for_lost_order(id, context);
+                tracker.book.find(id).into_iter().for_each(|seat| tracker.announce_new_end(seat, context));
+            });
         }
         self.context.roster[id].record.has_holds = has_holds && presence == Presence::Left;
     }

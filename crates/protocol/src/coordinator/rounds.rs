@@ -5,7 +5,7 @@ use super::book::Account;
 use super::courtesy::Courtesy;
 use super::seat::{BySeat, Seat};
 use super::tracker::{Phase, Tracker};
-use crate::message::{OrderKind, Revision};
+use crate::message::{OrderKind, Policy, Revision};
 use crate::strategies::{Proposal, Recall, Request, Strategy, View};
 
 /// After this many collections of the strategy's choosing, a request is served by calling all credit back.
@@ -53,15 +53,32 @@ impl Tracker {
             return step;
         }
         if !context.may_grant() {
-            if !context.awaited.is_empty() && (!self.turns.is_empty() || self.phase == Phase::Due) {
-                context.stalled.insert(self.name.clone());
-            }
-            return Step::Wait;
+            return self.stall(context);
         }
         match self.next_request() {
             Some((seat, request)) => self.serve(seat, request, context),
             None if self.phase == Phase::Due && !self.has_parked_request() => self.open_round(context),
             None => Step::Wait,
+        }
+    }
+
+    /// Nothing may be granted. A player that has leave to admit without credit is told that there is none to be had.
+    fn stall(&mut self, context: &mut Context) -> Step {
+        if !context.awaited.is_empty() && (!self.turns.is_empty() || self.phase == Phase::Due) {
+            context.stalled.insert(self.name.clone());
+        }
+        if self.definition.policy() != Policy::AdmitIfUnavailable {
+            return Step::Wait;
+        }
+        let Some((seat, _)) = self.next_request() else { return Step::Wait };
+        self.order(seat, OrderKind::Refuse { reach: Some(0) }, context);
+        Step::Again
+    }
+
+    /// Granting may have resumed, so the players that were told that there is no credit must hear again.
+    pub(super) fn resume(&mut self, context: &mut Context) {
+        if context.may_grant() && self.definition.policy() == Policy::AdmitIfUnavailable {
+            self.lift_blocks();
         }
     }
 

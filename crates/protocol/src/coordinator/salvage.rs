@@ -66,7 +66,7 @@ impl Coordinator {
         if record.salvage.accepted && record.salvage.reported {
             record.ahead = false;
             self.context.roster.ahead.remove(&id);
-            self.trackers.values_mut().for_each(|tracker| tracker.act(Urgency::Never, &mut self.context, |_, _| ()));
+            self.trackers.values_mut().for_each(|it| it.act(Urgency::Never, &mut self.context, Tracker::resume));
         }
     }
 
@@ -92,7 +92,8 @@ impl SalvagedCount {
 
     fn is_in(&self, book: &Book) -> bool {
         let forget_ms = book.span.map_or(0, |span| span.forget_ms());
-        self.forget_ms.map_or(self.epoch == book.epoch, |own| own == forget_ms)
+        let is_by_epoch = self.forget_ms.is_none() || book.has_new_end;
+        self.forget_ms == Some(forget_ms) || (is_by_epoch && self.epoch == book.epoch)
     }
 }
 

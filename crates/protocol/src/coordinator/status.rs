@@ -96,6 +96,8 @@ pub struct Status {
     pub ledger: Ledger,
     /// What keeps it from working as it is defined.
     pub warnings: Vec<Warning>,
+    /// It answers a change that has moved the window's boundaries, and started the count again.
+    pub is_new_count: bool,
 }
 
 /// A player, over all trackers.
@@ -178,6 +180,7 @@ impl Context {
             rounds: 0,
             ledger: Ledger::default(),
             warnings: Vec::from_iter(definition.warning(name)),
+            is_new_count: false,
         }
     }
 }

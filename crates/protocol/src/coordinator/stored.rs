@@ -142,9 +142,12 @@ pub struct DefinitionRecord {
     /// None of its trackers has been deleted since the deletion with this number, but those with a tombstone.
     #[serde(default)]
     pub(crate) born: u64,
-    /// Rises with each new kind of window. A tracker with another number has yet to start a new count.
+    /// Rises with each change that starts a new count. A tracker with another number has yet to start it.
     #[serde(default)]
     pub(crate) calendar: u32,
+    /// The last change of its windows came with `keep_usage`, which holds for the trackers that follow it too.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) kept_usage: bool,
     /// The anchor that was set on this very name. The definition of a follower may have its template's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) own_anchor: Anchor,
@@ -186,6 +189,10 @@ pub(crate) struct BookRecord {
     pub refused: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_blurred: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_new_end: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_unbounded: bool,
 }
 
 /// What is left in a count of the players that have been forgotten.

@@ -15,7 +15,9 @@ use super::sweep::Sweep;
 use crate::Name;
 use crate::definition::Definition;
 use crate::ledger::Ledger;
+use crate::message::{OrderKind, Policy};
 use crate::strategies::{Request, Strategy, StrategyName, Traits};
+use crate::window::Span;
 
 /// Where the current round stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,7 +134,9 @@ impl Tracker {
         let previous = previous.map(restore).map(Box::new);
         tracker =
             Self { previous, change_is_open: changing, calendar, born, round, round_remainder, ledger, ..tracker };
-        if calendar != declared.calendar || !tracker.book.has_targets_of(&tracker.definition) {
+        tracker.book.is_unbounded |= tracker.definition.policy() != Policy::Enforce;
+        let has_other_windows = calendar != declared.calendar || tracker.has_other_end(context);
+        if has_other_windows || !tracker.book.has_targets_of(&tracker.definition) {
             tracker.act(Urgency::Later, context, |tracker, context| tracker.adopt(declared, context));
         }
         tracker
@@ -257,16 +261,42 @@ impl Tracker {
         }
     }
 
-    /// Takes a new definition, keeps the usage unless the windows differ, and calls all credit back.
+    /// Takes a new definition, keeps the usage unless the change says otherwise, and calls all credit back.
     fn adopt(&mut self, declared: &DefinitionRecord, context: &mut Context) {
         let before = std::mem::replace(&mut self.definition, declared.definition.of(&self.name));
         context.next_forget_ms = self.book.span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
         let moves_alarms = self.change_is_open || !self.book.has_targets_of(&self.definition);
         if std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar {
             self.replace_count(&before, context);
+        } else if self.has_other_end(context) {
+            self.move_end(context);
         }
         self.change_is_open = moves_alarms;
         self.retarget();
+    }
+
+    /// Whether the count is under way, and its definition has the present window end elsewhere.
+    fn has_other_end(&self, context: &Context) -> bool {
+        let end_ms = |span: Option<Span>| span.map(|span| span.end_ms);
+        self.current_book(context).is_some_and(|book| end_ms(book.span) != end_ms(context.span(&self.definition)))
+    }
+
+    /// Has the count go on until the next boundary of its new windows.
+    fn move_end(&mut self, context: &mut Context) {
+        let start_ms = self.book.span.map(|span| span.start_ms);
+        let span = context.span(&self.definition);
+        self.book.span = span.map(|span| Span { start_ms: start_ms.unwrap_or(span.start_ms), ..span });
+        self.book.has_new_end = true;
+        context.next_forget_ms = span.map_or(u64::MAX, |span| span.end_ms).min(context.next_forget_ms);
+        self.exchanges.seats().for_each(|seat| self.announce_new_end(seat, context));
+    }
+
+    /// Tells the seat's player when the count ends, ahead of any ping that would have it drop the count by the old
+    /// end. It would then start from 0 under a limit that takes its earlier events to be there.
+    pub(super) fn announce_new_end(&mut self, seat: Seat, context: &mut Context) {
+        if self.book.has_new_end && self.is_in_step(seat, context) && !self.book.accounts()[seat].is_onlooker {
+            self.send(seat, OrderKind::Read, None, context);
+        }
     }
 
     /// Gives the count its threshold and marks, and calls all credit back.

@@ -190,7 +190,7 @@ impl<D: Disk> Player<D> {
         let left = group.members.iter().filter(|member| !member.is_done).count();
         let is_too_old = self.patience_ms.is_some() && self.coordinator_revision < Revision::HOLDS;
         match group.goal {
-            _ if left == 0 => Some(self.least_left(group, Outcome::Admitted)),
+            _ if left == 0 => Some(self.commit(group, None)),
             Goal::Count(Operation::Record, _) => None,
             _ if is_too_old => Some(Outcome::Unsupported.into()),
             Goal::Hold { .. } if self.holds.len() + left > self.settings.max_holds => {
@@ -254,8 +254,14 @@ impl<D: Disk> Player<D> {
 
     fn commit(&mut self, group: &mut Group, turn: Option<Slot>) -> Answer {
         let (id, mut outcome, mut would_refuse) = (group.id().cloned(), Outcome::Admitted, false);
-        for member in group.members.iter_mut().filter(|member| !member.is_done) {
-            let Member { slot, amount, .. } = *member;
+        for member in &mut group.members {
+            let Member { slot, amount, is_done, .. } = *member;
+            if is_done {
+                if let Goal::Hold { id, ttl_ms } = &group.goal {
+                    self.extend_hold(slot, id, *ttl_ms);
+                }
+                continue;
+            }
             let is_waived = match group.goal {
                 Goal::Count(Operation::Record, _) => false,
                 _ => amount > 0 && (self.is_shadow(slot) || !self.has_credit(member, turn)),

@@ -54,6 +54,12 @@ impl Holds {
         Some(&self.by_slot.get(&slot)?.get(id)?.stored)
     }
 
+    fn insert(&mut self, hold: Hold) {
+        let (slot, id) = (hold.stored.slot, hold.stored.id.clone());
+        self.by_expiry.insert((hold.expires_us, slot, id.clone()));
+        self.by_slot.entry(slot).or_default().insert(id, hold);
+    }
+
     fn remove(&mut self, slot: Slot, id: &Name) -> Option<Hold> {
         let holds = self.by_slot.get_mut(&slot)?;
         let hold = holds.remove(id)?;
@@ -190,6 +196,17 @@ impl<D: Disk> Player<D> {
         self.insert_hold(stored, pin);
     }
 
+    /// Makes a hold last at least `ttl_ms` from now, which is what the answer to a repeated reserve implies.
+    pub(super) fn extend_hold(&mut self, slot: Slot, id: &Name, ttl_ms: u64) {
+        let Some(Hold { mut stored, pin, expires_us }) = self.holds.remove(slot, id) else { return };
+        let wanted_us = self.now.steady_us.saturating_add(ttl_ms.saturating_mul(1000));
+        if wanted_us > expires_us {
+            (stored.expires_ms, stored.ttl_ms) = (self.now.wall_ms.saturating_add(ttl_ms), ttl_ms);
+            self.entries.push(Entry::Hold(stored.clone()));
+        }
+        self.holds.insert(Hold { stored, pin, expires_us: expires_us.max(wanted_us) });
+    }
+
     /// Takes a hold from the journal, once the meters and the lingering counts are back.
     pub(super) fn restore_hold(&mut self, stored: StoredHold) {
         let meter = &mut self.meters[stored.slot];
@@ -205,8 +222,7 @@ impl<D: Disk> Player<D> {
         let left_ms = stored.expires_ms.saturating_sub(self.now.wall_ms).min(stored.ttl_ms);
         let expires_us = self.now.steady_us.saturating_add(left_ms.saturating_mul(1000));
         self.add_handle(stored.slot);
-        self.holds.by_expiry.insert((expires_us, stored.slot, stored.id.clone()));
-        self.holds.by_slot.entry(stored.slot).or_default().insert(stored.id.clone(), Hold { stored, pin, expires_us });
+        self.holds.insert(Hold { stored, pin, expires_us });
     }
 
     /// An order has said whether the meter's count is kept.

@@ -25,6 +25,7 @@
  * }} Cluster
  * @typedef {{
  *   window_start: string | null, window_end: string, at_least: bigint, at_most: bigint, final: boolean,
+ *   unbounded: boolean,
  * }} Usage
  * @typedef {{cluster: Cluster, listing: Listing, alarms: Alarm[], selected: Tracker | string, usage: Usage[]}} Snapshot
  * @typedef {Node | string | false} Child

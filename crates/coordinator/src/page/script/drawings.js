@@ -127,5 +127,6 @@ function usageChart({ window, timezone: timeZone }, usage) {
   /** @type {Intl.DateTimeFormatOptions} */
   const style = isBrief ? { timeStyle: "medium", hourCycle: "h23" } : { month: "short", day: "numeric", timeZone };
   const labels = usage.map((row) => new Date(row.window_start || row.window_end).toLocaleString([], style));
-  return barChart("Past windows", ["counted", "in doubt"], labels, usage.map((row) => [row.at_least, row.at_most]));
+  const pairs = usage.map((row) => [row.at_least, row.unbounded ? row.at_least : row.at_most]);
+  return barChart("Past windows", ["counted", "in doubt"], labels, pairs);
 }

@@ -76,7 +76,11 @@ function detail(tracker, usage) {
     holders.map(({ name, state, reported, credit }) => [name, stateBadge(state), count(reported), count(credit)]));
   const usageTable = table("Past windows", ["Until", "Total", "Final"],
     [...usage].reverse().map((row) =>
-      [new Date(row.window_end).toLocaleString(), range(row), row.final ? "yes" : "no"]));
+      [
+        new Date(row.window_end).toLocaleString(),
+        row.unbounded ? `${count(row.at_least)} or more` : range(row),
+        row.final ? "yes" : "no",
+      ]));
   return [
     progress(tracker),
     facts(tracker),

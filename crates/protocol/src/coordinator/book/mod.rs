@@ -86,6 +86,10 @@ pub(crate) struct Book {
     pub latest: Option<Seat>,
     /// A pin that was left out of the next mark's budget has become credit again, so nobody knows which event crosses.
     pub is_blurred: bool,
+    /// A change has moved its end, which a player that was away has yet to hear.
+    pub has_new_end: bool,
+    /// Players have had leave to admit without credit, so the limits are no bound on the count.
+    pub is_unbounded: bool,
 }
 
 fn saturate(value: i128) -> u64 {
@@ -104,7 +108,7 @@ impl Book {
 
     pub fn restore(record: BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
         let BookRecord { epoch, span, threshold, topped_up, refused, spent, latest, forgotten, folded, .. } = record;
-        let BookRecord { marks, accounts: records, is_blurred, .. } = record;
+        let BookRecord { marks, accounts: records, is_blurred, has_new_end, is_unbounded, .. } = record;
         let (accounts, index, sums) = (BySeat::with_capacity(records.len()), Vec::new(), Sums::of(folded));
         let mut book = Self {
             epoch,
@@ -114,6 +118,8 @@ impl Book {
             topped_up,
             refused,
             is_blurred,
+            has_new_end,
+            is_unbounded,
             is_moved: false,
             marks,
             spent,
@@ -159,6 +165,8 @@ impl Book {
             topped_up: self.topped_up,
             refused: self.refused,
             is_blurred: self.is_blurred,
+            has_new_end: self.has_new_end,
+            is_unbounded: self.is_unbounded,
         }
     }
 

@@ -3,6 +3,7 @@
 use super::Book;
 use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
+use crate::message::Policy;
 
 /// The next alarm to fire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +65,7 @@ impl Book {
 
     /// Takes a new threshold and new marks. What has fired stays fired until [`Book::rearm`].
     pub fn retarget(&mut self, definition: &Definition) {
+        self.is_unbounded |= definition.policy() != Policy::Enforce;
         let fired = |mark| self.marks.contains(&(mark, true));
         self.marks = definition.marks.iter().map(|&mark| (mark, fired(mark))).collect();
         let threshold = self.threshold_under(definition);
