@@ -79,7 +79,10 @@ impl Metrics {
             rounds: counter("tallyline_rounds_total", "Rounds begun, over all trackers."),
             connection_messages: counter("tallyline_connection_messages_total", "Greetings, pings and lists of names."),
             players: register(&registry, players),
-            unreachable_credit: gauge("tallyline_unreachable_credit", "Credit held by players that are away or stopped."),
+            unreachable_credit: gauge(
+                "tallyline_unreachable_credit",
+                "Credit held by players that are away or stopped.",
+            ),
             written_off: gauge("tallyline_written_off_credit", "Credit that counts as spent in current windows."),
             trackers: gauge("tallyline_trackers", "Trackers, declared or made from a template."),
             granting: gauge("tallyline_granting", "0 on a standby, while waiting for players, or on a stale store."),

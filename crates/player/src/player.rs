@@ -106,7 +106,7 @@ impl Player {
             let credit = if self.await_goodbye(is_linked).await { None } else { Some(credit) };
             let unreported = self.core.apply(|state, _| state.machine.unreported())?;
             if credit.is_some() || unreported > 0 {
-                tracing::warn!(
+                tracing::error!(
                     credit,
                     unreported,
                     "the coordinator has not heard all, and the next start will tell it"

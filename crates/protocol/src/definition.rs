@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::Name;
 use crate::duration::{DAY_MS, Retention};
 pub use crate::mark::Mark;
-use crate::message::Policy;
+use crate::message::{Policy, Schedule};
 use crate::number::Count;
 use crate::strategies::StrategyName;
 use crate::window::{Anchor, Calendar, Span, Window, Zone};
@@ -202,6 +202,15 @@ impl Definition {
     /// Its windows.
     pub(crate) fn calendar(&self) -> Calendar {
         Calendar::new(self.window, &self.timezone, self.anchor)
+    }
+
+    /// What a player needs to know of its windows.
+    pub(crate) fn schedule(&self) -> Schedule {
+        if self.window == Window::None {
+            return Schedule::default();
+        }
+        let is_kept = self.retention().0.is_some();
+        Schedule { window: self.window, zone: self.timezone.clone(), anchor_ms: self.anchor.0, is_kept }
     }
 
     /// The window that holds `wall_ms`, unless there are no windows.

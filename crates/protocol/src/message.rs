@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
+use crate::window::{Anchor, Calendar, Span, Window, Zone};
 
 /// The most that [`Down::Rules`] holds, which keeps it within one frame.
 pub const MAX_RULES_BYTES: usize = 2 << 20;
@@ -50,8 +51,10 @@ impl Revision {
     pub const HOLDS: Self = Self(3);
     /// Players are given a gateway's rules.
     pub const RULES: Self = Self(4);
+    /// Players know the windows and date records by them, and a goodbye hands holds over.
+    pub const DATES: Self = Self(5);
     /// This build's.
-    pub const CURRENT: Self = Self::RULES;
+    pub const CURRENT: Self = Self::DATES;
 }
 
 /// A player's first words on a link.
@@ -130,6 +133,10 @@ pub struct Envelope<T> {
 pub enum Up {
     /// News of one tracker.
     Report(Report),
+    /// Records that belong to no count.
+    Dated(Dated),
+    /// Part of a goodbye: holds for the coordinator to free as they expire.
+    Holds(Vec<StandingHold>),
     /// The player has reported every count, and holds no credit.
     Resynced,
     /// Like `Resynced`, from a player that is stopping.
@@ -170,6 +177,9 @@ pub enum Down {
         /// Set if the link resumes: the store has this many of the process's messages. The player reports only the
         /// counts that it has spoken of since, or that wait for something, and keeps the credit of the others.
         heard: Option<u64>,
+        /// Set if the last goodbye handed holds over: those that expire by this time are freed, and the others stand.
+        /// This is then an order as far as `last_order` goes.
+        freed_to_ms: Option<u64>,
     },
     /// The player is in step.
     Synced,
@@ -190,6 +200,13 @@ pub enum Down {
         names: Vec<Name>,
         /// Their policy.
         policy: Policy,
+    },
+    /// Sets the windows of some names. In the first list, those that are left out have none.
+    Schedules {
+        /// Trackers and templates.
+        schedules: Vec<(Name, Schedule)>,
+        /// The coordinator's wall clock.
+        wall_ms: u64,
     },
     /// Replaces the rules by which a gateway's requests find their trackers. The state machines only carry the text.
     /// A player keeps the last that it got, even if a first list has none.
@@ -224,6 +241,57 @@ pub enum Policy {
     AdmitIfUnavailable,
     /// It admits the acquire at once.
     Shadow,
+}
+
+/// How the time of a tracker or a template is cut into windows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule {
+    /// The kind of window.
+    pub window: Window,
+    /// Its time zone.
+    pub zone: Zone,
+    /// An instant at which one starts.
+    pub anchor_ms: Option<u64>,
+    /// Ended counts go into the history.
+    pub is_kept: bool,
+}
+
+impl Schedule {
+    pub(crate) fn span_at(&self, wall_ms: u64) -> Option<Span> {
+        Calendar::new(self.window, &self.zone, Anchor(self.anchor_ms)).span_at(wall_ms)
+    }
+}
+
+/// Records that no order has bound to a count, before their window ended or their player stopped.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dated {
+    /// Their tracker.
+    pub tracker: Name,
+    /// Who counted them.
+    pub generation: Generation,
+    /// It rises within a generation, so that a repeat can be told.
+    pub number: u64,
+    /// An instant of their window, by the coordinator's wall clock as the player reckons it.
+    pub at_ms: u64,
+    /// Their sum.
+    pub amount: u64,
+    /// The last deletion that the player knew of. A tracker whose life began later is another.
+    pub last_deletion: u64,
+}
+
+/// A hold that stands when its player stops.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StandingHold {
+    /// Its tracker.
+    pub tracker: Name,
+    /// The count in which it has pinned credit.
+    pub epoch: Epoch,
+    /// How much.
+    pub amount: u64,
+    /// How long it has yet to last.
+    pub left_ms: u64,
+    /// When that is, by the player's wall clock.
+    pub expires_ms: u64,
 }
 
 /// Where a tracker stands, for one player.

@@ -69,6 +69,10 @@ impl Span {
         self.end_ms - self.start_ms
     }
 
+    pub(crate) fn holds(&self, wall_ms: u64) -> bool {
+        (self.start_ms..self.end_ms).contains(&wall_ms)
+    }
+
     /// When the window stops being "the last one", and what is known of it may be dropped.
     pub(crate) fn forget_ms(&self) -> u64 {
         // Months and days differ in length, and the slack keeps a short one on record through a long one.

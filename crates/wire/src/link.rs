@@ -2,11 +2,11 @@
 
 use tallyline_protocol::Name;
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Pinned, Policy,
-    Predecessor, Refusal, Rejection, Report, ReportKind, Revision, Up, Violation,
+    ClusterId, Counted, Dated, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Pinned,
+    Policy, Predecessor, Refusal, Rejection, Report, ReportKind, Revision, Schedule, StandingHold, Up, Violation,
 };
 
-use crate::proto::{self, Signal, down, order, policies, report, up};
+use crate::proto::{self, Signal, down, order, policies, report, schedules, standing_holds, up};
 
 /// The most messages in one frame. Even the longest reports then stay far below gRPC's limit of 4 MiB.
 pub const MESSAGES_PER_FRAME: usize = 1024;
@@ -106,6 +106,17 @@ impl From<&Envelope<Up>> for proto::Up {
     fn from(message: &Envelope<Up>) -> Self {
         let body = match &message.body {
             Up::Report(report) => up::Body::Report(report.into()),
+            Up::Dated(dated) => {
+                let Dated { generation: Generation(generation), number, at_ms, amount, last_deletion, .. } = *dated;
+                let tracker = dated.tracker.to_string();
+                up::Body::Dated(proto::Dated { tracker, generation, number, at_ms, amount, last_deletion })
+            }
+            Up::Holds(holds) => {
+                let hold = |&StandingHold { ref tracker, epoch: Epoch(epoch), amount, left_ms, expires_ms }| {
+                    standing_holds::Hold { tracker: tracker.to_string(), epoch, amount, left_ms, expires_ms }
+                };
+                up::Body::Holds(proto::StandingHolds { holds: holds.iter().map(hold).collect() })
+            }
             Up::Resynced => up::Body::Resynced(Signal {}),
             Up::Goodbye => up::Body::Goodbye(Signal {}),
             Up::Pong => up::Body::Pong(Signal {}),
@@ -122,6 +133,16 @@ impl TryFrom<proto::Up> for Envelope<Up> {
     fn try_from(proto::Up { seq, ack, clock_us, body }: proto::Up) -> Result<Self, Violation> {
         let body = match body.ok_or(MISSING)? {
             up::Body::Report(report) => Up::Report(report.try_into()?),
+            up::Body::Dated(proto::Dated { tracker, generation, number, at_ms, amount, last_deletion }) => {
+                let (tracker, generation) = (name(&tracker)?, Generation(generation));
+                Up::Dated(Dated { tracker, generation, number, at_ms, amount, last_deletion })
+            }
+            up::Body::Holds(page) => {
+                let hold = |standing_holds::Hold { tracker, epoch, amount, left_ms, expires_ms }| {
+                    Ok(StandingHold { tracker: name(&tracker)?, epoch: Epoch(epoch), amount, left_ms, expires_ms })
+                };
+                Up::Holds(page.holds.into_iter().map(hold).collect::<Result<_, _>>()?)
+            }
             up::Body::Resynced(_) => Up::Resynced,
             up::Body::Goodbye(_) => Up::Goodbye,
             up::Body::Pong(_) => Up::Pong,
@@ -248,6 +269,17 @@ impl From<&Envelope<Down>> for proto::Down {
                 };
                 down::Body::Policies(proto::Policies { names: Some(page(names)), policy: policy.into() })
             }
+            Down::Schedules { schedules, wall_ms } => {
+                let schedule = |(name, it): &(Name, Schedule)| schedules::Schedule {
+                    name: name.to_string(),
+                    window: it.window.to_string(),
+                    timezone: it.zone.to_string(),
+                    anchor_ms: it.anchor_ms,
+                    kept: it.is_kept,
+                };
+                let schedules = schedules.iter().map(schedule).collect();
+                down::Body::Schedules(proto::Schedules { schedules, wall_ms: *wall_ms })
+            }
             Down::Rules(rules) => down::Body::Rules(rules.to_string()),
             Down::Ended { tracker, epoch } => {
                 down::Body::Ended(proto::Ended { tracker: tracker.to_string(), epoch: epoch.0 })
@@ -265,15 +297,20 @@ impl From<&Envelope<Down>> for proto::Down {
             Down::Listed { last_deletion: number, .. } | Down::Deleted { number, .. } => number,
             _ => None,
         };
-        let heard = if let Down::Listed { heard, .. } = message.body { heard } else { None };
-        Self { seq: message.seq, ack: message.ack, body: Some(body), last_deletion, heard }
+        let (heard, freed_to_ms) = match message.body {
+            Down::Listed { heard, freed_to_ms, .. } => (heard, freed_to_ms),
+            _ => (None, None),
+        };
+        Self { seq: message.seq, ack: message.ack, body: Some(body), last_deletion, heard, freed_to_ms }
     }
 }
 
 impl TryFrom<proto::Down> for Envelope<Down> {
     type Error = Violation;
 
-    fn try_from(proto::Down { seq, ack, body, last_deletion, heard }: proto::Down) -> Result<Self, Violation> {
+    fn try_from(
+        proto::Down { seq, ack, body, last_deletion, heard, freed_to_ms }: proto::Down,
+    ) -> Result<Self, Violation> {
         let body = match body.ok_or(MISSING)? {
             down::Body::Order(order) => Down::Order(order.try_into()?),
             down::Body::Welcome(proto::Welcome { cluster, patience_ms, max_trackers, revision }) => {
@@ -281,7 +318,7 @@ impl TryFrom<proto::Down> for Envelope<Down> {
             }
             down::Body::Defined(page) => Down::Defined(names(&page)?),
             down::Body::Reborn(page) => Down::Reborn(names(&page)?),
-            down::Body::Listed(_) => Down::Listed { last_deletion, heard },
+            down::Body::Listed(_) => Down::Listed { last_deletion, heard, freed_to_ms },
             down::Body::Synced(_) => Down::Synced,
             down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },
             down::Body::Full(text) => Down::Full(name(&text)?),
@@ -293,6 +330,17 @@ impl TryFrom<proto::Down> for Envelope<Down> {
                     policies::Policy::Shadow => Policy::Shadow,
                 };
                 Down::Policies { names: names(&it.names.unwrap_or_default())?, policy }
+            }
+            down::Body::Schedules(page) => {
+                let schedule = |it: &schedules::Schedule| {
+                    // A newer coordinator may know a zone that this build does not. Such records go undated.
+                    let (anchor_ms, is_kept) = (it.anchor_ms, it.kept);
+                    let known = it.window.parse().ok().zip(it.timezone.parse().ok());
+                    let schedule = known.map(|(window, zone)| Schedule { window, zone, anchor_ms, is_kept });
+                    Ok((name(&it.name)?, schedule.unwrap_or_default()))
+                };
+                let schedules = page.schedules.iter().map(schedule).collect::<Result<_, _>>()?;
+                Down::Schedules { schedules, wall_ms: page.wall_ms }
             }
             down::Body::Rules(rules) => Down::Rules(rules.into()),
             down::Body::Ended(it) => Down::Ended { tracker: name(&it.tracker)?, epoch: Epoch(it.epoch) },

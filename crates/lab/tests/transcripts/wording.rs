@@ -1,6 +1,6 @@
 //! How a transcript writes each thing. `a -> …` is a message from the player `a`, and `a <- …` is one to it.
 //!
-//! A figure that says nothing new is left out, and so are pings.
+//! A figure that says nothing new is left out, and so are pings and lists of windows.
 
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::{Alarm, ClusterStatus, Ending, Status, Tally, Usage};
@@ -28,6 +28,12 @@ pub fn up(message: &Up) -> Option<String> {
     match message {
         Up::Pong => None,
         Up::Peek(tracker) => Some(format!("peek {tracker}")),
+        Up::Dated(it) => Some(format!("dated {}: {} at {}", it.tracker, it.amount, format_time(it.at_ms))),
+        Up::Holds(holds) => {
+            let holds =
+                holds.iter().map(|it| format!("{} of {}#{} for {} ms", it.amount, it.tracker, it.epoch.0, it.left_ms));
+            Some(format!("holds {}", holds.collect::<Vec<_>>().join(", ")))
+        }
         Up::Report(it) => Some(report(it)),
         other => Some(lower(other)),
     }
@@ -54,12 +60,14 @@ fn report(report: &Report) -> String {
 
 pub fn down(message: &Down) -> Option<String> {
     Some(match message {
-        Down::Ping { .. } => return None,
+        Down::Ping { .. } | Down::Schedules { .. } => return None,
         Down::Welcome { .. } => "welcome".to_owned(),
         Down::Defined(list) => format!("defined {}", names(list)),
         Down::Deleted { name, .. } => format!("deleted {name}"),
         Down::Reborn(list) => format!("reborn {}", names(list)),
         Down::Listed { heard: Some(heard), .. } => format!("listed, resuming after message {heard}"),
+        Down::Listed { freed_to_ms: Some(0), .. } => "listed, and the holds stand".to_owned(),
+        Down::Listed { freed_to_ms: Some(ms), .. } => format!("listed, and holds are freed to {}", format_time(*ms)),
         Down::Listed { .. } => "listed".to_owned(),
         Down::Full(name) => format!("no room for {name}"),
         Down::Policies { names: list, policy: Policy::AdmitIfUnavailable } => format!("admit for {}", names(list)),
@@ -116,6 +124,7 @@ pub fn standing(player: &str, standing: Option<Standing>) -> String {
 
 pub fn usage(row: &Usage) -> String {
     let total = total(&Tally { at_least: row.at_least(), at_most: row.at_most(), ..Tally::default() });
+    let total = if row.is_unbounded() { format!("total {} or more", row.at_least()) } else { total };
     let (tracker, end) = (&row.tracker, format_time(row.ended_ms));
     format!("{tracker}#{} until {end}: {total}{}", row.epoch.0, if row.is_final() { ", final" } else { "" })
 }

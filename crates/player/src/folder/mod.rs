@@ -30,8 +30,8 @@ use self::journal::Journal;
 use crate::core::Machine;
 use crate::{Error, ErrorKind};
 
-/// The version of both files' format. Version 2 only adds kinds of entry to the journal.
-const VERSION: u32 = 2;
+/// The version of both files' format. Versions 2 and 3 only add kinds of entry to the journal.
+const VERSION: u32 = 3;
 
 #[derive(Debug, thiserror::Error)]
 enum Problem {

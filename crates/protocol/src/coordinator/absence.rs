@@ -32,7 +32,7 @@ impl Coordinator {
             let has_holds = self.context.roster[id].record.has_holds;
             stopped.extend((has_stopped && absent_us > served_us).then_some(id));
             match presence {
-                _ if absent_us < limit_us => {}
+                _ if absent_us < limit_us || self.context.roster[id].has_pending_handover() => {}
                 Presence::Left | Presence::Retired if !has_holds => _ = long_gone.insert(id),
                 _ => {
                     self.set_presence(id, Presence::Retired);

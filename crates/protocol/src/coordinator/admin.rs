@@ -122,6 +122,7 @@ impl Coordinator {
         let kept_usage = with_same_windows.map_or(keep_usage, |it| it.kept_usage);
         let born = self.birth(name);
         let record = DefinitionRecord { definition, configured, born, calendar, kept_usage, own_anchor };
+        let schedule_before = self.definitions.get(name).map(|it| self.schedule(it)).unwrap_or_default();
         let (policy, before) = (record.definition.policy(), self.definitions.get(name).map(|it| self.policy(it)));
         self.tombstones.remove(name);
         self.dirty_definitions.insert(name.clone());
@@ -132,6 +133,12 @@ impl Coordinator {
             for names in [std::slice::from_ref(name)].into_iter().chain(followers.chunks(NAMES_PER_PAGE)) {
                 let policies = || Down::Policies { names: names.to_vec(), policy };
                 self.broadcast(|revision| (revision >= Revision::FLEETS).then(policies));
+            }
+        }
+        if record.definition.schedule() != schedule_before {
+            for names in [std::slice::from_ref(name)].into_iter().chain(followers.chunks(NAMES_PER_PAGE)) {
+                let schedules = self.schedules_of(names);
+                self.broadcast(|revision| (revision >= Revision::DATES).then(|| schedules.clone()));
             }
         }
         if is_new {
@@ -209,7 +216,7 @@ impl Coordinator {
     pub(super) fn remove_tracker(&mut self, name: &Name) {
         if let Some(mut tracker) = self.trackers.remove(name) {
             tracker.clear_timer(&mut self.context);
-            self.context.begin_closing(name, &tracker.book, &tracker.definition);
+            self.context.begin_closing(name, &tracker.book, &tracker.definition, Vec::new());
             self.context.swept.extend(tracker.sweep.take_calls().into_iter().map(Swept::gone));
         }
         self.removals.push(name.clone());

@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Context;
 use super::book::{Book, Target};
-use super::roster::Presence;
+use super::roster::{MemberId, Presence};
 use super::rounds::Step;
 use super::seat::Seat;
 use super::tracker::Tracker;
 use crate::definition::Mark;
 use crate::message::{Counted, Epoch, OrderKind, Report};
+use crate::window::Span;
 use crate::{MAX_COUNT, Name};
 
 /// What an alarm is about.
@@ -83,7 +84,8 @@ fn ring(
             book.gone()
         }
     };
-    let certain = book.at_most() == book.at_least() && !(book.is_blurred && target.mark.is_some());
+    let certain =
+        book.at_most() == book.at_least() && !(book.is_blurred && (target.mark.is_some() || crossing.is_none()));
     let alarm = Alarm {
         total: total.min(MAX_COUNT),
         event_id: named.and_then(|(_, event)| event.id.clone()),
@@ -96,23 +98,39 @@ fn ring(
 /// Notes that `target` has fired, and returns an alarm that names no event and is not exact.
 fn fire(tracker: &Name, book: &mut Book, target: Target, seat: Option<Seat>, context: &mut Context) -> Alarm {
     book.mark_fired(target);
-    context.cluster.last_alarm += 1;
-    Alarm {
-        seq: context.cluster.last_alarm,
-        kind: match target.mark {
-            None => AlarmKind::Threshold,
-            Some(Mark::Refusal) => AlarmKind::Refusal,
-            Some(_) => AlarmKind::Mark,
-        },
-        tracker: tracker.clone(),
-        window: book.span.map(|span| span.number),
-        epoch: Some(book.epoch),
-        threshold: target.value,
-        total: book.gone(),
-        player: seat.map(|seat| context.roster[book.accounts()[seat].member].record.name.clone()),
-        event_id: None,
-        exact: false,
-        time_ms: context.now.wall_ms,
+    context.history.note_fired(book.epoch, target);
+    let member = seat.map(|seat| book.accounts()[seat].member);
+    Alarm { total: book.gone(), ..context.new_alarm(tracker, book.epoch, book.span, target, member) }
+}
+
+impl Context {
+    /// The next alarm, which names no event, is not exact, and takes the total to be just that of `target`.
+    pub(super) fn new_alarm(
+        &mut self,
+        tracker: &Name,
+        epoch: Epoch,
+        span: Option<Span>,
+        target: Target,
+        member: Option<MemberId>,
+    ) -> Alarm {
+        self.cluster.last_alarm += 1;
+        Alarm {
+            seq: self.cluster.last_alarm,
+            kind: match target.mark {
+                None => AlarmKind::Threshold,
+                Some(Mark::Refusal) => AlarmKind::Refusal,
+                Some(_) => AlarmKind::Mark,
+            },
+            tracker: tracker.clone(),
+            window: span.map(|span| span.number),
+            epoch: Some(epoch),
+            threshold: target.value,
+            total: target.value,
+            player: member.map(|member| self.roster[member].record.name.clone()),
+            event_id: None,
+            exact: false,
+            time_ms: self.now.wall_ms,
+        }
     }
 }
 

@@ -9,7 +9,8 @@ use super::Coordinator;
 use super::stored::{DefinitionRecord, Inconsistent};
 use crate::Name;
 use crate::definition::Definition;
-use crate::message::Policy;
+use crate::message::{Down, Policy, Schedule};
+use crate::window::Anchor;
 
 impl Coordinator {
     pub(super) fn followers_of(&self, template: &Name) -> impl Iterator<Item = &Name> {
@@ -24,6 +25,18 @@ impl Coordinator {
     /// The policy that is in force, though the record of a follower may not have it yet.
     pub(super) fn policy(&self, record: &DefinitionRecord) -> Policy {
         self.followed(&record.definition).unwrap_or(&record.definition).policy()
+    }
+
+    /// The windows that are in force, likewise.
+    pub(super) fn schedule(&self, record: &DefinitionRecord) -> Schedule {
+        let Some(template) = self.followed(&record.definition) else { return record.definition.schedule() };
+        Definition { anchor: Anchor(record.own_anchor.0.or(template.anchor.0)), ..template.clone() }.schedule()
+    }
+
+    /// The message that gives players the windows of `names`, which are declared.
+    pub(super) fn schedules_of(&self, names: &[Name]) -> Down {
+        let schedules = names.iter().map(|name| (name.clone(), self.schedule(&self.definitions[name]))).collect();
+        Down::Schedules { schedules, wall_ms: self.context.cluster.wall_ms }
     }
 
     /// The whole settings that `definition` stands for, which may have only a template's name and an anchor.

@@ -1,19 +1,20 @@
 //! The history: a row for each count that has ended.
 //!
 //! Each player of the count is asked for its last word, even one with no credit, since it may have records. A row is in
-//! memory only until all have answered. It is then final, and lives in the store alone.
+//! memory only until all have answered. It is then final, and lives in the store alone. Until then it has the alarms
+//! that its count has yet to fire, since a player may come back long after the tracker has dropped that count's book.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::Coordinator;
-use super::book::Book;
+use super::book::{Book, Target};
 use super::context::Context;
 use super::roster::{MemberId, Presence, Roster};
 use super::stored::is_default;
+use super::{Alarm, Coordinator};
 use crate::definition::Definition;
-use crate::message::{Down, Epoch, Report, ReportKind, Revision};
+use crate::message::{Dated, Down, Epoch, Report, ReportKind, Revision, StandingHold};
 use crate::window::Span;
 use crate::{MAX_COUNT, Name};
 
@@ -39,6 +40,11 @@ pub struct Usage {
     /// Its players had leave to admit without credit.
     #[serde(default, skip_serializing_if = "is_default")]
     is_waived: bool,
+    /// The players that have no part in it, but are away and may have dated records for it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    absent: Vec<MemberId>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unfired: Vec<Target>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,11 +84,19 @@ impl Usage {
 
     /// Whether it is exact, and can never change.
     pub fn is_final(&self) -> bool {
-        self.open.is_empty()
+        self.open.is_empty() && self.absent.is_empty()
+    }
+
+    fn members(&self) -> impl Iterator<Item = MemberId> {
+        self.open.iter().map(|part| part.player).chain(self.absent.iter().copied())
     }
 
     fn close_part(&mut self, place: usize) {
         self.closed = self.closed.saturating_add(self.open.swap_remove(place).total);
+    }
+
+    fn place(&self) -> (Name, u64, Epoch) {
+        (self.tracker.clone(), self.span.map_or(0, |span| span.start_ms), self.epoch)
     }
 }
 
@@ -90,6 +104,8 @@ impl Usage {
 #[derive(Debug, Default)]
 pub(super) struct History {
     rows: BTreeMap<Epoch, Usage>,
+    /// The same rows, by tracker and start.
+    places: BTreeSet<(Name, u64, Epoch)>,
     dirty: BTreeSet<Epoch>,
 }
 
@@ -97,8 +113,8 @@ impl History {
     /// The store drops expired rows at its own pace, so it may have some whose players are forgotten.
     pub fn restore(mut rows: BTreeMap<Epoch, Usage>, roster: &Roster, wall_ms: u64) -> Self {
         rows.retain(|_, row| !row.is_final() && row.expires_ms > wall_ms);
-        rows.retain(|_, row| row.open.iter().all(|part| roster.contains(part.player)));
-        Self { rows, dirty: BTreeSet::new() }
+        rows.retain(|_, row| row.members().all(|member| roster.contains(member)));
+        Self { places: rows.values().map(Usage::place).collect(), rows, dirty: BTreeSet::new() }
     }
 
     pub fn changed(&self) -> impl Iterator<Item = &Usage> {
@@ -109,32 +125,80 @@ impl History {
         !self.dirty.is_empty()
     }
 
+    /// Drops what a final row has no use for, before it is stored.
+    pub fn trim(&mut self) {
+        for epoch in &self.dirty {
+            self.rows.get_mut(epoch).into_iter().filter(|row| row.is_final()).for_each(|row| row.unfired.clear());
+        }
+    }
+
     pub fn note_stored(&mut self) {
         for epoch in std::mem::take(&mut self.dirty) {
-            if self.rows.get(&epoch).is_some_and(Usage::is_final) {
-                self.rows.remove(&epoch);
+            for (_, row) in self.rows.extract_if(epoch..=epoch, |_, row| row.is_final()) {
+                self.places.remove(&row.place());
             }
         }
     }
 
     fn insert(&mut self, row: Usage) {
         self.dirty.insert(row.epoch);
+        self.places.insert(row.place());
         self.rows.insert(row.epoch, row);
     }
 
+    fn remove(&mut self, is_gone: impl Fn(&Usage) -> bool) {
+        self.rows.extract_if(.., |_, row| is_gone(row)).for_each(|(_, row)| _ = self.places.remove(&row.place()));
+    }
+
     pub fn expire(&mut self, wall_ms: u64) {
-        self.rows.retain(|_, row| row.expires_ms > wall_ms);
+        self.remove(|row| row.expires_ms <= wall_ms);
+    }
+
+    /// The latest row of the window that holds `at_ms`, among those that can still change.
+    fn row_at(&self, tracker: &Name, at_ms: u64) -> Option<Epoch> {
+        let places = (tracker.clone(), 0, Epoch::NONE)..=(tracker.clone(), at_ms, Epoch(u64::MAX));
+        let &(.., epoch) = self.places.range(places).next_back()?;
+        self.rows[&epoch].span.is_some_and(|span| span.holds(at_ms)).then_some(epoch)
+    }
+
+    pub fn has_row_at(&self, tracker: &Name, at_ms: u64) -> bool {
+        self.row_at(tracker, at_ms).is_some()
+    }
+
+    /// The count's book has fired `target`.
+    pub fn note_fired(&mut self, epoch: Epoch, target: Target) {
+        if let Some(row) = self.rows.get_mut(&epoch) {
+            row.unfired.retain(|other| other.mark != target.mark);
+            self.dirty.insert(epoch);
+        }
+    }
+
+    /// A hold that `member` has handed over has expired.
+    pub fn free(&mut self, member: MemberId, hold: &StandingHold) {
+        let Some(row) = self.rows.get_mut(&hold.epoch) else { return };
+        let Some(place) = row.open.iter().position(|part| part.player == member) else { return };
+        let part = &mut row.open[place];
+        part.pinned = part.pinned.saturating_sub(hold.amount);
+        part.limit = part.limit.saturating_sub(hold.amount);
+        if part.pinned == 0 {
+            row.close_part(place);
+        }
+        self.dirty.insert(hold.epoch);
     }
 
     /// The members that some row waits for.
     pub fn members(&self) -> impl Iterator<Item = MemberId> {
-        self.rows.values().flat_map(|row| &row.open).map(|part| part.player)
+        self.rows.values().flat_map(Usage::members)
     }
+}
 
-    /// Takes a report on `owner`'s count. Only a last word from that very generation replaces its credit.
-    pub fn note_report(&mut self, owner: MemberId, is_own: bool, report: &Report) {
-        let Some(row) = self.rows.get_mut(&report.epoch).filter(|row| row.tracker == report.tracker) else { return };
-        let Some(place) = row.open.iter().position(|part| part.player == owner) else { return };
+impl Context {
+    /// Takes a report on `owner`'s count, and returns whether a row has. Only a last word from that very generation
+    /// replaces its credit.
+    pub fn note_report(&mut self, owner: MemberId, is_own: bool, report: &Report) -> bool {
+        let row = self.history.rows.get_mut(&report.epoch).filter(|row| row.tracker == report.tracker);
+        let Some(row) = row else { return false };
+        let Some(place) = row.open.iter().position(|part| part.player == owner) else { return false };
         let part = &mut row.open[place];
         part.total = part.total.max(report.total);
         part.pinned = report.pinned.all;
@@ -144,11 +208,47 @@ impl History {
                 row.close_part(place);
             }
         }
-        self.dirty.insert(report.epoch);
+        self.note_growth(report.epoch, owner);
+        true
     }
-}
 
-impl Context {
+    /// Adds dated records to the row of their window, and returns whether one can take them.
+    pub fn add_to_row(&mut self, sender: MemberId, dated: &Dated) -> bool {
+        let Some(epoch) = self.history.row_at(&dated.tracker, dated.at_ms) else { return false };
+        self.history.rows.entry(epoch).and_modify(|row| row.closed = row.closed.saturating_add(dated.amount));
+        self.note_growth(epoch, sender);
+        true
+    }
+
+    /// Stores the row, and fires the alarms that it has reached by `member`'s events.
+    fn note_growth(&mut self, epoch: Epoch, member: MemberId) {
+        self.history.dirty.insert(epoch);
+        let Some(row) = self.history.rows.get_mut(&epoch) else { return };
+        let (tracker, span, total) = (row.tracker.clone(), row.span, row.at_least());
+        for target in row.unfired.extract_if(.., |target| target.value <= total).collect::<Vec<_>>() {
+            let alarm = Alarm { total, ..self.new_alarm(&tracker, epoch, span, target, Some(member)) };
+            self.alarms.push(alarm);
+        }
+    }
+
+    /// The members that may have dated records. One that has been away for longer than the patience is taken to have
+    /// none, unless `is_likely`: a lost player must not keep every tracker's rows open.
+    fn absent(&self, is_likely: bool) -> impl Iterator<Item = MemberId> {
+        self.roster.away.iter().copied().filter(move |&id| {
+            self.roster[id].record.revision >= Revision::DATES
+                && (is_likely || self.roster[id].presence == Presence::Lapsed)
+        })
+    }
+
+    /// Starts a row for dated records of `book`'s window, which had no row or has a final one.
+    pub fn start_late_row(&mut self, tracker: &Name, book: &Book, definition: &Definition, unfired: Vec<Target>) {
+        if let Some(row) = self.new_row(tracker, book, definition).filter(|it| it.expires_ms > self.cluster.wall_ms) {
+            self.cluster.last_epoch.0 += 1;
+            let absent = self.absent(true).collect();
+            self.history.insert(Usage { epoch: self.cluster.last_epoch, absent, unfired, ..row });
+        }
+    }
+
     /// An empty row for `book`, if `definition` keeps a history.
     fn new_row(&self, tracker: &Name, book: &Book, definition: &Definition) -> Option<Usage> {
         let ended_ms = book.span.map_or(u64::MAX, |span| span.end_ms).min(self.cluster.wall_ms);
@@ -162,6 +262,8 @@ impl Context {
             closed: 0,
             open: Vec::new(),
             is_waived: book.is_unbounded,
+            absent: Vec::new(),
+            unfired: Vec::new(),
         })
     }
 
@@ -174,10 +276,20 @@ impl Context {
     }
 
     /// Starts the row of a count that has just ended, if `definition` keeps a history. Returns whether it has.
-    pub fn begin_closing(&mut self, tracker: &Name, book: &Book, definition: &Definition) -> bool {
+    pub fn begin_closing(
+        &mut self,
+        tracker: &Name,
+        book: &Book,
+        definition: &Definition,
+        unfired: Vec<Target>,
+    ) -> bool {
         let Some(mut row) = self.new_row(tracker, book, definition).filter(|_| book.is_used()) else { return false };
         let epoch = row.epoch;
-        row.closed = book.folded_total();
+        (row.closed, row.unfired) = (book.folded_total(), unfired);
+        if book.span.is_some_and(|span| span.end_ms == row.ended_ms) {
+            let has_part = |&id: &MemberId| book.find(id).is_some_and(|seat| !book.accounts()[seat].is_onlooker);
+            row.absent = self.absent(book.is_unbounded).filter(|id| !has_part(id)).collect();
+        }
         for account in book.participants() {
             let member = &self.roster[account.member];
             let (presence, keeps_counts) = (member.presence, member.record.revision >= Revision::FLEETS);
@@ -207,6 +319,10 @@ impl Context {
     pub fn close_counts_of(&mut self, member: MemberId) {
         let (presence, mut asks) = (self.roster[member].presence, Vec::new());
         for row in self.history.rows.values_mut() {
+            if row.absent.contains(&member) && !self.roster.away.contains(&member) {
+                row.absent.retain(|&other| other != member);
+                self.history.dirty.insert(row.epoch);
+            }
             let Some(place) = row.open.iter().position(|it| it.player == member && it.keeps_counts) else { continue };
             if presence == Presence::Left && row.open[place].pinned == 0 {
                 row.close_part(place);
@@ -222,6 +338,6 @@ impl Context {
 impl Coordinator {
     /// Drops the rows of `tracker` that are not final, so that none is stored again after the store has erased it.
     pub fn erase_usage(&mut self, tracker: &Name) {
-        self.context.history.rows.retain(|_, row| row.tracker != *tracker);
+        self.context.history.remove(|row| row.tracker == *tracker);
     }
 }

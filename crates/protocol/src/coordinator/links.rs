@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::collections::btree_map::Entry;
 
 use super::context::Context;
+use super::handover::Handover;
 use super::reports::Place;
 use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
@@ -13,6 +14,7 @@ use crate::message::{
     Down, Envelope, Generation, Hello, Policy, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
 };
 use crate::name::resolve;
+use crate::window::Window;
 use crate::{MAX_COUNT, Now};
 
 /// Keeps a page of the longest names far below the transport's limit on a message.
@@ -50,6 +52,7 @@ impl Coordinator {
             sent_before: hello.sent_before,
             resumed_after: heard.map(|_| hello.last_order),
             has_news: false,
+            holds: Vec::new(),
             round_trip: Default::default(),
             shortest_window: None,
         });
@@ -86,11 +89,18 @@ impl Coordinator {
                 self.context.send(id, Down::Policies { names: page.to_vec(), policy });
             }
         }
+        let has_windows = |record| self.schedule(record).window != Window::None;
+        let names = self.definitions.iter().filter(|(_, record)| has_windows(record));
+        let names: Vec<_> = names.map(|(name, _)| name.clone()).collect();
+        for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::DATES) {
+            self.context.send(id, self.schedules_of(page));
+        }
         if let Some(rules) = self.rules.clone().filter(|_| hello.revision >= Revision::RULES) {
             self.context.send(id, Down::Rules(rules));
         }
         let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
-        self.context.send(id, Down::Listed { last_deletion, heard });
+        let freed_to_ms = self.context.roster.edit(id).handover.as_mut().map(|handover| handover.stop());
+        self.context.send(id, Down::Listed { last_deletion, heard, freed_to_ms });
         if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {
             self.context.roster.edit(id).last_order = self.context.roster[id].sequence.sent;
         }
@@ -143,7 +153,10 @@ impl Coordinator {
             self.set_presence(id, Presence::Unreachable);
         }
         for other in self.context.roster.current(&hello.name).into_iter().filter(|&other| other != id) {
-            self.set_presence(other, Presence::Retired);
+            // Retiring it would write off holds that are about to be freed.
+            if !self.context.roster[other].has_pending_handover() {
+                self.set_presence(other, Presence::Retired);
+            }
         }
         Ok(id)
     }
@@ -161,6 +174,7 @@ impl Coordinator {
             absent_ms: 0,
             away: false,
             has_holds: false,
+            handover: None,
             salvage: Default::default(),
             resume: None,
         };
@@ -189,8 +203,10 @@ impl Coordinator {
         let link = member.link.as_mut().expect("found by its link");
         link.clock_offset_us = i128::from(message.clock_us) - i128::from(now_us);
         // A long resynchronisation or goodbye is progress too, though it acknowledges nothing new.
-        let is_in_bulk =
-            matches!(&message.body, Up::Report(it) if matches!(it.kind, ReportKind::Resync | ReportKind::Close { .. }));
+        let is_in_bulk = match &message.body {
+            Up::Report(report) => matches!(report.kind, ReportKind::Resync | ReportKind::Close { .. }),
+            body => matches!(body, Up::Dated(_) | Up::Holds(_)),
+        };
         if message.ack > acked || member.presence != Presence::Live || is_in_bulk {
             link.progress_us = now_us;
         }
@@ -216,6 +232,12 @@ impl Coordinator {
             Up::Report(report) => {
                 return self.handle_report(id, Place { seq: message.seq, ack: message.ack }, &report, bytes);
             }
+            Up::Dated(dated) if dated.tracker.is_template() => return Err(Violation("a report names a template")),
+            Up::Dated(dated) => {
+                self.take_dated(id, &dated, bytes);
+                return Ok(());
+            }
+            Up::Holds(holds) => self.context.roster[id].link.as_mut().expect("found by its link").holds.extend(holds),
             Up::Resynced if is_live => return Err(Violation("a player resynchronised twice")),
             // A sweep has passed it by since its greeting.
             Up::Resynced if is_resumed && self.context.resume_point(id).is_none() => {
@@ -223,11 +245,15 @@ impl Coordinator {
             }
             Up::Resynced => {
                 self.context.send(id, Down::Synced);
+                self.context.roster.edit(id).handover = None;
                 self.set_presence(id, Presence::Live);
                 self.note_last_words(&self.context.roster[id].record.name.clone());
                 self.start_if_ready();
             }
             Up::Goodbye => {
+                let holds = self.context.roster[id].link.as_mut().map(|link| std::mem::take(&mut link.holds));
+                let handover = Handover::new(holds.unwrap_or_default(), self.context.cluster.wall_ms);
+                self.context.roster.edit(id).handover = handover.map(Box::new);
                 // The acknowledgement tells this end of the link from any other.
                 self.context.ping(id);
                 self.end_link(id, Ending::Goodbye);
@@ -248,8 +274,12 @@ impl Coordinator {
         self.check_report(id, report)?;
         self.report_to_tracker(id, place, report, bytes)?;
         // This comes second, since the report may be what makes the tracker end its count and start the row.
-        if let Some(owner) = self.context.roster.known_owner(id, report) {
-            self.context.history.note_report(owner, owner == id, report);
+        if let Some(owner) = self.context.roster.known_owner(id, report)
+            && self.context.note_report(owner, owner == id, report)
+            && self.trackers.contains_key(&report.tracker)
+        {
+            // Were the row stored and the book not, both could come to fire one alarm.
+            self.context.dirty_trackers.insert(report.tracker.clone());
         }
         Ok(())
     }
@@ -366,8 +396,11 @@ impl Coordinator {
             roster[id].absent_us = 0;
             roster[id].record.absent_ms = 0;
         }
+        let is_away = matches!(presence, Presence::Lapsed | Presence::Unreachable);
+        _ = if is_away { roster.away.insert(id) } else { roster.away.remove(&id) };
         let record = roster.edit(id);
         record.retired = presence == Presence::Retired;
+        record.handover.iter_mut().filter(|_| record.retired).for_each(|handover| _ = handover.stop());
         record.away = presence == Presence::Unreachable;
         record.resume.take_if(|_| matches!(presence, Presence::Left | Presence::Retired));
         record.left = presence == Presence::Left || (record.left && record.retired);

@@ -14,9 +14,11 @@ mod clock;
 mod configuration;
 mod context;
 mod courtesy;
+mod dated;
 mod deadlines;
 mod exchange;
 mod followers;
+mod handover;
 mod history;
 mod links;
 mod receipts;
@@ -286,6 +288,7 @@ impl Coordinator {
         if self.context.uptime_us >= self.context.settings.patience_ms * 1000 {
             self.stop_awaiting(|_| true);
         }
+        self.free_expired_holds();
         self.note_absences(since_us.min(2 * self.context.settings.tick_ms() * 1000));
         self.wake(now);
         self.store_postponed(COMMITS_PER_TICK * self.context.settings.postponed_per_commit);
@@ -376,6 +379,7 @@ impl Coordinator {
         let dirty = self.context.dirty_trackers.len() + self.dirty_definitions.len() + self.context.roster.dirty.len();
         if dirty > 0 || self.context.clock_is_dirty || self.context.history.is_dirty() || self.receipts.is_dirty() {
             self.store_postponed(self.context.settings.postponed_per_commit);
+            self.context.history.trim();
             store(Writes(self))?;
             self.context.clock_is_dirty = false;
             self.context.dirty_trackers.clear();

@@ -1,15 +1,15 @@
-//! The ids of resets and top-ups, so that a retry takes effect once.
+//! The ids of resets and top-ups, and the numbers of dated records, so that a retry takes effect once.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-/// One reset or top-up. The store keeps it as JSON.
+/// One reset or top-up, or a generation's last dated record. The store keeps it as JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
     /// The last deletion before the life of the tracker that it was for. A later life voids it.
     pub(super) born: u64,
-    /// 0 for a reset.
+    /// 0 for a reset, and its number for a record.
     pub(super) amount: u64,
     pub(super) expires_ms: u64,
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
 use super::stored::PlayerRecord;
-use crate::message::{Down, Envelope, Generation, Report, ReportKind, Revision, Sequence};
+use crate::message::{Down, Envelope, Generation, Report, ReportKind, Revision, Sequence, StandingHold};
 use crate::{Name, Now};
 
 /// One generation of one player.
@@ -50,6 +50,8 @@ pub(crate) struct Link {
     pub resumed_after: Option<u64>,
     /// Its resume point is behind.
     pub has_news: bool,
+    /// What its goodbye has said of its holds so far.
+    pub holds: Vec<StandingHold>,
     pub round_trip: RoundTrip,
     /// The length of the window that is most likely to be too short for that, and its tracker.
     pub shortest_window: Option<(u64, Name)>,
@@ -111,6 +113,7 @@ impl Member {
         let message = self.sequence.wrap(now.steady_us, body);
         match message.body {
             Down::Order(_) | Down::Deleted { number: Some(_), .. } => self.record.last_order = message.seq,
+            Down::Listed { freed_to_ms: Some(_), .. } => self.record.last_order = message.seq,
             Down::Ended { .. } if self.record.revision >= Revision::HOLDS => self.record.last_order = message.seq,
             Down::Ping { .. } => {
                 link.last_ping = message.seq;
@@ -129,6 +132,11 @@ impl Member {
     /// Whether its goodbye has given every count. That stays so when a new folder takes its name.
     pub fn has_said_all(&self) -> bool {
         self.record.left && !self.has_foreign_epochs()
+    }
+
+    /// Whether it has stopped, and some of its holds have yet to be freed.
+    pub fn has_pending_handover(&self) -> bool {
+        self.record.handover.as_ref().is_some_and(|handover| handover.is_pending())
     }
 
     pub fn is_resumed(&self) -> bool {
@@ -150,6 +158,8 @@ pub(crate) struct Roster {
     pub by_link: BTreeMap<LinkId, MemberId>,
     /// The members that have seen orders which the store has not. Nothing is granted while there are any.
     pub ahead: BTreeSet<MemberId>,
+    /// The members that are lapsed or unreachable.
+    pub away: BTreeSet<MemberId>,
     /// The members with salvaged counts that no book has taken.
     pub with_salvage: BTreeSet<MemberId>,
     pub dirty: BTreeSet<MemberId>,
@@ -169,6 +179,9 @@ impl Roster {
             PlayerRecord { left: true, .. } => Presence::Left,
             _ => Presence::Lapsed,
         };
+        if presence == Presence::Lapsed {
+            self.away.insert(id);
+        }
         if record.ahead {
             self.ahead.insert(id);
         }

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::handover::Handover;
 use super::roster::MemberId;
 use super::seat::Seat;
 use super::{Alarm, Coordinator, Receipt, Usage};
@@ -89,6 +90,9 @@ pub struct PlayerRecord {
     /// It stopped with holds that still stood.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) has_holds: bool,
+    /// When those holds expire, until it is back in step.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) handover: Option<Box<Handover>>,
     /// What it has brought from a history that the store has lost.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) salvage: Salvage,
@@ -195,7 +199,7 @@ pub(crate) struct BookRecord {
     pub is_unbounded: bool,
 }
 
-/// What is left in a count of the players that have been forgotten.
+/// The part of a count that belongs to no account: that of forgotten players, and dated records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Folded {
     pub total: u64,

@@ -330,7 +330,7 @@ impl Tracker {
 
     fn end_count(&self, definition: &Definition, context: &mut Context) {
         // Were the count's end lost and its row kept, the row would be started again.
-        if context.begin_closing(&self.name, &self.book, definition) {
+        if context.begin_closing(&self.name, &self.book, definition, self.book.unfired().collect()) {
             context.dirty_trackers.insert(self.name.clone());
         }
     }

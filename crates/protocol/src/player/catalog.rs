@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::dating::Schedules;
 use super::disk::{Counts, Disk, Entry, Slot};
 use super::meter::Meter;
 use super::policy::Policies;
@@ -20,6 +21,7 @@ pub(super) struct Listing {
     pub defined: BTreeSet<Name>,
     pub reborn: BTreeSet<Name>,
     pub policies: Policies,
+    pub schedules: Schedules,
     pub rules: Option<Arc<str>>,
 }
 
@@ -87,7 +89,8 @@ impl<D: Disk> Player<D> {
     }
 
     /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies, rules }: Listing) {
+    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies, schedules, rules }: Listing) {
+        self.set_schedules(self.schedules.changes_to(schedules));
         rules.into_iter().for_each(|rules| self.set_rules(rules));
         self.replace_policies(&policies);
         if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {

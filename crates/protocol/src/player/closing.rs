@@ -64,7 +64,8 @@ impl<D: Disk> Player<D> {
     /// Answers the coordinator's word that a count has ended. If the meter has moved on, all has been said already,
     /// unless holds stand in the count.
     pub(super) fn say_last_word(&mut self, tracker: Name, epoch: Epoch) {
-        let slot = self.meters.find(&tracker).filter(|&slot| self.meters[slot].epoch == epoch);
+        let slot = self.meters.find(&tracker).inspect(|&slot| self.file_if_due(slot));
+        let slot = slot.filter(|&slot| self.meters[slot].epoch == epoch);
         let Some(slot) = slot else {
             let closed = Closed { tracker, generation: self.identity.generation, epoch, total: 0, forget_ms: None };
             let report = self.lingering.report_on(epoch, closed.generation).unwrap_or_else(|| closed.report());
@@ -98,6 +99,7 @@ impl<D: Disk> Player<D> {
     }
 
     pub(super) fn note_delivered(&mut self) {
+        self.entries.extend(self.backlog.note_ack(self.sequence.acked));
         let delivered = self.closed.partition_point(|(_, seq)| seq.is_some_and(|seq| seq <= self.sequence.acked));
         if delivered > 0 {
             self.closed.drain(..delivered);

@@ -7,7 +7,7 @@ use super::Player;
 use super::disk::{Disk, Entry, Slot, TemplateIds};
 use super::meter::LastWord;
 use crate::Name;
-use crate::message::{Epoch, Policy};
+use crate::message::{Epoch, Policy, Schedule};
 use crate::name::resolve;
 
 impl<D: Disk> Player<D> {
@@ -30,6 +30,7 @@ impl<D: Disk> Player<D> {
         self.catalog.get_or_insert_default().remove(&name);
         self.entries.push(Entry::Deleted(name.clone()));
         self.set_policies(vec![name.clone()], Policy::Enforce);
+        self.set_schedules(vec![(name.clone(), Schedule::default())]);
         self.forget_ids(&name, |_| true);
         self.erase(slots);
     }

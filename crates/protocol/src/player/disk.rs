@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
-use crate::message::{ClusterId, Counted, Epoch, Generation, Policy, Predecessor};
+use crate::message::{ClusterId, Counted, Dated, Epoch, Generation, Policy, Predecessor, Schedule};
 
 /// The place of one tracker's counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -60,6 +60,17 @@ impl From<Closed> for Entry {
             None => Self::Closed(closed),
         }
     }
+}
+
+/// When a meter's unbound records happened, by the coordinator's clock as the player reckons it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Date {
+    /// The first of them.
+    pub(super) at_ms: u64,
+    /// The end of its window.
+    pub(super) end_ms: u64,
+    /// When the coordinator stops caring for that window, if it keeps no history.
+    pub(super) forget_ms: Option<u64>,
 }
 
 /// The ids of a deleted template's trackers.
@@ -190,6 +201,18 @@ pub enum Entry {
     Lingered(Epoch, u64),
     /// Replaces a gateway's rules.
     Rules(Arc<str>),
+    /// Sets the windows of these names. This and what follows are new in format 3.
+    Schedules(Vec<(Name, Schedule)>),
+    /// Replaces the coordinator's wall clock less the player's, in milliseconds.
+    Skew(i64),
+    /// Dates a slot's unbound records.
+    Date(Slot, Date),
+    /// Queues records for the coordinator, with the time after which it has no use for them.
+    Dated(Dated, Option<u64>),
+    /// The coordinator has stored those up to this number.
+    DatedDelivered(u64),
+    /// Whether a goodbye has handed the holds over, and no coordinator has confirmed them since.
+    HandedOver(bool),
 }
 
 /// A player's storage. A write must survive the process. Surviving the machine takes a sync, which is the caller's.

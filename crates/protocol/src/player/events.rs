@@ -170,6 +170,7 @@ impl<D: Disk> Player<D> {
         if let Some(event) = event.filter(|event| event.id.is_some()) {
             self.entries.push(Entry::Event { slot, counts: self.meters[slot].counts, event });
         }
+        self.date_records(slot);
         self.watch_idleness(slot);
     }
 

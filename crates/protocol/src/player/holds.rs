@@ -10,7 +10,11 @@ use super::disk::{Disk, Entry, Slot, StoredHold, Tie};
 use super::meter::{LastWord, Meter};
 use super::pins::{Pin, Purpose};
 use super::{Answer, Operation, Outcome, Part, Parts, Player};
+use crate::message::{StandingHold, Up};
 use crate::{Name, Now};
+
+/// Keeps a page of holds with the longest names far below the transport's limit on a message.
+const HOLDS_PER_PAGE: usize = 1024;
 
 /// What has become of a player's holds since it started. Each tracker of a reserve has a hold of its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +43,8 @@ pub(super) struct Holds {
     by_slot: BTreeMap<Slot, BTreeMap<Name, Hold>>,
     by_expiry: BTreeSet<(u64, Slot, Name)>,
     figures: HoldFigures,
+    /// A goodbye has left it to the coordinator to free the pins, and it has yet to say which it has.
+    pub is_handed_over: bool,
 }
 
 impl Holds {
@@ -72,7 +78,8 @@ impl Holds {
 
     /// The journal entries that bring these holds back.
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        self.by_slot.values().flat_map(BTreeMap::values).map(|hold| Entry::Hold(hold.stored.clone()))
+        let holds = self.by_slot.values().flat_map(BTreeMap::values).map(|hold| Entry::Hold(hold.stored.clone()));
+        holds.chain([Entry::HandedOver(self.is_handed_over)])
     }
 }
 
@@ -119,6 +126,9 @@ impl<D: Disk> Player<D> {
         self.stirred.note_change(slot);
         self.meters[slot].turned_away = false;
         self.remember(slot, Operation::Settle, id, amount);
+        if self.holds.get(slot, id).is_some_and(|hold| self.is_unconfirmed(hold)) {
+            self.end_hold(slot, id, 0);
+        }
         if !self.end_hold(slot, id, amount) {
             self.holds.figures.late += 1;
             self.remember(slot, Operation::Reserve, id, 0);
@@ -128,8 +138,8 @@ impl<D: Disk> Player<D> {
 
     /// Ends a hold, and counts `amount` where it belongs. Returns whether it stood.
     fn end_hold(&mut self, slot: Slot, id: &Name, amount: u64) -> bool {
-        let Some(Hold { stored, pin, .. }) = self.holds.remove(slot, id) else { return false };
         self.begin(self.now, slot);
+        let Some(Hold { stored, pin, .. }) = self.holds.remove(slot, id) else { return false };
         self.drop_handle(slot);
         self.entries.push(Entry::HoldEnded(slot, id.clone()));
         let is_dropped = match (stored.tie, pin) {
@@ -179,6 +189,7 @@ impl<D: Disk> Player<D> {
             // Any input can answer a reserve that waits, and after a freeze it may come before the tick.
             Some(hold) if hold.expires_us <= self.now.steady_us => Some(Outcome::Ended),
             Some(Hold { stored, .. }) if stored.amount != amount => Some(Outcome::Conflict { counted: stored.amount }),
+            Some(hold) if self.is_unconfirmed(&hold.stored) => Some(Outcome::Unavailable),
             Some(_) => Some(Outcome::Admitted),
             None => (is_known(Operation::Settle) || is_known(Operation::Reserve)).then_some(Outcome::Ended),
         }
@@ -236,6 +247,70 @@ impl<D: Disk> Player<D> {
         }
     }
 
+    /// The meter's count is about to go on under `serial`.
+    pub(super) fn retie_holds(&mut self, slot: Slot, serial: u64) {
+        let before = self.meters[slot].counts.serial;
+        for Hold { stored, .. } in self.holds.by_slot.get_mut(&slot).into_iter().flat_map(BTreeMap::values_mut) {
+            if let Some(tie) = stored.tie.as_mut().filter(|tie| tie.serial == before) {
+                tie.serial = serial;
+                self.entries.push(Entry::Hold(stored.clone()));
+            }
+        }
+    }
+
+    /// The count in which the hold has pinned this generation's credit, if it has.
+    fn own_tie(&self, hold: &StoredHold) -> Option<Tie> {
+        let is_in_meter = |tie: &Tie| tie.serial == self.meters[hold.slot].counts.serial;
+        hold.tie.filter(|tie| is_in_meter(tie) || self.lingering.generation_of(*tie) == Some(self.identity.generation))
+    }
+
+    /// Whether the coordinator may have freed the hold.
+    fn is_unconfirmed(&self, hold: &StoredHold) -> bool {
+        self.holds.is_handed_over && self.own_tie(hold).is_some()
+    }
+
+    /// Tells the coordinator when each hold expires, as part of a goodbye.
+    pub(super) fn hand_holds_over(&mut self) {
+        let mut standing = Vec::new();
+        for (expires_us, slot, id) in self.holds.by_expiry.clone() {
+            let Some(tie) = self.holds.get(slot, &id).and_then(|hold| self.own_tie(hold)) else { continue };
+            let Some(mut hold) = self.holds.remove(slot, &id) else { continue };
+            // The coordinator names the holds that it has freed by a time, so their times must be in their order.
+            let left_ms = expires_us.saturating_sub(self.now.steady_us).div_ceil(1000);
+            hold.stored.expires_ms = self.now.wall_ms.saturating_add(left_ms);
+            let (tracker, StoredHold { amount, expires_ms, .. }) = (self.meters[slot].tracker.clone(), &hold.stored);
+            standing.push(StandingHold {
+                tracker,
+                epoch: tie.epoch,
+                amount: *amount,
+                left_ms,
+                expires_ms: *expires_ms,
+            });
+            self.entries.push(Entry::Hold(hold.stored.clone()));
+            self.holds.insert(hold);
+        }
+        if !standing.is_empty() {
+            self.holds.is_handed_over = true;
+            self.entries.push(Entry::HandedOver(true));
+            self.effects.must_sync = true;
+        }
+        standing.chunks(HOLDS_PER_PAGE).for_each(|page| _ = self.send(Up::Holds(page.to_vec())));
+    }
+
+    /// Ends the holds that were handed over and expire by `freed_to_ms`. The others stand again.
+    pub(super) fn confirm_holds(&mut self, freed_to_ms: u64) {
+        if !self.holds.is_handed_over {
+            return;
+        }
+        for (_, slot, id) in self.holds.by_expiry.clone() {
+            if self.holds.get(slot, &id).is_some_and(|it| it.expires_ms <= freed_to_ms && self.is_unconfirmed(it)) {
+                self.expire_hold(slot, &id);
+            }
+        }
+        self.holds.is_handed_over = false;
+        self.entries.push(Entry::HandedOver(false));
+    }
+
     /// The slot's tracker is deleted.
     pub(super) fn orphan_holds(&mut self, slot: Slot) {
         for hold in self.holds.by_slot.get_mut(&slot).into_iter().flat_map(BTreeMap::values_mut) {
@@ -248,11 +323,15 @@ impl<D: Disk> Player<D> {
     pub(super) fn expire_holds(&mut self, now: Now) {
         self.now = now;
         while let Some((_, slot, id)) = self.holds.by_expiry.first().filter(|it| it.0 <= now.steady_us).cloned() {
-            if self.holds.get(slot, &id).is_some_and(|hold| !hold.is_orphan) {
-                self.remember(slot, Operation::Reserve, &id, 0);
-            }
-            self.end_hold(slot, &id, 0);
-            self.holds.figures.expired += 1;
+            self.expire_hold(slot, &id);
         }
+    }
+
+    fn expire_hold(&mut self, slot: Slot, id: &Name) {
+        if self.holds.get(slot, id).is_some_and(|hold| !hold.is_orphan) {
+            self.remember(slot, Operation::Reserve, id, 0);
+        }
+        self.end_hold(slot, id, 0);
+        self.holds.figures.expired += 1;
     }
 }

@@ -1,7 +1,7 @@
 //! Stopping: the goodbye, which gives every count and all credit back.
 //!
-//! A record belongs to no count until an order binds it to one, and a goodbye cannot carry it before. So a player with
-//! such records first asks for those orders, for as long as they keep coming.
+//! A record belongs to no count until an order binds it to one, and only then can an alarm name it. So a player with
+//! such records first asks for those orders, for as long as they keep coming. The goodbye carries the rest by date.
 
 use super::disk::{Disk, Slot};
 use super::meter::Meter;
@@ -59,9 +59,15 @@ impl<D: Disk> Player<D> {
         // A coordinator that grants nothing sends no order, and must still get the credit back.
         let is_in_vain =
             self.now.steady_us - leaving.progress_us >= self.patience_ms.unwrap_or(0).saturating_mul(1000) / 3;
-        if leaving.unbound.is_empty() || is_in_vain {
+        // An older coordinator takes no dated records, and would take a goodbye for the last word on them.
+        let knows_dates = self.coordinator_revision >= Revision::DATES;
+        if leaving.unbound.is_empty() || (is_in_vain && knows_dates) {
             self.stage = Stage::Left;
+            self.meters.select(Meter::awaits_binding).into_iter().for_each(|slot| self.file(slot));
             self.report_everything();
+            if knows_dates {
+                self.hand_holds_over();
+            }
             self.send(Up::Goodbye);
         }
     }
@@ -73,7 +79,8 @@ impl<D: Disk> Player<D> {
 
     /// Whether the coordinator may take the player to hold credit, or may lack some of its counts.
     pub fn has_dealings(&self) -> bool {
-        self.last_order > 0 || !self.closed.is_empty() || self.meters.iter().any(|(_, meter)| meter.counts.total > 0)
+        let has_past = !self.closed.is_empty() || !self.backlog.is_empty();
+        self.last_order > 0 || has_past || self.meters.iter().any(|(_, meter)| meter.counts.total > 0)
     }
 
     /// The credit that the coordinator takes the player to hold, used or not, over all trackers.
@@ -84,6 +91,6 @@ impl<D: Disk> Player<D> {
     /// What has been counted with no credit and never reported, over all trackers.
     pub fn unreported(&self) -> u64 {
         let unreported = |(_, it): (_, &Meter)| it.counts.total.saturating_sub(it.reported.max(it.counts.used));
-        self.meters.iter().map(unreported).fold(0, u64::saturating_add)
+        self.meters.iter().map(unreported).fold(self.backlog.total(), u64::saturating_add)
     }
 }

@@ -40,6 +40,10 @@ impl Lingering {
         self.0.entry((tie.epoch, tie.serial)).and_modify(|count| count.held += amount);
     }
 
+    pub fn generation_of(&self, tie: Tie) -> Option<Generation> {
+        self.0.get(&(tie.epoch, tie.serial)).map(|count| count.closed.generation)
+    }
+
     pub fn remove(&mut self, epoch: Epoch, serial: u64) {
         self.0.remove(&(epoch, serial));
     }

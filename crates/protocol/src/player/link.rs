@@ -46,6 +46,8 @@ impl<D: Disk> Player<D> {
         let stage = std::mem::replace(&mut self.stage, Stage::Offline);
         self.effects.messages.clear();
         self.round_trip.note_disconnect();
+        self.reckoning.note_new_link();
+        self.backlog.note_new_link();
         self.closed.iter_mut().for_each(|(_, seq)| *seq = None);
         let Sequence { sent, acked, .. } = std::mem::take(&mut self.sequence);
         self.sent_before += sent;
@@ -64,6 +66,7 @@ impl<D: Disk> Player<D> {
     /// The old generation's counts go to the coordinator as its last word.
     pub fn renew(&mut self, now: Now, generation: Generation) {
         self.disconnect(now);
+        self.confirm_holds(u64::MAX);
         for slot in self.meters.select(|meter| meter.epoch != Epoch::NONE) {
             self.begin(now, slot);
             self.meters[slot].last_word = LastWord::Unsaid;
@@ -99,6 +102,7 @@ impl<D: Disk> Player<D> {
             Stage::Offline => return Ok(()),
             Stage::Left => {
                 self.sequence.acked = message.ack.clamp(self.sequence.acked, self.sequence.sent);
+                self.entries.extend(self.backlog.note_ack(self.sequence.acked));
                 return Ok(());
             }
             // The coordinator's numbers run on from earlier links.
@@ -140,6 +144,14 @@ impl<D: Disk> Player<D> {
             }
             (Stage::Listing, Down::Policies { names, policy }) => self.listing.policies.set(&names, policy),
             (Stage::Resyncing | Stage::Synced, Down::Policies { names, policy }) => self.set_policies(names, policy),
+            (Stage::Listing, Down::Schedules { schedules, wall_ms }) => {
+                self.note_time(wall_ms);
+                self.listing.schedules.set(schedules);
+            }
+            (Stage::Resyncing | Stage::Synced, Down::Schedules { schedules, wall_ms }) => {
+                self.note_time(wall_ms);
+                self.set_schedules(schedules);
+            }
             (Stage::Listing, Down::Rules(rules)) => self.listing.rules = Some(rules),
             (Stage::Resyncing | Stage::Synced, Down::Rules(rules)) => self.set_rules(rules),
             (Stage::Synced, Down::Ended { tracker, epoch }) => {
@@ -149,13 +161,18 @@ impl<D: Disk> Player<D> {
                 self.say_last_word(tracker, epoch);
             }
             (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
-            (Stage::Listing, Down::Listed { last_deletion, heard }) => {
+            (Stage::Listing, Down::Listed { last_deletion, heard, freed_to_ms }) => {
+                if freed_to_ms.is_some() {
+                    self.last_order = message.seq;
+                }
+                self.confirm_holds(freed_to_ms.unwrap_or(0));
                 self.note_deletion(last_deletion, message.seq);
                 self.resynchronise(heard);
             }
             (Stage::Resyncing, Down::Synced) => {
                 self.stage = Stage::Synced;
                 self.set_predecessor(None);
+                self.send_backlog();
                 self.send_closed();
                 for slot in self.meters.select(|meter| !meter.is_idle() || meter.request_due(0).is_some()) {
                     self.begin(now, slot);
@@ -169,6 +186,7 @@ impl<D: Disk> Player<D> {
             }
             (Stage::Resyncing | Stage::Synced, Down::Ping { wall_ms }) => {
                 self.send(Up::Pong);
+                self.note_time(wall_ms);
                 self.end_windows(wall_ms);
                 self.forget_past(wall_ms);
             }

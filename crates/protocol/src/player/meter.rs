@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Ticket;
-use super::disk::{Counts, Entry, Slot};
+use super::disk::{Counts, Date, Entry, Slot};
 use super::idle::Idleness;
 use super::pace::Pace;
 use super::pins::Pins;
@@ -86,6 +86,8 @@ pub(super) struct Meter {
     /// The coordinator may have heard of a pin in this count, so even a count of 0 must be reported.
     pub has_told_pins: bool,
     pub refusals: Option<Box<Refusals>>,
+    /// That of its unbound records, if their tracker has windows.
+    pub date: Option<Box<Date>>,
     pub terms: Terms,
     pub forget_ms: Option<u64>,
     /// The event that ends at `counts.used`, if it is known.
@@ -126,6 +128,7 @@ impl Meter {
             pins: None,
             has_told_pins: false,
             refusals: None,
+            date: None,
             terms: Terms::VOID,
             forget_ms,
             covered: None,
@@ -272,8 +275,17 @@ impl Meter {
         (self.epoch, self.forget_ms, self.covered, self.reported) = (epoch, None, None, 0);
         self.last_word = LastWord::Unsaid;
         self.refusals = None;
+        self.date.take_if(|_| self.counts.total == 0);
         self.clear_pins();
         self.seal();
+    }
+
+    /// Gives up the records that belong to no epoch, and goes on under a new serial number.
+    pub fn drop_unbound(&mut self, serial: u64) {
+        self.queue.truncate(self.counts.used, self.bound_total());
+        self.pace.restart(self.unbound());
+        self.counts = Counts { serial, total: self.bound_total(), ..self.counts };
+        self.date = None;
     }
 
     /// Takes the figures of an order for this epoch.
@@ -312,6 +324,7 @@ impl Meter {
         };
         (self.limit, self.awaiting, self.last_word) = (limit, false, LastWord::Unsaid);
         self.counts.sealed_at = None;
+        self.date = None;
         self.turned_away = false;
         self.is_kept = order.is_kept;
         if !awaits_refusal {
@@ -332,6 +345,7 @@ impl Meter {
         let covered = self.covered.iter().filter(|event| event.id.is_some() || event.amount > 1);
         let events = covered.chain(self.queue.runs().filter(|event| event.id.is_some()));
         let meter = Entry::Meter { slot, tracker: self.tracker.clone(), epoch, forget_ms, counts };
-        [meter].into_iter().chain(events.map(move |event| Entry::Event { slot, counts, event: event.clone() }))
+        let events = events.map(move |event| Entry::Event { slot, counts, event: event.clone() });
+        [meter].into_iter().chain(self.date.as_deref().map(|&date| Entry::Date(slot, date))).chain(events)
     }
 }

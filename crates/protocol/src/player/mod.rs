@@ -5,8 +5,10 @@
 //! caller, and no message may be sent, before that has succeeded.
 
 mod answer;
+mod backlog;
 mod catalog;
 mod closing;
+mod dating;
 mod deletions;
 pub mod disk;
 mod events;
@@ -25,6 +27,7 @@ mod parts;
 mod pins;
 mod policy;
 mod queue;
+mod reckoning;
 mod recovery;
 mod refusals;
 mod resync;
@@ -41,7 +44,9 @@ pub use holds::HoldFigures;
 pub use parts::{MAX_PARTS, Part, Parts, PartsError};
 pub use recovery::Recovery;
 
+use self::backlog::Backlog;
 use self::catalog::Listing;
+use self::dating::Schedules;
 use self::disk::{Closed, Disk, Entry, Identity, Slot};
 use self::groups::Groups;
 use self::holds::Holds;
@@ -52,6 +57,7 @@ use self::meters::Meters;
 use self::outage::Outage;
 use self::pace::RoundTrip;
 use self::policy::Policies;
+use self::reckoning::Reckoning;
 use self::waiting::WaitingRoom;
 use crate::duration::{DAY_MS, MINUTE_MS};
 use crate::message::{Envelope, Predecessor, Revision, Sequence, Up};
@@ -141,6 +147,9 @@ pub struct Player<D> {
     /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
     last_deletion: Option<u64>,
     policies: Policies,
+    schedules: Schedules,
+    reckoning: Reckoning,
+    backlog: Backlog,
     rules: Option<Arc<str>>,
     listing: Listing,
     meters: Meters,
@@ -259,6 +268,7 @@ impl<D: Disk> Player<D> {
         self.now = now;
         self.take_lane(slot);
         self.expire(slot);
+        self.file_if_due(slot);
     }
 
     fn take_lane(&mut self, slot: Slot) {

@@ -59,6 +59,12 @@ impl Queue {
         Some(Counted { end: run.end - (run.end - position) / run.amount * run.amount, ..run.clone() })
     }
 
+    /// Drops the events past `end`. The queue begins at `start`.
+    pub fn truncate(&mut self, start: u64, end: u64) {
+        self.0.truncate(if end > start { self.0.partition_point(|run| run.end < end) + 1 } else { 0 });
+        self.0.back_mut().into_iter().for_each(|run| run.end = run.end.min(end));
+    }
+
     /// Drops the events up to `origin`, and counts the rest from there.
     pub fn rebase(&mut self, origin: u64) {
         self.0.retain(|run| run.end > origin);

@@ -3,13 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::disk::{Closed, Counts, Disk, Entry, Identity, Slot, StoredHold};
+use super::backlog::Backlog;
+use super::dating::Schedules;
+use super::disk::{Closed, Counts, Date, Disk, Entry, Identity, Slot, StoredHold};
 use super::ids::Ids;
 use super::lingering::Lingering;
 use super::meter::{MAX_TOTAL, Meter};
 use super::meters::Meters;
 use super::outage::Outage;
 use super::policy::Policies;
+use super::reckoning::Reckoning;
 use super::{Player, Settings, Stage};
 use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
@@ -25,6 +28,7 @@ struct StoredMeter {
     counts: Counts,
     /// The events that an alarm could still ask for.
     events: VecDeque<Counted>,
+    date: Option<Date>,
 }
 
 /// A player's state, folded from its journal.
@@ -36,6 +40,10 @@ pub struct Recovery {
     last_deletion: Option<u64>,
     predecessor: Option<Predecessor>,
     policies: Policies,
+    schedules: Schedules,
+    skew_ms: i64,
+    backlog: Backlog,
+    is_handed_over: bool,
     rules: Option<Arc<str>>,
     holds: BTreeMap<(Slot, Name), StoredHold>,
     lingering: Lingering,
@@ -57,6 +65,10 @@ impl Recovery {
             last_deletion: None,
             predecessor: None,
             policies: Policies::default(),
+            schedules: Schedules::default(),
+            skew_ms: 0,
+            backlog: Backlog::default(),
+            is_handed_over: false,
             rules: None,
             holds: BTreeMap::new(),
             lingering: Lingering::default(),
@@ -74,7 +86,8 @@ impl Recovery {
             Entry::Defined(names) => self.catalog.get_or_insert_default().extend(names),
             Entry::Deleted(name) => _ = self.catalog.get_or_insert_default().remove(&name),
             Entry::Meter { slot, tracker, epoch, forget_ms, counts } => {
-                self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events: VecDeque::new() });
+                let (events, date) = Default::default();
+                self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date });
             }
             Entry::Free(slot) => _ = self.meters.remove(&slot),
             Entry::Event { slot, counts, event } => {
@@ -104,6 +117,12 @@ impl Recovery {
             Entry::Predecessor(predecessor) => self.predecessor = predecessor,
             Entry::Policies(names, policy) => self.policies.set(&names, policy),
             Entry::Rules(rules) => self.rules = Some(rules),
+            Entry::Schedules(schedules) => self.schedules.set(schedules),
+            Entry::Skew(skew_ms) => self.skew_ms = skew_ms,
+            Entry::Date(slot, date) => _ = self.meters.entry(slot).and_modify(|meter| meter.date = Some(date)),
+            Entry::Dated(dated, forget_ms) => self.backlog.add(dated, forget_ms),
+            Entry::DatedDelivered(number) => self.backlog.remove_up_to(number),
+            Entry::HandedOver(is_handed_over) => self.is_handed_over = is_handed_over,
             Entry::Hold(hold) => _ = self.holds.insert((hold.slot, hold.id.clone()), hold),
             Entry::HoldEnded(slot, id) => _ = self.holds.remove(&(slot, id)),
             Entry::Lingering { serial, count, forget_ms } => {
@@ -181,6 +200,9 @@ impl Recovery {
             timers: BTreeSet::new(),
             idle_timers: BTreeSet::new(),
             policies: self.policies,
+            schedules: self.schedules,
+            reckoning: Reckoning::new(now, self.skew_ms),
+            backlog: self.backlog,
             rules: self.rules,
             holds: Default::default(),
             lingering: self.lingering,
@@ -203,6 +225,7 @@ impl Recovery {
             meter.defined = player.is_defined(&meter.tracker);
             player.meters.insert(slot, meter);
         }
+        player.holds.is_handed_over = self.is_handed_over;
         self.holds.into_values().for_each(|hold| player.restore_hold(hold));
         player
     }
@@ -217,6 +240,7 @@ impl StoredMeter {
         let has_told_pins = self.epoch != Epoch::NONE;
         let mut meter =
             Meter { touched: true, has_told_pins, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
+        meter.date = self.date.filter(|_| total > sealed_at).map(Box::new);
 
         // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
         // So does an event that the seal lies inside, as when a loss of power has spared a settle's slot and not its entry.
@@ -249,6 +273,8 @@ impl<D: Disk> Player<D> {
             Entry::Identity(self.identity.clone()),
             Entry::Predecessor(self.predecessor),
             Entry::LastDeletion(self.last_deletion),
+            Entry::Skew(self.reckoning.skew_ms()),
+            self.schedules.entry(),
         ]
         .into_iter()
         .chain(catalog)
@@ -256,6 +282,7 @@ impl<D: Disk> Player<D> {
         .chain(self.rules.clone().map(Entry::Rules))
         .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
         .chain(self.lingering.entries())
+        .chain(self.backlog.entries())
         .chain(self.holds.entries())
         .chain(self.ids.entries())
         .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))

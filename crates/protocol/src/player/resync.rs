@@ -36,6 +36,9 @@ impl<D: Disk> Player<D> {
     }
 
     fn report_past_counts(&mut self) {
+        // Dated records go first, since a last word may make their window's row final.
+        self.meters.select(|meter| meter.date.is_some()).into_iter().for_each(|slot| self.file_if_due(slot));
+        self.send_backlog();
         self.send_closed();
         for report in self.lingering.reports() {
             self.send(Up::Report(report));

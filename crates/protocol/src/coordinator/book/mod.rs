@@ -84,7 +84,8 @@ pub(crate) struct Book {
     sums: Sums,
     /// The seat whose use rose last, unless a change or a write-off has moved the count since.
     pub latest: Option<Seat>,
-    /// A pin that was left out of the next mark's budget has become credit again, so nobody knows which event crosses.
+    /// Nobody knows which event crosses: a pin that was left out of the next mark's budget has become credit again, or
+    /// dated records have come.
     pub is_blurred: bool,
     /// A change has moved its end, which a player that was away has yet to hear.
     pub has_new_end: bool,
@@ -271,6 +272,24 @@ impl Book {
     /// Takes the player's word that it keeps to `limit`.
     pub fn lower(&mut self, seat: Seat, limit: u64) {
         self.update(seat, |account| account.limit = account.limit.min(limit));
+    }
+
+    /// Counts records that belong to no account. Nobody can name the event among them that crosses.
+    pub fn add_unowned(&mut self, amount: u64) {
+        let amount = amount.min(u64::MAX - self.folded.total);
+        self.folded.total += amount;
+        self.sums.used += i128::from(amount);
+        self.sums.total += i128::from(amount);
+        (self.latest, self.is_blurred) = (None, true);
+    }
+
+    /// Takes back the credit of a hold that its player has handed over, and that has expired.
+    pub fn free(&mut self, seat: Seat, amount: u64) {
+        self.update(seat, |account| {
+            account.limit = account.limit.saturating_sub(amount);
+            account.pinned = account.pinned.saturating_sub(amount);
+            account.collected = account.collected.min(account.pinned);
+        });
     }
 
     /// Takes it that the seat may have counted up to `limit`, on credit that a restored store has lost.

@@ -1,12 +1,14 @@
 //! A count's threshold and marks: which comes next, which have fired, and when they are armed again.
 
+use serde::{Deserialize, Serialize};
+
 use super::Book;
 use crate::MAX_COUNT;
 use crate::definition::{Definition, Mark};
 use crate::message::Policy;
 
 /// The next alarm to fire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Target {
     pub value: u64,
     /// `None` for the threshold.
@@ -23,11 +25,16 @@ impl Book {
         self.spent && self.consumed() >= self.threshold.into()
     }
 
-    pub fn target(&self) -> Option<Target> {
+    /// The alarms that the count has yet to fire, in order.
+    pub fn unfired(&self) -> impl Iterator<Item = Target> {
         let pending = self.marks.iter().filter(|(_, fired)| !fired);
-        let mut marks = pending.map(|&(mark, _)| Target { value: mark.value(self.threshold), mark: Some(mark) });
+        let marks = pending.map(|&(mark, _)| Target { value: mark.value(self.threshold), mark: Some(mark) });
         let threshold = (!self.spent).then_some(Target { value: self.threshold, mark: None });
-        marks.find(|target| (1..=self.threshold).contains(&target.value)).or(threshold)
+        marks.filter(|target| (1..=self.threshold).contains(&target.value)).chain(threshold)
+    }
+
+    pub fn target(&self) -> Option<Target> {
+        self.unfired().next()
     }
 
     /// The next target, if the count has certainly reached it.

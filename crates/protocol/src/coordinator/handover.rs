@@ -1,0 +1,72 @@
+//! The holds of a player that has stopped, which the coordinator frees as each one's time runs out.
+//!
+//! That is safe because the player takes none of them to stand until a coordinator has said which were freed.
+
+use serde::{Deserialize, Serialize};
+
+use super::Coordinator;
+use super::roster::{MemberId, Presence};
+use crate::message::StandingHold;
+
+/// What a goodbye has said of a player's holds. The store keeps it as JSON.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Handover {
+    /// The cluster's time at the goodbye.
+    at_ms: u64,
+    /// Those that have yet to be freed, the last to expire first.
+    holds: Vec<StandingHold>,
+    /// The holds that expire by this time, on their player's clock, are freed.
+    freed_to_ms: u64,
+}
+
+impl Handover {
+    pub fn new(mut holds: Vec<StandingHold>, at_ms: u64) -> Option<Self> {
+        holds.sort_by_key(|hold| std::cmp::Reverse(hold.left_ms));
+        (!holds.is_empty()).then_some(Self { at_ms, holds, freed_to_ms: 0 })
+    }
+
+    pub fn is_pending(&self) -> bool {
+        !self.holds.is_empty()
+    }
+
+    /// Frees no more, and returns how far it has come.
+    pub fn stop(&mut self) -> u64 {
+        self.holds = Vec::new();
+        self.freed_to_ms
+    }
+
+    fn take_expired(&mut self, wall_ms: u64) -> Option<StandingHold> {
+        let hold = self.holds.pop_if(|hold| self.at_ms.saturating_add(hold.left_ms) <= wall_ms)?;
+        self.freed_to_ms = self.freed_to_ms.max(hold.expires_ms);
+        Some(hold)
+    }
+}
+
+impl Coordinator {
+    pub(super) fn free_expired_holds(&mut self) {
+        let stopped = self.context.roster.iter().filter(|(_, member)| member.has_pending_handover());
+        for id in stopped.map(|(id, _)| id).collect::<Vec<_>>() {
+            let wall_ms = self.context.cluster.wall_ms;
+            while let Some(hold) =
+                self.context.roster[id].record.handover.as_mut().and_then(|it| it.take_expired(wall_ms))
+            {
+                self.free_hold(id, &hold);
+            }
+            if !self.context.roster[id].has_pending_handover() {
+                self.set_presence(id, Presence::Left);
+            }
+        }
+    }
+
+    fn free_hold(&mut self, id: MemberId, hold: &StandingHold) {
+        self.context.roster.dirty.insert(id);
+        self.touch(&hold.tracker, |tracker, _| {
+            let books = tracker.previous.as_deref_mut().into_iter().chain([&mut tracker.book]);
+            for book in books.filter(|book| book.epoch == hold.epoch) {
+                book.find(id).into_iter().for_each(|seat| book.free(seat, hold.amount));
+            }
+            tracker.lift_blocks();
+        });
+        self.context.history.free(id, hold);
+    }
+}
