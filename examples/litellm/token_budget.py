@@ -24,10 +24,31 @@ TOOL_TOKENS = 1024
 LONGEST_CALL_SECONDS = 900
 
 PROMPT_FIELDS = ("messages", "system", "tools", "tool_choice", "functions", "function_call", "response_format")
-# Each can override the bound on an answer, or add tokens that the request does not show.
-UNBOUNDED_FIELDS = ("extra_body", "best_of", "prediction", "web_search_options", "prompt_id")
-# Each can replace any field of the call for a second try.
-FALLBACK_FIELDS = ("fallbacks", "context_window_fallbacks", "content_policy_fallbacks")
+# Only fields that are known to be bounded pass, since LiteLLM and the providers keep adding ones that are not.
+# Add a field only if it cannot lift `max_tokens`, repeat the call, or bring in text that the request does not show.
+COMMON_FIELDS = {
+    *("model", "user", "metadata", "litellm_metadata", "tags", "cache", "no-log", "api_key"),
+    # LiteLLM also fills these in from a request's headers and query.
+    *("timeout", "stream_timeout", "client_side_timeout", "keepalive_seconds", "ttl", "api_version", "organization"),
+    *("litellm_session_id", "litellm_trace_id"),
+}
+CALL_FIELDS = {
+    "aembedding": {*COMMON_FIELDS, "input", "input_type", "dimensions", "encoding_format"},
+    "acompletion": {
+        *COMMON_FIELDS,
+        *PROMPT_FIELDS,
+        *("max_tokens", "max_completion_tokens", "n", "stream", "stream_options", "stop", "parallel_tool_calls"),
+        *("temperature", "top_p", "top_k", "seed", "frequency_penalty", "presence_penalty", "logit_bias"),
+        *("logprobs", "top_logprobs", "reasoning_effort", "thinking", "verbosity", "service_tier", "store"),
+        *("safety_identifier", "prompt_cache_key", "prompt_cache_retention"),
+    },
+}
+MESSAGE_FIELDS = {
+    *("role", "content", "name", "tool_calls", "tool_call_id", "function_call", "cache_control"),
+    # Callers send these back with an earlier answer.
+    *("refusal", "annotations", "reasoning_content", "thinking_blocks", "provider_specific_fields"),
+}
+TOOL_FIELDS = {"type", "function", "cache_control"}
 HOLD_KEY = "tallyline_hold"
 
 logger = logging.getLogger("token_budget")
@@ -55,17 +76,31 @@ def bound(data: dict[str, Any], call_type: str) -> int:
 
 
 def unbounded_part(data: dict[str, Any], call_type: str) -> str | None:
-    if call_type not in ("acompletion", "aembedding"):
+    if call_type not in CALL_FIELDS:
         return f"a call of type {call_type}"
     if "," in str(data.get("model")):
         return "a call to several models"
-    if any(tool.get("type") != "function" for tool in data.get("tools") or []):
+    tools, messages = data.get("tools") or [], data.get("messages") or []
+    if any(tool.get("type") != "function" for tool in tools):
         return "a tool that the provider runs"
-    for message in data.get("messages") or []:
-        content = message.get("content")
-        if message.get("audio") or (isinstance(content, list) and any(part.get("type") != "text" for part in content)):
-            return "content that is not text"
-    return next((name for name in UNBOUNDED_FIELDS + FALLBACK_FIELDS if data.get(name)), None)
+    if not is_text(data.get("input")) or not all(is_text(message.get("content")) for message in messages):
+        return "content that is not text"
+    # By now `data` also has LiteLLM's own fields and the API key's settings, so this goes by what the caller sent.
+    request = data["proxy_server_request"]
+    sent = {**request["body"], **dict.fromkeys(request["credential_fields"], True)}
+    unknown = unknown_fields([sent], CALL_FIELDS[call_type])
+    unknown += unknown_fields(messages, MESSAGE_FIELDS) + unknown_fields(tools, TOOL_FIELDS)
+    return f"the field {unknown[0]}" if unknown else None
+
+
+def unknown_fields(objects: list[dict[str, Any]], known: set[str]) -> list[str]:
+    return [name for fields in objects for name, value in fields.items() if name not in known and value is not None]
+
+
+def is_text(content: object) -> bool:
+    if isinstance(content, list):
+        return all(is_text(part) for part in content)
+    return not isinstance(content, dict) or content.get("type") == "text"
 
 
 def size(value: object) -> int:

@@ -5,11 +5,12 @@ import runpy
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import openai
 import pytest
 
 from cluster import ROOT, Cluster, wait_for
 from provider import PROMPT_TOKENS, Provider
-from proxy import LOCAL_COPIES, Proxy, chat_body
+from proxy import LOCAL_COPIES, MASTER_KEY, Proxy, chat_body
 
 # The user that LiteLLM gives to its master key.
 BUDGET = "user:default_user_id"
@@ -91,6 +92,7 @@ def test_a_hold_stands_through_a_retry(cluster: Cluster, proxy: Proxy, provider:
         ({"max_tokens": 700, "stream": True}, 700),
         ({"max_tokens": 700, "stream": True, "stream_options": {"include_usage": False}}, 700),
         ({"max_tokens": 700, "no-log": True}, 700),
+        ({"max_tokens": 700, "additional_drop_params": None, "extra_body": None}, 700),
         ({"max_tokens": 700, "metadata": {"tallyline_hold": "mine"}}, 700),
         ({"max_tokens": 700, "litellm_metadata": {"note": "mine"}}, 700),
         ({"max_tokens": 700, "tools": [{"type": "function", "function": {"name": "add"}}]}, 700),
@@ -139,11 +141,10 @@ def test_a_call_that_cannot_be_bounded_is_refused(proxy: Proxy, provider: Provid
         proxy.chat(REAL, max_tokens=-1),
         proxy.chat(REAL, max_completion_tokens="10"),
         proxy.chat(REAL, n=0),
-        proxy.chat(REAL, extra_body={"max_tokens": 100_000}),
-        proxy.chat(REAL, context_window_fallbacks=[{REAL: [{"model": REAL, "max_tokens": 100_000}]}]),
-        proxy.chat(REAL, content_policy_fallbacks=[{REAL: [{"model": REAL, "max_tokens": 100_000}]}]),
         proxy.chat(REAL, tools=[{"type": "web_search"}]),
         proxy.chat(REAL, messages=[{"role": "user", "content": [image]}]),
+        proxy.chat(REAL, messages=[{"role": "user", "content": image}]),
+        proxy.http.post("/v1/embeddings", json={"model": "embedding-mock", "input": [image]}),
         proxy.chat(f"{REAL},mock"),
         proxy.http.post("/v1/responses", json={"model": REAL, "input": "Say hello."}),
         proxy.http.post("/v1/completions", json={"model": REAL, "prompt": "Say hello."}),
@@ -153,6 +154,63 @@ def test_a_call_that_cannot_be_bounded_is_refused(proxy: Proxy, provider: Provid
         assert answer.status_code == 400, answer.text
         assert "cannot bound" in answer.text or "must be a whole number" in answer.text
     assert provider.requests == []
+
+
+@pytest.mark.parametrize(
+    ("name", "fields"),
+    [
+        ("additional_drop_params", {"additional_drop_params": ["max_tokens"]}),
+        ("drop_params", {"drop_params": True}),
+        ("extra_body", {"extra_body": {"max_tokens": 100_000}}),
+        ("fallbacks", {"fallbacks": [{"model": REAL, "max_tokens": 100_000}]}),
+        ("context_window_fallbacks", {"context_window_fallbacks": [{REAL: [{"model": REAL, "max_tokens": 100_000}]}]}),
+        ("content_policy_fallbacks", {"content_policy_fallbacks": [{REAL: [{"model": REAL, "max_tokens": 100_000}]}]}),
+        ("num_retries", {"num_retries": 100}),
+        ("headers", {"headers": {"x-max-tokens": "100000"}}),
+        ("input", {"input": "Only an embedding reserves for this."}),
+        ("not_yet_invented", {"not_yet_invented": 0}),
+        ("audio", {"messages": [{"role": "assistant", "audio": {"id": "an-earlier-answer"}}]}),
+        ("googleSearch", {"tools": [{"type": "function", "function": {"name": "add"}, "googleSearch": {}}]}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_field_that_is_not_known_to_be_bounded_is_refused(
+    proxy: Proxy, provider: Provider, name: str, fields: dict[str, Any]
+) -> None:
+    answer = proxy.http.post("/v1/chat/completions", json=chat_body(REAL, **fields))
+    assert (answer.status_code, provider.requests) == (400, []), answer.text
+    assert f"cannot bound the cost of the field {name}" in answer.text
+
+
+def test_an_embedding_has_its_own_fields(proxy: Proxy) -> None:
+    body = {"model": "embedding-mock", "input": [[1, 2]], "dimensions": 2, "encoding_format": "float"}
+    answer = proxy.http.post("/v1/embeddings", json={**body, "extra_body": {"input": "A longer text."}})
+    assert (answer.status_code, "the field extra_body" in answer.text) == (400, True)
+    assert proxy.http.post("/v1/embeddings", json=body).status_code == 200
+
+
+def test_a_conversation_through_openais_client_passes(cluster: Cluster, proxy: Proxy, provider: Provider) -> None:
+    how = {
+        "max_tokens": 100,
+        "temperature": 0.5,
+        "stop": ["Bye."],
+        "response_format": {"type": "json_object"},
+        # LiteLLM makes fields of these.
+        "extra_query": {"api-version": "2024-10-21"},
+        "extra_headers": {
+            "x-litellm-timeout": "30",
+            "x-litellm-stream-timeout": "30",
+            "x-litellm-trace-id": "conversation-1",
+            "anthropic-version": "2023-06-01",
+        },
+    }
+    messages: list[Any] = [{"role": "user", "content": [{"type": "text", "text": "Say hello."}]}]
+    with openai.OpenAI(base_url=str(proxy.http.base_url), api_key=MASTER_KEY, max_retries=0) as client:
+        for _ in range(2):
+            answer = client.chat.completions.create(model=REAL, messages=messages, **how)
+            messages += [answer.choices[0].message.model_dump(), {"role": "user", "content": "Again."}]
+    assert [request["max_tokens"] for request in provider.requests] == [100, 100]
+    wait_until_spent(cluster, 2 * (PROMPT_TOKENS + 100))
 
 
 def test_no_call_is_made_while_the_player_is_down(cluster: Cluster, proxy: Proxy, provider: Provider) -> None:
@@ -172,13 +230,14 @@ def test_a_call_that_never_ends_is_charged_in_full(cluster: Cluster, monkeypatch
     for name in LOCAL_COPIES:
         monkeypatch.setenv(f"LITELLM_LOCAL_{name}", "True")
     example = runpy.run_path(str(ROOT / "examples" / "litellm" / "token_budget.py"))
-    budget, most = example["budget"], example["bound"](chat_body(REAL), "acompletion")
+    data = chat_body(REAL, proxy_server_request={"body": chat_body(REAL), "credential_fields": ()})
+    budget, most = example["budget"], example["bound"](data, "acompletion")
     budget.settle.__globals__["LONGEST_CALL_SECONDS"] = 0.05
 
     async def main() -> None:
         async with budget.quotas:
             key = example["UserAPIKeyAuth"](team_id="search")
-            await budget.async_pre_call_hook(key, None, chat_body(REAL), "acompletion")
+            await budget.async_pre_call_hook(key, None, data, "acompletion")
             await asyncio.to_thread(wait_for, lambda: cluster.totals("user:search"), (most, 0))
 
     asyncio.run(main())
