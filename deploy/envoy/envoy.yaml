@@ -9,7 +9,7 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: edge
-                # Otherwise //chat and /%63hat miss the route for /chat, and its budget.
+                # Otherwise //chat, /%63hat and /a/../chat miss the route for /chat, and its budget.
                 normalize_path: true
                 merge_slashes: true
                 path_with_escaped_slashes_action: UNESCAPE_AND_REDIRECT
@@ -44,12 +44,15 @@ static_resources:
                       routes:
                         - match:
                             prefix: /chat
+                            # Many applications take /CHAT for /chat.
+                            case_sensitive: false
                             # Envoy does not limit a request that lacks the header.
                             headers: &has_key
                               - name: x-api-key
                                 string_match: {safe_regex: {regex: "[A-Za-z0-9_.-]+"}}
-                          route: {cluster: application}
-                          typed_per_filter_config:
+                          # By default Envoy cuts an answer after 15 s. It still cuts one that is silent for 5 minutes.
+                          route: &to_application {cluster: application, timeout: 0s}
+                          typed_per_filter_config: &budget
                             quota:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
                               rate_limits:
@@ -63,9 +66,16 @@ static_resources:
                                 - actions: *tokens
                                   hits_addend: {format: "%RESP(x-tokens)%"}
                                   apply_on_stream_done: true
+                        # Servlet containers drop what follows a semicolon in a segment, so /;a/chat is /chat to them.
+                        - match:
+                            safe_regex: {regex: '(?i)\C*;\C*/chat\C*'}
+                            headers: *has_key
+                          route: *to_application
+                          typed_per_filter_config: *budget
                         - match: {prefix: /, headers: *has_key}
                           route:
                             cluster: application
+                            timeout: 0s
                             rate_limits:
                               - actions: *key
                         - match: {prefix: /}

@@ -11,6 +11,13 @@ from pathlib import Path
 
 from cluster import DEADLINE_SECONDS, ROOT, Answer, Daemon, wait_for
 
+# Some application takes each of these for /chat.
+SPELLINGS_OF_CHAT = [
+    *["/CHAT", "/Chat/", "/chat?a=b", "/chat;a", "//chat", "///cHat", "/%63hat", "/%43%48%41%54"],
+    *["/./chat", "/a/../chat", "/../chat", "/a/%2e%2E/chat", "/.//chat", "//a/../chat", "/a\\..\\chat"],
+    *["/;a/chat", "/a/..;/CHAT", "/.;/chat", "http://api.example.com/CHAT"],
+]
+
 NGINX = """
 daemon off;
 master_process off;
@@ -63,16 +70,32 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Application(Server):
-    """It notes each request's key and body, and says that each cost 30,000 tokens."""
+    """It notes each request's key and body, and says that each cost 30,000 tokens.
+
+    To a path that ends in `/stream` it answers with one line, and with another once `may_finish` is set.
+    """
 
     def __init__(self) -> None:
         requests: list[tuple[list[str] | None, bytes]] = []
         self.requests = requests
+        may_finish = self.may_finish = threading.Event()
 
         class Noting(Handler):
             def do_GET(self) -> None:
                 requests.append((self.headers.get_all("X-Api-Key"), self.body()))
-                self.answer(200, {"X-Tokens": "30000"})
+                if self.path.endswith("/stream"):
+                    self.stream()
+                else:
+                    self.answer(200, {"X-Tokens": "30000"})
+
+            def stream(self) -> None:
+                self.send_response(200)
+                self.send_header("X-Tokens", "30000")
+                self.send_header("Connection", "close")
+                self.end_headers()
+                self.wfile.write(b"first\n")
+                may_finish.wait(2 * DEADLINE_SECONDS)
+                self.wfile.write(b"last\n")
 
             def do_POST(self) -> None:
                 self.do_GET()

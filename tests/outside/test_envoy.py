@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from cluster import DEADLINE_SECONDS, ROOT, Daemon, wait_for
+from gateway import SPELLINGS_OF_CHAT
 
 RULES = ROOT / "deploy/envoy/rules.yaml"
 ALICE = ("x-api-key", "alice")
@@ -93,9 +94,22 @@ def test_tokens_are_charged_whole_after_the_response(start_edge, application):
         wait_for(lambda name=name: cluster.coordinator.call("GET", name).json.get("at_least"), 30_000 * calls)
     cluster.settle()
     assert [envoy.call(ALICE, path="/chat").status for envoy in envoys] == [429, 429]
-    assert [envoys[0].call(ALICE, path=path).status for path in ["//chat", "/%63hat", "/a/../chat"]] == [429] * 3
-    assert envoys[0].call(ALICE, path="/%2Fchat").status == 307
     assert (len(application.requests), cluster.totals("edge,api_key:alice")) == (4, (4, 0))
+
+
+def test_no_spelling_of_the_path_misses_the_budget(start_edge, application):
+    cluster, [envoy] = start_edge(1)
+    cluster.set("edge,tokens:alice", threshold=30_000 * len(SPELLINGS_OF_CHAT))
+    for calls, path in enumerate(SPELLINGS_OF_CHAT, start=1):
+        assert envoy.call(ALICE, path=path).status == 200, path
+        wait_for(lambda path=path: (path, cluster.totals("edge,tokens:alice")), (path, (30_000 * calls, 0)))
+    cluster.settle()
+    assert {path: envoy.call(ALICE, path=path).status for path in SPELLINGS_OF_CHAT} == dict.fromkeys(
+        SPELLINGS_OF_CHAT, 429
+    )
+    assert [envoy.call(ALICE, path=path).status for path in ["/%2Fchat", "/a%2f..%2fchat", "/%5Cchat"]] == [307] * 3
+    assert len(application.requests) == len(SPELLINGS_OF_CHAT)
+    assert [envoy.call(ALICE, path=path).status for path in ["/other", "/other;a", "/other?a;/chat"]] == [200] * 3
 
 
 def test_what_times_out_is_neither_let_through_nor_counted(start_edge, application):

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import http_sfv
 import pytest
 
+from gateway import SPELLINGS_OF_CHAT
+
 ALICE = ("X-Api-Key", "alice")
 
 pytestmark = pytest.mark.parametrize("program", ["nginx", "caddy"])
@@ -50,6 +52,24 @@ def test_an_internal_redirect_counts_once(program, cluster, start_gateway, appli
     gateway = start_gateway(program, cluster.add_player("p1"), edit=edit)
     assert [gateway.call(ALICE, path="/old").status for _ in range(4)] == [200, 200, 200, 429]
     assert len(application.requests) == 3
+
+
+def test_no_spelling_of_a_path_misses_the_quota(program, cluster, start_gateway, application):
+    cluster.set("api:*", threshold=1000)
+    gateway = start_gateway(program, cluster.add_player("p1"))
+    paths = [*SPELLINGS_OF_CHAT, "/%2Fchat", "/_tallyline", "/_TALLYLINE", "//_tallyline", "/_tallyline/../chat"]
+    statuses = Counter(gateway.call(ALICE, path=path).status for path in paths)
+    # nginx itself refuses a path that climbs above the root, and its internal location.
+    assert statuses == {"nginx": {200: len(paths) - 3, 400: 1, 404: 2}, "caddy": {200: len(paths)}}[program]
+    assert (len(application.requests), cluster.totals("api:alice")) == (statuses[200], (statuses[200], 0))
+
+
+@pytest.mark.parametrize("window", [{}, {"window": "month"}], ids=["for all time", "too large"])
+def test_a_refusal_that_waiting_cannot_mend_has_no_retry_after(program, window, cluster, start_gateway, application):
+    cluster.set("api:*", threshold=3, **window)
+    gateway = start_gateway(program, cluster.add_player("p1"), edit=("Tallyline-Amount 1", "Tallyline-Amount 4"))
+    answer = gateway.call(ALICE)
+    assert (answer.status, answer.headers["Retry-After"], application.requests) == (429, None, [])
 
 
 def test_nothing_passes_uncounted(program, cluster, start_gateway, application):
