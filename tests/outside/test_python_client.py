@@ -24,10 +24,23 @@ def test_acquires_until_exhausted_and_records_past_that(cluster: Cluster, player
         client.acquire("a")
     for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
         assert (error.refused_by, error.reason, error.retry_after, error.answer.remaining) == ("a", "spent", None, 0)
+        assert error.too_large is False
         assert str(error) == "the amount does not fit in 'a': too much is spent"
     assert client.standing("a").exhausted
     client.record("a", 7)
     assert cluster.totals("a") == (107, 0)
+
+
+def test_tells_of_an_amount_that_is_too_large(cluster: Cluster, player: Daemon, connect: Connect) -> None:
+    cluster.set("daily", threshold=10, window="day")
+    client = connect(player.url)
+    for call in (client.acquire, client.reserve):
+        with pytest.raises(ExhaustedError) as caught:
+            call(["a", "daily"], 11)
+        for error in (caught.value, pickle.loads(pickle.dumps(caught.value))):
+            assert (error.refused_by, error.too_large, error.retry_after) == ("daily", True, None)
+            assert str(error) == "the amount does not fit in 'daily': it is above the limit itself"
+    assert cluster.totals("a") == (0, 0)
 
 
 def test_tells_of_windows_and_shadow_mode(cluster: Cluster, player: Daemon, connect: Connect) -> None:

@@ -9,6 +9,7 @@ import httpcore2
 
 from ._answers import Answer, Standing
 from ._calls import DEFAULT_TIMEOUT_SECONDS, DEFAULT_TTL_SECONDS, GRACE_SECONDS, Calls, Reservation, Trackers
+from ._ending import Ending
 from ._endpoint import Endpoint, File
 from ._retries import TRANSPORT_ERRORS, Plan, Step, T
 
@@ -49,7 +50,7 @@ class AsyncClient:
     async def aclose(self) -> None:
         """Waits for the settles and releases of callers that were cancelled, and closes the connections."""
         try:
-            if self._settles:
+            while self._settles:
                 await asyncio.wait(self._settles)
         finally:
             await self._pool.aclose()
@@ -63,17 +64,34 @@ class AsyncClient:
     async def _reserve(self, reservation: Reservation) -> "AsyncHold":
         try:
             return AsyncHold(self, reservation, await self._run(reservation.reserve()))
-        except (Exception, asyncio.CancelledError):
+        except (Exception, asyncio.CancelledError, KeyboardInterrupt, SystemExit):
             if reservation.is_open:
                 await asyncio.wait([self._detach(reservation.release())], timeout=GRACE_SECONDS)
             raise
 
-    def _detach(self, plan: Plan[T]) -> asyncio.Task[T]:
-        """Runs a plan in a task of its own. `asyncio.wait` leaves that running when the caller is cancelled."""
-        task = asyncio.create_task(self._run(plan))
+    def _detach(self, ending: Ending[T]) -> asyncio.Task[T]:
+        """Ends a hold in a task of its own. `asyncio.wait` leaves that running when the caller is cancelled."""
+
+        def forget(task: asyncio.Task[T]) -> None:
+            self._settles.discard(task)
+            # A task that is cancelled before its first step has no chance to put that off.
+            if task.cancelled() and not ending.has_begun:
+                self._detach(ending)
+
+        task = asyncio.create_task(self._finish(ending))
         self._settles.add(task)
-        task.add_done_callback(self._settles.discard)
+        task.add_done_callback(forget)
         return task
+
+    async def _finish(self, ending: Ending[T]) -> T:
+        """When a signal stops `asyncio.run`, that cancels every task, this one too, and then waits for them."""
+        with ending:
+            while True:
+                try:
+                    return await self._run(ending.plan())
+                except BaseException as error:
+                    if not ending.put_off(error):
+                        raise
 
     async def _run(self, plan: Plan[T]) -> T:
         result = None

@@ -1,14 +1,15 @@
 """The player's routes, as plans that both clients carry out."""
 
-import logging
 import math
 import operator
 import uuid
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 from urllib.parse import quote
 
 from ._answers import Answer, Standing, read_answer, read_standing
+from ._ending import Ending, logger
 from ._endpoint import Endpoint
 from ._errors import ExhaustedError, TallylineError, UnavailableError
 from ._retries import Call, Plan, exchange
@@ -20,8 +21,6 @@ DEFAULT_TIMEOUT_SECONDS = 10
 DEFAULT_TTL_SECONDS = 300
 # How long a caller that is cancelled or out of time is kept for its hold to be released.
 GRACE_SECONDS = 1
-
-logger = logging.getLogger("tallyline")
 
 
 class Calls:
@@ -43,6 +42,7 @@ class Calls:
             reason=reply.fields.get("reason", "spent"),
             retry_after=reply.retry_after,
             answer=answer,
+            too_large=reply.fields.get("too_large", False),
         )
 
     def record(self, trackers: Trackers, amount: int, event_id: str | None) -> Plan[Answer]:
@@ -75,29 +75,29 @@ class Reservation:
             self.is_open = isinstance(error, UnavailableError) and error.maybe_counted
             raise
 
-    def settle(self, used: int | Mapping[str, int]) -> Plan[bool]:
+    def settle(self, used: int | Mapping[str, int]) -> Ending[bool]:
         amounts = _amounts(used, 1) if isinstance(used, Mapping) else _amounts(list(self._amounts), used)
         if amounts.keys() != self._amounts.keys():
             raise ValueError(f"a settle needs an amount for each of {list(self._amounts)}, and for no other tracker")
         # Even if this settle fails, what was used must not be replaced by a release.
         self.is_open = False
-        return self._settle(amounts, self._calls.timeout)
+        return Ending(partial(self._settle, amounts), self._calls.timeout)
 
-    def leave(self, error: BaseException | None) -> Plan[None]:
-        """Ends the block. Work that ended well and did not say what it used may have used it all."""
-        if self.is_open and error is None:
-            yield from self.settle(self._amounts)
-        elif self.is_open:
-            yield from self.release()
+    def leave(self, error: BaseException | None) -> Ending[Any]:
+        """Ends the block of an open hold. Work that ended well and did not say what it used may have used it all."""
+        return self.settle(self._amounts) if error is None else self.release()
 
-    def release(self, within: float = math.inf) -> Plan[None]:
-        """Raises nothing, so as not to hide the error that led here.
+    def release(self, within: float = math.inf) -> Ending[None]:
+        """Raises no error of its own, so as not to hide the one that led here.
 
         A player remembers the release, so it also stops a reserve that is still on its way or waiting for credit.
         """
         self.is_open = False
+        return Ending(self._release, min(within, self._calls.timeout))
+
+    def _release(self, timeout: float) -> Plan[None]:
         try:
-            yield from self._settle(dict.fromkeys(self._amounts, 0), min(within, self._calls.timeout))
+            yield from self._settle(dict.fromkeys(self._amounts, 0), timeout)
         except TallylineError as error:
             logger.warning("a hold on %s may stand until its ttl ends: %s", list(self._amounts), error)
 

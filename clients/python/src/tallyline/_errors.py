@@ -19,14 +19,24 @@ class ExhaustedError(TallylineError):
     Attributes:
         refused_by: The tracker that has no room.
         reason: `held` if the amount would fit but for holds, and otherwise `spent`.
-        retry_after: The seconds after which it may fit, or `None` if the tracker is spent and has no windows.
+        retry_after: The seconds after which it may fit, or `None` if waiting will not help: the tracker is spent and
+            has no windows, or the amount is too large.
+        too_large: The amount is above the limit itself. An older player never says so.
         answer: Where that tracker stands.
     """
 
     def __init__(
-        self, *, refused_by: str, reason: Literal["spent", "held"], retry_after: int | None, answer: Answer
+        self,
+        *,
+        refused_by: str,
+        reason: Literal["spent", "held"],
+        retry_after: int | None,
+        answer: Answer,
+        too_large: bool = False,
     ) -> None:
-        super().__init__(f"the amount does not fit in {refused_by!r}: too much is {reason}")
+        cause = "it is above the limit itself" if too_large else f"too much is {reason}"
+        super().__init__(f"the amount does not fit in {refused_by!r}: {cause}")
+        self.too_large = too_large
         self.refused_by = refused_by
         self.reason = reason
         self.retry_after = retry_after

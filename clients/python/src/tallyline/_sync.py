@@ -9,6 +9,7 @@ import httpcore2
 
 from ._answers import Answer, Standing
 from ._calls import DEFAULT_TIMEOUT_SECONDS, DEFAULT_TTL_SECONDS, GRACE_SECONDS, Calls, Reservation, Trackers
+from ._ending import Ending
 from ._endpoint import Endpoint, File
 from ._retries import TRANSPORT_ERRORS, Plan, Step, T
 
@@ -59,7 +60,7 @@ class Client:
             return Hold(self, reservation, self._run(reservation.reserve()))
         except BaseException:
             if reservation.is_open:
-                self._run(reservation.release(within=GRACE_SECONDS))
+                self._finish(reservation.release(within=GRACE_SECONDS))
             raise
 
     def standing(self, tracker: str) -> Standing:
@@ -81,6 +82,15 @@ class Client:
         if process in pools:
             return pools[process]
         return pools.setdefault(process, httpcore2.ConnectionPool(**self._calls.endpoint.pool_options))
+
+    def _finish(self, ending: Ending[T]) -> T:
+        with ending:
+            while True:
+                try:
+                    return self._run(ending.plan())
+                except BaseException as error:
+                    if not ending.put_off(error):
+                        raise
 
     def _run(self, plan: Plan[T]) -> T:
         result = None
@@ -120,8 +130,9 @@ class Hold:
         """Counts what was used, on each tracker or by tracker, and frees the rest. An amount of 0 releases the hold.
 
         Returns whether the hold still stood. The amount is counted either way, and once if the call is repeated.
+        What a signal raises meanwhile, such as `KeyboardInterrupt`, is put off until the settle ends or times out.
         """
-        return self._client._run(self._reservation.settle(amount))
+        return self._client._finish(self._reservation.settle(amount))
 
     def __enter__(self) -> "Hold":
         return self
@@ -129,4 +140,5 @@ class Hold:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        self._client._run(self._reservation.leave(error))
+        if self._reservation.is_open:
+            self._client._finish(self._reservation.leave(error))
