@@ -94,17 +94,26 @@ pub struct Postgres {
 }
 
 impl Postgres {
+    fn unmade() -> Self {
+        let folder = TempDir::new().unwrap();
+        give_away(folder.path());
+        Self { running: Vec::new(), port: unused_port(), folder }
+    }
+
+    fn configure(&self, settings: &str) {
+        let (port, sockets) = (self.port, self.folder.path().display());
+        let own = format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '{sockets}'");
+        fs::write(self.path("data/postgresql.conf"), format!("{own}\n{settings}\n")).unwrap();
+    }
+
     /// `settings` are lines of postgresql.conf. The user `app` owns the database `quotas`, and has no other rights.
     pub fn start(settings: &str) -> Self {
-        let mut this = Self { running: Vec::new(), port: unused_port(), folder: TempDir::new().unwrap() };
-        give_away(this.folder.path());
+        let mut this = Self::unmade();
         let mut initdb = program("initdb");
         initdb.args(["--no-sync", "-E", "UTF8", "-U", "admin", "--auth-host=scram-sha-256"]).arg(this.path("data"));
         let made = initdb.output().unwrap();
         assert!(made.status.success(), "{made:?}");
-        let (port, sockets) = (this.port, this.folder.path().display());
-        let own = format!("listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '{sockets}'");
-        fs::write(this.path("data/postgresql.conf"), format!("{own}\n{settings}\n")).unwrap();
+        this.configure(settings);
         this.resume();
         this.sql("postgres", &format!("CREATE USER app PASSWORD '{PASSWORD}'"));
         this.sql("postgres", "CREATE DATABASE quotas OWNER app");
@@ -161,11 +170,42 @@ impl Postgres {
         });
     }
 
-    /// Copies the running server, as a replica that falls behind from now on.
-    pub fn take_replica(&self) {
+    fn base_backup(&self, target: &Path, flags: &[&str]) {
         let mut backup = program("pg_basebackup");
         backup.args(["--no-sync", "--checkpoint=fast", "-U", "admin", "-p", &self.port.to_string(), "-h"]);
-        assert!(backup.arg(self.folder.path()).arg("-D").arg(self.path("replica")).status().unwrap().success());
+        assert!(backup.arg(self.folder.path()).arg("-D").arg(target).args(flags).status().unwrap().success());
+    }
+
+    /// Copies the running server, as a replica that falls behind from now on.
+    pub fn take_replica(&self) {
+        self.base_backup(&self.path("replica"), &[]);
+    }
+
+    /// Starts a replica that streams from this server, and answers reads.
+    pub fn start_replica(&self) -> Self {
+        let mut replica = Self::unmade();
+        self.base_backup(&replica.path("data"), &["--write-recovery-conf"]);
+        replica.configure("fsync = off");
+        replica.resume();
+        replica
+    }
+
+    /// Waits until `replica` shows all that this server has now.
+    pub fn await_replay(&self, replica: &Self) {
+        let query =
+            format!("SELECT pg_last_wal_replay_lsn() >= '{}'", self.sql("postgres", "SELECT pg_current_wal_lsn()"));
+        crate::support::wait_until("the replica", || replica.sql("postgres", &query) == "t");
+    }
+
+    /// Has this replica go on receiving, and show nothing new.
+    pub fn pause_replay(&self) {
+        self.sql("postgres", "SELECT pg_wal_replay_pause()");
+        let state = || self.sql("postgres", "SELECT pg_get_wal_replay_pause_state()");
+        crate::support::wait_until("the pause", || state() == "paused");
+    }
+
+    pub fn promote(&self) {
+        assert_eq!(self.sql("postgres", "SELECT pg_promote()"), "t");
     }
 
     pub fn fail_over_to_replica(&mut self) {

@@ -1,5 +1,6 @@
 //! A proxy in front of the database that can tell a commit from the rest, and do it harm.
 
+use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -21,6 +22,9 @@ pub enum Harm {
 
 #[derive(Default)]
 struct State {
+    target: Mutex<String>,
+    /// Where the next connections go instead. `None` stands for the target.
+    detours: Mutex<VecDeque<Option<String>>>,
     next: Mutex<Option<Harm>>,
     harmed: AtomicUsize,
     is_released: AtomicBool,
@@ -35,13 +39,26 @@ impl Tap {
     pub fn start(target: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let tap = Self { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
+        tap.redirect(target);
         let state = tap.state.clone();
         thread::spawn(move || {
             for near in listener.incoming().flatten() {
-                _ = TcpStream::connect(&target).map(|far| relay(near, far, state.clone()));
+                let detour = state.detours.lock().unwrap().pop_front().flatten();
+                let target = detour.unwrap_or_else(|| state.target.lock().unwrap().clone());
+                _ = TcpStream::connect(target).map(|far| relay(near, far, state.clone()));
             }
         });
         tap
+    }
+
+    /// Sends new connections elsewhere, as a load balancer may. Those that are open stay.
+    pub fn redirect(&self, target: String) {
+        *self.state.target.lock().unwrap() = target;
+    }
+
+    /// Sends one connection elsewhere, after `skipped` others.
+    pub fn redirect_once(&self, skipped: usize, target: String) {
+        self.state.detours.lock().unwrap().extend(std::iter::repeat_n(None, skipped).chain([Some(target)]));
     }
 
     /// Harms the next commit that grants, which `cause` is to bring about.

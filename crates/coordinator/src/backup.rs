@@ -4,9 +4,10 @@ use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use tallyline_wire::proto::BackupResponse;
 use tokio::sync::mpsc;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::api::Api;
+use crate::store::StoreError;
 use crate::store::copy::page;
 
 /// A page is sent once it has this many bytes.
@@ -29,7 +30,10 @@ impl Api {
                 }
             });
             drop(turn);
-            _ = sender.blocking_send(read.map(|()| page(rows, true)).map_err(|it| Status::data_loss(it.to_string())));
+            let failure = |error: StoreError| {
+                Status::new(if error.may_pass() { Code::Unavailable } else { Code::DataLoss }, error.to_string())
+            };
+            _ = sender.blocking_send(read.map(|()| page(rows, true)).map_err(failure));
         });
         Ok(stream::poll_fn(move |context| receiver.poll_recv(context)).boxed())
     }

@@ -1,46 +1,17 @@
 //! One connection, for a thread that may block. It keeps no state at the server, so PgBouncer may stand between.
 
 use std::error::Error;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::{Client, SimpleQueryMessage};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::DatabaseUrl;
+use super::server::Server;
 use crate::store::Problem;
 
-/// Long enough for a database that sleeps while idle to wake.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// What each connection to one store is made from.
-pub(super) struct Server {
-    pub url: DatabaseUrl,
-    tls: MakeRustlsConnect,
-}
-
-impl fmt::Debug for Server {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.url.fmt(formatter)
-    }
-}
-
-impl Server {
-    pub fn new(url: DatabaseUrl) -> Result<Arc<Self>, Problem> {
-        Ok(Arc::new(Self { tls: url.tls.connector().map_err(Problem::Unusable)?, url }))
-    }
-
-    /// The schema's name as an identifier.
-    pub fn schema(&self) -> String {
-        format!("\"{}\"", self.url.schema.replace('"', "\"\""))
-    }
-
-    /// Puts the schema and the tables' prefix in the place of each `@`.
-    pub fn sql(&self, text: &str) -> String {
-        text.replace('@', &format!("{}.tallyline_", self.schema()))
-    }
+pub(super) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+    tokio::time::timeout(limit, work).await.map_err(|_| Problem::Away(format!("it gave no answer in {limit:.1?}")))?
 }
 
 /// A string as SQL, whatever the server's settings.
@@ -88,10 +59,8 @@ impl Drop for Background {
 }
 
 impl Background {
-    fn block_on<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
-        let late = |_| Problem::Away(format!("it gave no answer in {limit:.1?}"));
-        let runtime = self.0.as_ref().expect("it is taken only by `drop`");
-        runtime.block_on(async { tokio::time::timeout(limit, work).await.map_err(late)? })
+    fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.0.as_ref().expect("it is taken only by `drop`").block_on(work)
     }
 }
 
@@ -112,15 +81,7 @@ impl Session {
 
     fn connect(&self) -> Result<Open, Problem> {
         let runtime = Background(Some(Builder::new_current_thread().enable_all().build()?));
-        // Silent addresses must not use up the time of those after them. A host may have two.
-        let config = &self.server.url.config;
-        let each = config.get_connect_timeout().copied().unwrap_or_default();
-        let limit = CONNECT_TIMEOUT.saturating_add(each.saturating_mul(2 * config.get_hosts().len() as u32));
-        let client = runtime.block_on(limit, async {
-            let (client, connection) = config.connect(self.server.tls.clone()).await?;
-            tokio::spawn(connection);
-            Ok(client)
-        })?;
+        let client = runtime.block_on(self.server.connect())?;
         Ok(Open { client, runtime })
     }
 
@@ -132,7 +93,7 @@ impl Session {
         work: impl AsyncFnOnce(&Client) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
         let open = self.open.take().map_or_else(|| self.connect(), Ok)?;
-        let output = open.runtime.block_on(limit, work(&open.client))?;
+        let output = open.runtime.block_on(within(limit, work(&open.client)))?;
         self.open = Some(open);
         Ok(output)
     }

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use tallyline_protocol::coordinator::stored::ClusterRecord;
 use tallyline_wire::host;
 
-use super::client::{Server, Session, literal};
-use super::{DatabaseUrl, Leader, Readers, schema};
+use super::client::{Session, literal};
+use super::server::Server;
+use super::{DatabaseUrl, Fence, Leader, Readers, schema};
 use crate::store::{Problem, Store, StoreError, VERSION, View};
 
 pub(crate) const DEFAULT_LEASE: Duration = Duration::from_millis(2500);
@@ -175,10 +176,11 @@ impl Candidate {
         let renewal =
             Renewal::start(std::mem::replace(&mut self.session, Session::new(server.clone())), token, asked_us, length);
         let mut session = Session::new(server.clone());
-        let commits = take_fence(&mut session, token, length)?;
-        let view = View { reader: Arc::new(Readers::new(server.clone())), label: server.url.to_string().into() };
+        let fence = Arc::new(Fence { token, commits: take_fence(&mut session, token, length)?.into() });
+        let reader = Arc::new(Readers::new(server.clone(), fence.clone()));
+        let view = View { reader, label: server.url.to_string().into() };
         let lease = Some(renewal.lease.clone());
-        Ok(Election::Won(Store { writer: Box::new(Leader { session, token, commits, renewal }), view, lease }))
+        Ok(Election::Won(Store { writer: Box::new(Leader { session, fence, renewal }), view, lease }))
     }
 }
 

@@ -3,14 +3,20 @@
 //! Each commit is one statement. It starts with the *fence*: an update of the owner's row, on the condition that the row
 //! has this leader's token and its count of commits. Every other write is joined to that update, so a leader that has
 //! been replaced, or whose database has gone back in time, writes nothing.
+//!
+//! Each read is one statement too, and brings the owner's row along. A connection may lead to any server, so the leader
+//! believes no answer that lacks its token or one of its commits.
 
 mod client;
 mod election;
+mod endpoint;
 mod schema;
+mod server;
 mod tls;
 mod url;
 
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -19,8 +25,9 @@ use futures_util::StreamExt;
 use tokio_postgres::types::{ToSql, Type};
 pub use url::{DatabaseUrl, UrlError};
 
-use self::client::{Server, Session};
+use self::client::Session;
 use self::election::Renewal;
+use self::server::Server;
 use super::row::{Batch, EXPIRIES_PER_COMMIT, Row, Table};
 use super::{Problem, Query, Reader, Sink, UsageFilter, Writer};
 
@@ -91,11 +98,18 @@ impl<'a> Statement<'a> {
     }
 }
 
+/// What the owner's row must say, as far as this leader knows.
+#[derive(Debug)]
+struct Fence {
+    token: i64,
+    /// Those that it took over, and those of its own that have been acknowledged.
+    commits: AtomicU64,
+}
+
 #[derive(Debug)]
 struct Leader {
     session: Session,
-    token: i64,
-    commits: u64,
+    fence: Arc<Fence>,
     renewal: Renewal,
 }
 
@@ -103,7 +117,7 @@ impl Leader {
     fn statement<'a>(&self, batch: &'a Batch) -> Statement<'a> {
         const FENCED: &str = "EXISTS (SELECT FROM fence)";
         const UPDATE: &str = "DO UPDATE SET value = excluded.value, crc = excluded.crc";
-        let Self { token, commits, .. } = *self;
+        let (token, commits) = (self.fence.token, self.commits());
         let fence = format!("UPDATE @owner SET commits = commits + 1 WHERE token = {token} AND commits = {commits}");
         let mut it = Statement { text: format!("WITH fence AS ({fence} RETURNING {DURABLY})"), values: Vec::new() };
         let records = batch.rows.iter().filter(|row| row.table != Table::Alarms);
@@ -170,13 +184,13 @@ impl Leader {
             return Ok(erased);
         }
         // An earlier try, whose answer was lost, may have passed the fence. The write waits until a replica has it too.
-        let token = self.token;
+        let (token, expected) = (self.fence.token, self.commits());
         let wait = format!("UPDATE @owner SET commits = commits WHERE token = {token} RETURNING {DURABLY}");
         let look = self.session.server.sql(&format!("{wait}; SELECT commits, token = {token} FROM @owner"));
         let row = self.session.script(patience, &look)?.unwrap_or_default();
         match (row.first().and_then(|it| it.parse().ok()), row.get(1).is_some_and(|it| it == "t")) {
-            (Some(found), true) if found == self.commits + 1 => Ok(0),
-            (Some(found), _) if found < self.commits => Err(Problem::Rewound { found, expected: self.commits }),
+            (Some(found), true) if found == expected + 1 => Ok(0),
+            (Some(found), _) if found < expected => Err(Problem::Rewound { found, expected }),
             _ => Err(Problem::Deposed),
         }
     }
@@ -194,26 +208,27 @@ impl Writer for Leader {
                     }
                     std::thread::sleep(first_failure.get_or_insert_with(Instant::now).elapsed().min(POLL));
                 }
-                result => return result.inspect(|_| self.commits += 1),
+                result => return result.inspect(|_| _ = self.fence.commits.fetch_add(1, SeqCst)),
             }
         }
         Err(Problem::Lapsed)
     }
 
     fn commits(&self) -> u64 {
-        self.commits
+        self.fence.commits.load(SeqCst)
     }
 }
 
 #[derive(Debug)]
 struct Readers {
     server: Arc<Server>,
+    fence: Arc<Fence>,
     idle: Mutex<Vec<Session>>,
 }
 
 impl Readers {
-    fn new(server: Arc<Server>) -> Self {
-        Self { server, idle: Mutex::default() }
+    fn new(server: Arc<Server>, fence: Arc<Fence>) -> Self {
+        Self { server, fence, idle: Mutex::default() }
     }
 
     fn statement<'a>(&self, query: &'a Query) -> Statement<'a> {
@@ -239,6 +254,9 @@ impl Readers {
                 )
             }
         };
+        // A join to one row keeps the order, and gives a row of nulls where the query finds nothing.
+        let owner = "SELECT token, commits FROM @owner LIMIT 1";
+        let text = format!("SELECT found.*, owner.* FROM ({owner}) owner LEFT JOIN ({text}) found ON true");
         Statement { text: self.server.sql(&text), ..it }
     }
 }
@@ -246,17 +264,28 @@ impl Readers {
 impl Reader for Readers {
     fn read(&self, query: &Query, sink: Sink<'_>) -> Result<(), Problem> {
         let (statement, idle) = (self.statement(query), || self.idle.lock().expect("nothing panics under it"));
+        let (expected, mut is_checked) = (self.fence.commits.load(SeqCst), false);
         loop {
             let mut session = idle().pop().unwrap_or_else(|| Session::new(self.server.clone()));
             // The server may have closed a connection while it lay idle.
             let mut may_be_stale = session.is_open();
             let each = |row: tokio_postgres::Row| {
                 may_be_stale = false;
-                let (table, crc) = (Table::named(row.try_get(0)?)?, row.try_get::<_, i64>(3)? as u32);
+                if !std::mem::replace(&mut is_checked, true) {
+                    let (token, found) = (row.try_get::<_, i64>(4)?, row.try_get::<_, i64>(5)? as u64);
+                    if found < expected {
+                        return Err(Problem::Rewound { found, expected });
+                    } else if token != self.fence.token {
+                        return Err(Problem::Deposed);
+                    }
+                }
+                let Some(table) = row.try_get(0)? else { return Ok(()) };
+                let (table, crc) = (Table::named(table)?, row.try_get::<_, i64>(3)? as u32);
                 sink(Row { table, key: row.try_get(1)?, value: row.try_get(2)?, crc })
             };
             match statement.run(&mut session, PATIENCE, each) {
                 Err(Problem::Away(_)) if may_be_stale => {}
+                Ok(()) if !is_checked => return Err(Problem::Rewound { found: 0, expected }),
                 result => return result.map(|()| idle().push(session)),
             }
         }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use tallyline_wire::read_small;
-use tokio_postgres::config::{ChannelBinding, Host, SslMode};
+use tokio_postgres::config::{ChannelBinding, SslMode, TargetSessionAttrs};
 
+use super::endpoint::Endpoint;
 use super::tls::{Check, TlsFiles};
 
 /// Options for other clients' libraries, which some services add.
@@ -19,7 +20,9 @@ const ADDRESS_TIMEOUT: Duration = Duration::from_secs(4);
 /// Where a PostgreSQL store is, and how to log in. It never prints its password.
 #[derive(Clone)]
 pub struct DatabaseUrl {
+    /// It names no host.
     pub(super) config: Box<tokio_postgres::Config>,
+    pub(super) endpoints: Vec<Endpoint>,
     pub(super) schema: String,
     pub(super) tls: TlsFiles,
 }
@@ -76,13 +79,25 @@ impl DatabaseUrl {
                 "sslrootcert" => tls.roots = Some(PathBuf::from(decoded)),
                 "sslcert" => tls.certificate = Some(decoded.into()),
                 "sslkey" => tls.key = Some(decoded.into()),
+                "target_session_attrs" if matches!(&*decoded, "any" | "read-write" | "primary") => {}
+                "target_session_attrs" => {
+                    return Err("a store needs the server that takes writes: leave target_session_attrs out".to_owned());
+                }
                 _ if IGNORED.contains(&key) => {}
                 // The parser takes all before the first `@` for the credentials, wherever that is.
                 _ => others.push(format!("{key}={value}").replace('@', "%40")),
             }
         }
-        let config = format!("postgres://{place}?{}", others.join("&")).parse();
-        let mut config: tokio_postgres::Config = config.map_err(|error| super::client::describe(&error))?;
+        let read = |place: &str, options: &[String]| {
+            let config = format!("postgres://{place}?{}", options.join("&")).parse::<tokio_postgres::Config>();
+            config.map_err(|error| super::client::describe(&error))
+        };
+        let endpoints = Endpoint::all_of(&read(place, &others)?)?;
+        // A configuration's hosts cannot be taken out of it, so the URL is read again without them.
+        let (login, rest) = place.split_at(place.find('@').map_or(0, |at| at + 1));
+        let database = rest.find('/').map_or("", |at| &rest[at..]);
+        others.retain(|option| !["host=", "hostaddr=", "port="].iter().any(|key| option.starts_with(key)));
+        let mut config = read(&format!("{login}{database}"), &others)?;
         let is_bound = config.get_channel_binding() == ChannelBinding::Require;
         let (ssl_mode, check) = match mode.as_deref().unwrap_or("prefer") {
             "disable" => (SslMode::Disable, Check::Nothing),
@@ -97,29 +112,22 @@ impl DatabaseUrl {
         if !(1..=63).contains(&schema.len()) || schema.contains(char::is_control) {
             return Err("a schema's name has 1 to 63 bytes, and no control characters".to_owned());
         }
-        if config.get_hosts().is_empty() {
-            return Err("it names no host".to_owned());
-        }
-        config.ssl_mode(ssl_mode);
+        config.ssl_mode(ssl_mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
         if config.get_application_name().is_none() {
             config.application_name("tallyline");
         }
         if config.get_connect_timeout().is_none() {
             config.connect_timeout(ADDRESS_TIMEOUT);
         }
-        Ok(Self { config: Box::new(config), schema, tls: TlsFiles { check, ..tls } })
+        Ok(Self { config: Box::new(config), endpoints, schema, tls: TlsFiles { check, ..tls } })
     }
 }
 
 impl fmt::Display for DatabaseUrl {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let host = match &self.config.get_hosts()[0] {
-            Host::Tcp(name) => name.clone(),
-            Host::Unix(path) => path.display().to_string(),
-        };
-        let (port, database) =
-            (self.config.get_ports().first().unwrap_or(&5432), self.config.get_dbname().unwrap_or(""));
-        write!(formatter, "the database {:?} (schema {:?})", format!("{host}:{port}/{database}"), self.schema)
+        let hosts = Vec::from_iter(self.endpoints.iter().map(Endpoint::to_string)).join(",");
+        let database = self.config.get_dbname().unwrap_or("");
+        write!(formatter, "the database {:?} (schema {:?})", format!("{hosts}/{database}"), self.schema)
     }
 }
 
@@ -146,6 +154,30 @@ mod tests {
             let url = DatabaseUrl::parse(&format!("postgresql://u.x:p%40ss@db.example:6543/quota{query}")).unwrap();
             assert_eq!((url.tls.check, url.config.get_password()), (check, Some(&b"p@ss"[..])), "{query}");
             assert_eq!(url.to_string(), r#"the database "db.example:6543/quota" (schema "tallyline")"#);
+        }
+    }
+
+    #[test]
+    fn hosts_are_kept_apart_from_the_login_wherever_they_are_written() {
+        for (rest, hosts) in [
+            ("u:p@a,b:6543/quota?target_session_attrs=primary", "a:5432,b:6543"),
+            ("u:p@/quota?host=a&host=b&port=6543", "a:6543,b:6543"),
+            ("a/quota?user=u&hostaddr=127.0.0.1", "a:5432"),
+            ("u@%2Frun%2Fpostgresql/quota", "/run/postgresql:5432"),
+        ] {
+            let url = DatabaseUrl::parse(&format!("postgres://{rest}")).unwrap();
+            assert_eq!(url.to_string(), format!(r#"the database "{hosts}/quota" (schema "tallyline")"#));
+            let config = url.endpoints[0].config(&url.config);
+            assert_eq!((config.get_hosts().len(), config.get_ports().len(), config.get_user()), (1, 1, Some("u")));
+            assert_eq!(config.get_hostaddrs().len(), usize::from(rest.contains("hostaddr")));
+        }
+        for (rest, cause) in [
+            ("/quota", "no host"),
+            ("a/quota?port=6543", "HOST:PORT"),
+            ("a,b/quota?hostaddr=127.0.0.1", "one hostaddr for each"),
+            ("a/quota?target_session_attrs=read-only", "takes writes"),
+        ] {
+            assert!(DatabaseUrl::parse(&format!("postgres://{rest}")).unwrap_err().contains(cause), "{rest}");
         }
     }
 
