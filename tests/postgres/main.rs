@@ -36,6 +36,7 @@ mod support;
 mod copies;
 mod failover;
 mod pair;
+mod publications;
 mod replicas;
 mod server;
 mod tap;

@@ -29,6 +29,12 @@ const TABLES: &str = r#"
     INSERT INTO @lease SELECT 0, '', '-infinity' WHERE NOT EXISTS (SELECT FROM @lease);
 "#;
 
+/// The tables with one row and no primary key.
+const KEYLESS: [&str; 2] = ["@owner", "@lease"];
+
+/// A change to a table holds a leader up while it waits for its lock, so it does not wait long.
+const LOCK_TIMEOUT_MS: u64 = 200;
+
 /// Checks the format, and makes the tables if there are none and `may_create`.
 pub(super) fn prepare(session: &mut Session, may_create: bool) -> Result<(), Problem> {
     let server = session.server.clone();
@@ -50,8 +56,37 @@ pub(super) fn prepare(session: &mut Session, may_create: bool) -> Result<(), Pro
         session.script(TIMEOUT, &format!("{turn} {schema} {}", server.sql(&format!("{TABLES} {owner}"))))?;
     }
     match session.script(TIMEOUT, &server.sql("SELECT format FROM @owner"))?.and_then(|row| row[0].parse().ok()) {
-        Some(VERSION) => Ok(()),
+        Some(VERSION) => KEYLESS.into_iter().try_for_each(|table| give_identity(session, table)),
         Some(newer) if newer > VERSION => Err(Problem::Newer(newer)),
         _ => Err(Problem::Damaged("it has no format version".into())),
+    }
+}
+
+/// PostgreSQL refuses to update a published table that has no *replica identity*. Every build can use a table that has
+/// one, so this is no part of the format. Until the table is published, a failure here does no harm.
+fn give_identity(session: &mut Session, table: &str) -> Result<(), Problem> {
+    let table = session.server.sql(table);
+    let look = format!(
+        "SELECT EXISTS (
+             SELECT FROM pg_publication_tables JOIN pg_publication USING (pubname)
+             WHERE pubupdate AND schemaname = nspname AND tablename = relname
+         )
+         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+         WHERE c.oid = to_regclass({}) AND relreplident IN ('d', 'n')
+             AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary AND relreplident = 'd')",
+        literal(&table)
+    );
+    let Some(is_published) = session.script(TIMEOUT, &look)?.map(|row| row[0] == "t") else { return Ok(()) };
+    let change = format!("ALTER TABLE {table} REPLICA IDENTITY FULL");
+    match session.script(TIMEOUT, &format!("SET LOCAL lock_timeout = {LOCK_TIMEOUT_MS}; {change}")) {
+        Ok(_) => Ok(()),
+        Err(Problem::Refused(cause)) if is_published => Err(Problem::Refused(format!(
+            "{cause}, and a publication keeps that table from being updated: have its owner run {change}"
+        ))),
+        Err(problem) if is_published => Err(problem),
+        Err(problem) => {
+            tracing::warn!(%problem, "before the database gets a publication, have the tables' owner run {change}");
+            Ok(())
+        }
     }
 }
