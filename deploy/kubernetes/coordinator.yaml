@@ -67,9 +67,11 @@ spec:
             httpGet: {path: /healthz, port: 7400}
             periodSeconds: 1
             failureThreshold: 120
-          # A standby is ready too.
+          # A standby is ready too. A pod that has never reached its database is not, so a rollout with a wrong URL
+          # stops and leaves the working pods alone.
           readinessProbe:
             httpGet: {path: /readyz, port: 7400}
+          # This does not depend on the database, since a restart would not bring that back.
           livenessProbe:
             httpGet: {path: /healthz, port: 7400}
           resources:

@@ -37,6 +37,7 @@ mod copies;
 mod failover;
 mod pair;
 mod publications;
+mod readiness;
 mod replicas;
 mod server;
 mod tap;

@@ -70,6 +70,7 @@ pub struct Daemon {
     port: Port,
     terms: Terms,
     term: Option<Term>,
+    has_reached_store: watch::Receiver<bool>,
 }
 
 impl Daemon {
@@ -91,14 +92,14 @@ impl Daemon {
         };
         let metrics = Arc::new(Metrics::new());
         let reloader = Reloader::new(&options, metrics.clone())?;
-        let (seat, store) = seat(&options)?;
+        let (seat, store, has_reached_store) = seat(&options)?;
         let port = bind(&options).await?;
         let address = address(&options, &port)?;
         let (max_alarms, role) = (max_alarms as u64, watch::Sender::new(Role::Loading));
         let mut terms = Terms { seat, address, settings, max_alarms, metrics, reloader, role, commits_seen: 0 };
         let term = terms.stand(true).await?;
         tracing::info!(url = port.url(), store, %strategy, "the coordinator has started");
-        Ok(Self { port, terms, term })
+        Ok(Self { port, terms, term, has_reached_store })
     }
 
     /// Where players and operators find the coordinator.
@@ -117,10 +118,11 @@ impl Daemon {
     }
 
     /// Serves until `stop`, or until the store fails.
-    pub async fn run(self, stop: CancellationToken) -> Result<(), DaemonError> {
-        let (roles, metrics) = (Roles(self.terms.role.subscribe()), self.terms.metrics.clone());
+    pub async fn run(mut self, stop: CancellationToken) -> Result<(), DaemonError> {
+        let roles = Roles::new(self.terms.role.subscribe(), self.has_reached_store.clone());
+        let metrics = self.terms.metrics.clone();
         let (reporter, routes) = tallyline_server::grpc::standard_services(&SERVICES);
-        reporter.set(true);
+        reporter.set(*self.has_reached_store.borrow());
         let api = Api::new(roles.clone());
         let routes = routes
             .add_service(CoordinatorServer::new(api.clone()).max_decoding_message_size(MAX_REQUEST_BYTES))
@@ -132,19 +134,25 @@ impl Daemon {
             let _guard = ended.clone().drop_guard();
             self.terms.run(self.term, stop).await
         };
-        tokio::join!(terms, self.port.serve(http::router(api, metrics, routes).into(), ended.clone())).0
+        let health = ended.run_until_cancelled(async {
+            reporter.set(self.has_reached_store.wait_for(|&has_reached| has_reached).await.is_ok());
+        });
+        tokio::join!(terms, health, self.port.serve(http::router(api, metrics, routes).into(), ended.clone())).0
     }
 }
 
-/// Returns what the log calls the store too.
-fn seat(options: &Options) -> Result<(Seat, String), DaemonError> {
+/// Also returns what the log calls the store, and whether it has been reached. With a folder, a start fails otherwise.
+fn seat(options: &Options) -> Result<(Seat, String, watch::Receiver<bool>), DaemonError> {
     let Some(text) = &options.store else {
-        return Ok((Seat::Folder(options.data_dir.clone()), options.data_dir.display().to_string()));
+        let folder = &options.data_dir;
+        return Ok((Seat::Folder(folder.clone()), folder.display().to_string(), watch::channel(true).1));
     };
     let url = DatabaseUrl::new(&text.0, options.store_password_file.as_deref());
     let url = url.map_err(|error| DaemonError::Usage(format!("--store: {error}")))?;
     let (label, lease) = (url.to_string(), Duration::from_millis(options.lease_ms));
-    Ok((Seat::Database { candidate: Arc::new(Mutex::new(Candidate::new(url)?)), lease }, label))
+    let candidate = Candidate::new(url)?;
+    let has_reached = candidate.has_reached();
+    Ok((Seat::Database { candidate: Arc::new(Mutex::new(candidate)), lease }, label, has_reached))
 }
 
 /// Where others find this coordinator.

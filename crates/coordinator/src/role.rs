@@ -47,12 +47,29 @@ impl Standby {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Roles(pub watch::Receiver<Role>);
+pub(crate) struct Roles {
+    role: watch::Receiver<Role>,
+    has_reached_store: watch::Receiver<bool>,
+}
 
 impl Roles {
+    pub fn new(role: watch::Receiver<Role>, has_reached_store: watch::Receiver<bool>) -> Self {
+        Self { role, has_reached_store }
+    }
+
+    /// A coordinator that has never reached its store must not replace one that works. One that has stays ready through
+    /// an outage, so that callers still get to it and are told the cause.
+    fn check_ready(&self) -> Result<(), Status> {
+        if *self.has_reached_store.borrow() {
+            return Ok(());
+        }
+        // Anyone may ask, so the answer does not name the database.
+        Err(Status::unavailable("this coordinator has not reached its database yet, and its log says why"))
+    }
+
     /// The engine and the advertised address, while this coordinator leads.
     pub fn leading(&self) -> Result<(Handle, String), Standby> {
-        match &*self.0.borrow() {
+        match &*self.role.borrow() {
             Role::Leader(engine, address) if engine.check_lease().is_ok() => Ok((engine.clone(), address.clone())),
             Role::Standby(standby) => Err(standby.clone()),
             Role::Leader(..) | Role::Loading => Err(Standby::default()),
@@ -67,11 +84,16 @@ impl Roles {
 /// Lets a call through if this coordinator leads, or can answer it all the same.
 pub(crate) async fn point_to_leader(State(mut roles): State<Roles>, request: Request, next: Next) -> Response {
     let path = request.uri().path();
+    if path == "/readyz"
+        && let Err(status) = roles.check_ready()
+    {
+        return Failure::from(status).into_response();
+    }
     let is_own = !(path.starts_with("/v1/") || path.starts_with("/tallyline."))
         || path == "/v1/cluster"
         || path.ends_with(".Coordinator/GetCluster");
     if !is_own {
-        _ = tokio::time::timeout(LONGEST_LOAD, roles.0.wait_for(|role| !matches!(role, Role::Loading))).await;
+        _ = tokio::time::timeout(LONGEST_LOAD, roles.role.wait_for(|role| !matches!(role, Role::Loading))).await;
     }
     let Some(standby) = roles.leading().err().filter(|_| !is_own) else { return next.run(request).await };
     if is_grpc(request.headers()) {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use tallyline_protocol::coordinator::stored::ClusterRecord;
 use tallyline_wire::host;
+use tokio::sync::watch;
 
 use super::client::{Session, literal};
 use super::server::Server;
@@ -113,13 +114,19 @@ pub(crate) enum Election {
 pub(crate) struct Candidate {
     session: Session,
     is_prepared: bool,
+    has_reached: watch::Sender<bool>,
 }
 
 impl Candidate {
     pub fn new(url: DatabaseUrl) -> Result<Self, StoreError> {
         let label = url.to_string();
         let server = Server::new(url).map_err(|problem| StoreError { label, problem })?;
-        Ok(Self { session: Session::new(server), is_prepared: false })
+        Ok(Self { session: Session::new(server), is_prepared: false, has_reached: watch::Sender::new(false) })
+    }
+
+    /// Whether it has ever won or lost an election, which shows that it can use the database.
+    pub fn has_reached(&self) -> watch::Receiver<bool> {
+        self.has_reached.subscribe()
     }
 
     fn error(&self, problem: Problem) -> StoreError {
@@ -132,6 +139,9 @@ impl Candidate {
         let prepared = if is_prepared { Ok(()) } else { schema::prepare(&mut self.session, true) };
         let election = prepared.and_then(|()| self.try_to_lead(address, length));
         self.is_prepared = election.is_ok();
+        if election.is_ok() {
+            self.has_reached.send_replace(true);
+        }
         election.map_err(|problem| self.error(problem))
     }
 
