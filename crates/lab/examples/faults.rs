@@ -9,6 +9,7 @@ fn main() -> ExitCode {
     let argument = std::env::args().nth(1).unwrap_or_default();
     let range = argument.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
     let start = Instant::now();
+    let is_suite = range.is_some();
     let result = match (range, argument.parse()) {
         (Some(seeds), _) => faults::run_all(seeds),
         (None, Ok(seed)) => faults::replay(seed, &mut |line| println!("{line}")),
@@ -18,6 +19,11 @@ fn main() -> ExitCode {
         }
     };
     match result {
+        Ok(summary) if is_suite && !summary.quiet_checks().is_empty() => {
+            print!("{summary}");
+            eprintln!("no promise broke, but these checks were never able to fail: {:?}", summary.quiet_checks());
+            ExitCode::FAILURE
+        }
         Ok(summary) => {
             println!("{summary}every promise held, in {:.1?}", start.elapsed());
             ExitCode::SUCCESS

@@ -169,10 +169,17 @@ impl World<'_> {
         let ticket = request.number;
         let wait = wait_us.map(|wait_us| Wait { ticket: Ticket(ticket), deadline_us: now.steady_us + wait_us });
         let answer = self.decide(player, now, &request, wait);
+        if wait.is_none() {
+            hold!(
+                Progress,
+                "an impatient call does not wait",
+                answer.is_some(),
+                "{request:?} waits, though it must not"
+            );
+        }
         if let Some(answer) = answer {
             return self.flush_player(player, None, Some((request, answer)));
         }
-        hold!(Progress, wait.is_some(), "{request:?} waits, though it must not");
         let wait_us = wait_us.unwrap_or(0);
         request.deadline_us = now.steady_us + wait_us;
         self.clients.waiting.insert(ticket, (player, request));
@@ -214,7 +221,12 @@ impl World<'_> {
             true => machine.find(&tracker).and_then(|slot| machine.cancel(now, slot, Ticket(ticket))),
             false => machine.cancel_all(now, Ticket(ticket)),
         };
-        hold!(Progress, answer.is_some(), "p{player} has dropped {request:?} with no answer");
+        hold!(
+            Progress,
+            "a cancelled call is answered",
+            answer.is_some(),
+            "p{player} has dropped {request:?} with no answer"
+        );
         if now.steady_us < request.deadline_us {
             self.note("caller hung up");
             self.oracle.abandon(|_, number| number == ticket);

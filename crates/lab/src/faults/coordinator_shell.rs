@@ -71,7 +71,7 @@ impl World<'_> {
         let (now, shell) = (self.coordinator_now(), &mut self.coordinator);
         if shell.machine.is_none() {
             let restored = Coordinator::restore(now, shell.settings.clone(), shell.store.clone());
-            hold!(CountedOnce, restored.is_ok(), "the store is refused: {restored:?}");
+            hold!(CountedOnce, "a sound store opens", restored.is_ok(), "the store is refused: {restored:?}");
             shell.machine = restored.ok();
             shell.is_awaiting = shell.settings.awaits_greetings;
             self.log(format_args!("the coordinator starts"));
@@ -213,7 +213,12 @@ impl World<'_> {
         let carried_out = if dies { self.random.random_range(0..=effects.len()) } else { effects.len() };
         for (place, effect) in effects.into_iter().enumerate() {
             if let Effect::Alarm(alarm) = &effect {
-                hold!(OneAlarm, alarms.contains(alarm), "{alarm:?} is announced and not stored");
+                hold!(
+                    OneAlarm,
+                    "an alarm is stored first",
+                    alarms.contains(alarm),
+                    "{alarm:?} is announced and not stored"
+                );
             }
             self.carry_out(effect, place < carried_out)?;
         }
@@ -261,7 +266,12 @@ impl World<'_> {
                     Ending::Rejected(Rejection::Ahead) => !self.is_restored,
                     _ => false,
                 };
-                hold!(SoundLinks, !is_error, "the coordinator ends the link of {player:?}: {ending}");
+                hold!(
+                    SoundLinks,
+                    "the coordinator keeps a link",
+                    !is_error,
+                    "the coordinator ends the link of {player:?}: {ending}"
+                );
                 if ending == Ending::Silent {
                     self.note("silent player dropped");
                 }

@@ -32,13 +32,18 @@ impl World<'_> {
         self.run_until(if self.plan.reserve_chance > 0.0 { LONGEST_TTL_MS * 1000 } else { 0 }, |_| false)?;
         self.run_until(QUIET_US, |_| false)?;
         self.run_until(RECOVERY_US, |world| world.checker.is_settled())?;
-        hold!(Progress, self.checker.is_settled(), "a call has no answer, or a record has no window");
+        hold!(
+            Progress,
+            "all settles after the faults",
+            self.checker.is_settled(),
+            "a call has no answer, or a record has no window"
+        );
         for tracker in 0..self.plan.trackers.len() {
             self.use_up(tracker)?;
             self.run_until(QUIET_US, |_| false)?;
             self.operate(|world| world.read(tracker))?;
             self.run_until(QUIET_US, |world| world.checker.is_settled())?;
-            hold!(Progress, self.checker.is_settled(), "an exact read has no answer");
+            hold!(Progress, "an exact read is answered", self.checker.is_settled(), "an exact read has no answer");
             self.status(tracker).map_or(Ok(()), |status| self.oracle.check_alarm_has_fired(&status))?;
             if self.checker.check_used_up(tracker)? {
                 self.note("exactly N admitted, with one exact alarm");
@@ -69,7 +74,7 @@ impl World<'_> {
             world.clients.are_answered() && (0..world.players.len()).all(|player| world.is_in_step(player))
         };
         self.run_until(RECOVERY_US, is_whole)?;
-        hold!(Progress, is_whole(self), "a player is still not in step");
+        hold!(Progress, "every player recovers", is_whole(self), "a player is still not in step");
         self.run_until(2 * self.plan.delay_us, |_| false)
     }
 
@@ -82,7 +87,12 @@ impl World<'_> {
             player = (player + 1) % self.players.len();
             let outcome = self.insist(player, tracker, amount)?;
             let is_decided = matches!(outcome, Some(Outcome::Admitted | Outcome::Exhausted));
-            hold!(Progress, is_decided, "with no fault left, p{player} answers {amount} with {outcome:?}");
+            hold!(
+                Progress,
+                "a calm acquire is decided",
+                is_decided,
+                "with no fault left, p{player} answers {amount} with {outcome:?}"
+            );
             match outcome {
                 // A new window may have begun since the amount was last cut.
                 Some(Outcome::Admitted) => (amount, refusals) = (amount.max(self.room(tracker) / 6), 0),
@@ -90,10 +100,10 @@ impl World<'_> {
                 _ => refusals += 1,
             }
             if refusals == self.players.len() {
-                return Ok(());
+                break;
             }
         }
-        hold!(Progress, false, "the budget never runs out");
+        hold!(Progress, "the budget runs out", refusals == self.players.len(), "the budget never runs out");
         Ok(())
     }
 

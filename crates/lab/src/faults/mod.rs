@@ -57,11 +57,12 @@ fn run_with(seed: u64, log: Log<'_>, has_fence: bool) -> Result<Summary, Failure
     world.has_fence = has_fence;
     let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(Broken { promise: Promise::NoPanic, detail: text.unwrap_or_default().to_owned() })
+        Err(Broken { promise: Promise::NoPanic, check: "assertions hold", detail: text.unwrap_or_default().to_owned() })
     });
+    world.summary.take_chances();
     match result {
         Ok(()) => Ok(world.summary),
-        Err(Broken { promise, detail }) => Err(Failure { seed, at_us: world.now_us, promise, detail }),
+        Err(Broken { promise, check, detail }) => Err(Failure { seed, at_us: world.now_us, promise, check, detail }),
     }
 }
 

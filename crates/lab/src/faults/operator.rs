@@ -52,7 +52,7 @@ impl World<'_> {
         let (now, ticket) = (self.coordinator_now(), Ticket(self.next_number()));
         self.log(format_args!("{ticket:?} sets {name:?} to {definition:?}"));
         let result = self.called().set(now, ticket, name, change);
-        hold!(Progress, result.is_ok(), "a sound definition is refused: {result:?}");
+        hold!(Progress, "a sound definition is taken", result.is_ok(), "a sound definition is refused: {result:?}");
         self.checker.define(ticket, source, definition);
         self.oracle.define(ticket, source, definition);
         Ok(())
@@ -66,7 +66,12 @@ impl World<'_> {
         let (tracker, adjustment, id) = earlier.clone().unwrap_or(fresh);
         let name = self.plan.trackers[tracker].name.clone();
         let result = self.called().adjust(now, ticket, &name, adjustment, Some(&id));
-        hold!(Progress, result.is_ok() == self.oracle.definition(tracker).is_some(), "{adjustment:?} gets {result:?}");
+        hold!(
+            Progress,
+            "a sound adjustment is taken",
+            result.is_ok() == self.oracle.definition(tracker).is_some(),
+            "{adjustment:?} gets {result:?}"
+        );
         let Some(status) = self.status(tracker).filter(|_| result.is_ok()) else { return Ok(()) };
         self.log(format_args!("{ticket:?} is {adjustment:?} of {name:?} under {id:?}"));
         self.adjustments.push((tracker, adjustment, id));

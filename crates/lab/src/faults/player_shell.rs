@@ -235,7 +235,7 @@ impl World<'_> {
         }
         let now = self.player_now(player);
         let result = self.machine(player).receive(now, message);
-        hold!(SoundLinks, result.is_ok(), "p{player} ends its link: {result:?}");
+        hold!(SoundLinks, "a player keeps its link", result.is_ok(), "p{player} ends its link: {result:?}");
         self.players[player].heard_us = self.now_us;
         if self.is_in_step(player) || self.players[player].in_step_us.is_none() {
             self.players[player].in_step_us = Some(self.now_us);
@@ -254,11 +254,14 @@ impl World<'_> {
             if may_be_forgotten {
                 self.note("forgotten player came back");
             }
-            hold!(
-                SoundLinks,
-                self.checker.is_written_off(player) || self.is_restored || may_be_forgotten,
-                "p{player} is retired for no reason"
-            );
+            if !self.is_restored && !may_be_forgotten {
+                hold!(
+                    SoundLinks,
+                    "a rejection has a cause",
+                    self.checker.is_written_off(player),
+                    "p{player} is retired for no reason"
+                );
+            }
             self.note("retired player came back");
             self.renew(player);
         }
@@ -277,7 +280,7 @@ impl World<'_> {
         let mut answers = Vec::from_iter(at_once);
         for (ticket, answer) in &effects.answers {
             let request = self.clients.take_waiting(ticket.0);
-            hold!(CountedOnce, request.is_some(), "{ticket:?} is answered twice");
+            hold!(CountedOnce, "an acquire is answered once", request.is_some(), "{ticket:?} is answered twice");
             answers.extend(request.map(|request| (request, *answer)));
         }
         if heard.as_ref().is_some_and(|heard| matches!(heard.body, Down::Listed { .. })) {

@@ -170,7 +170,12 @@ impl World<'_> {
                 self.clients.last_outcome = None;
                 self.call(player, tracker, amount, Some(LONG_WAIT_US))?;
                 let outcome = self.clients.last_outcome;
-                hold!(Progress, outcome.is_some_and(Outcome::is_admitted), "p{player} answers with {outcome:?}");
+                hold!(
+                    Progress,
+                    "an outage admits",
+                    outcome.is_some_and(Outcome::is_admitted),
+                    "p{player} answers with {outcome:?}"
+                );
             }
         }
         self.await_recovery()?;
@@ -214,10 +219,11 @@ impl World<'_> {
             }
         }
         self.run_until(PATIENCE_US, |world| world.clients.are_answered())?;
-        hold!(Progress, self.clients.are_answered(), "groups wait for each other");
+        hold!(Progress, "groups do not deadlock", self.clients.are_answered(), "groups wait for each other");
         let admitted = admitted(self) - before;
         hold!(
             NeverShort,
+            "groups that fit are admitted",
             admitted == (least / amount).min(10),
             "{admitted} groups of {amount} are admitted, of {least}"
         );
@@ -293,7 +299,12 @@ impl World<'_> {
         };
         let has_greeted = |world: &Self| (0..world.players.len()).all(|it| world.is_in_step(it) || is_ahead(world, it));
         self.run_until(RECOVERY_US, has_greeted)?;
-        hold!(Progress, has_greeted(self), "a player has not greeted the restored coordinator");
+        hold!(
+            Progress,
+            "a restored store is greeted",
+            has_greeted(self),
+            "a player has not greeted the restored coordinator"
+        );
         Ok((0..self.players.len()).filter(|&player| is_ahead(self, player)).collect())
     }
 }

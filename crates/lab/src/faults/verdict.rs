@@ -1,7 +1,9 @@
 //! What a run comes to.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::thread::LocalKey;
 
 /// What a run can break.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,7 +42,7 @@ pub enum Promise {
 
 /// A seed that breaks a promise.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("seed {seed} breaks \"{promise}\" at {at_us} µs: {detail}")]
+#[error("seed {seed} breaks \"{promise}\" in the check \"{check}\" at {at_us} µs: {detail}")]
 pub struct Failure {
     /// The seed.
     pub seed: u64,
@@ -48,6 +50,8 @@ pub struct Failure {
     pub at_us: u64,
     /// What is broken.
     pub promise: Promise,
+    /// The name of the check that found it.
+    pub check: &'static str,
     /// How.
     pub detail: String,
 }
@@ -55,46 +59,80 @@ pub struct Failure {
 #[derive(Debug)]
 pub(super) struct Broken {
     pub promise: Promise,
+    pub check: &'static str,
     pub detail: String,
 }
 
 pub(super) type Verdict = Result<(), Broken>;
 
-/// Returns with the promise broken unless the condition holds.
+/// One use of [`hold`]. Each is listed when the program starts, so one that is never reached is known too.
+pub(super) struct Check {
+    pub name: &'static str,
+    /// How often this thread's run has reached it.
+    pub chances: &'static LocalKey<Cell<u64>>,
+}
+
+inventory::collect!(Check);
+
+/// A named check: returns with the promise broken unless the condition holds.
+///
+/// Each time that it is reached counts as a chance to fail. So whatever excuses the system, or makes the condition
+/// trivial, belongs in an `if` around the check, and not in the condition.
 macro_rules! hold {
-    ($promise:ident, $condition:expr, $($detail:tt)+) => {
+    ($promise:ident, $name:literal, $condition:expr, $($detail:tt)+) => {{
+        use $crate::faults::verdict::{Broken, Check, Promise};
+        thread_local!(static CHANCES: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
+        inventory::submit!(Check { name: $name, chances: &CHANCES });
+        CHANCES.set(CHANCES.get() + 1);
         let holds: bool = $condition;
         if !holds {
-            let (promise, detail) = ($crate::faults::Promise::$promise, format!($($detail)+));
-            return Err($crate::faults::verdict::Broken { promise, detail });
+            return Err(Broken { promise: Promise::$promise, check: $name, detail: format!($($detail)+) });
         }
-    };
+    }};
 }
 pub(super) use hold;
 
-/// How often each fault and each outcome occurred.
+/// How often each fault and each outcome occurred, and how often each check was able to fail.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Summary(BTreeMap<&'static str, u64>);
+pub struct Summary {
+    occurred: BTreeMap<&'static str, u64>,
+    chances: BTreeMap<&'static str, u64>,
+}
 
 impl Summary {
     /// How often `what` occurred.
     pub fn count(&self, what: &str) -> u64 {
-        self.0.get(what).copied().unwrap_or(0)
+        self.occurred.get(what).copied().unwrap_or(0)
+    }
+
+    /// The checks that were never able to fail.
+    pub fn quiet_checks(&self) -> Vec<&'static str> {
+        self.chances.iter().filter(|&(_, &count)| count == 0).map(|(&name, _)| name).collect()
     }
 
     pub(super) fn note(&mut self, what: &'static str) {
-        *self.0.entry(what).or_default() += 1;
+        *self.occurred.entry(what).or_default() += 1;
+    }
+
+    /// Takes the counts of the run that this thread has just ended, and leaves them at 0 for the next.
+    pub(super) fn take_chances(&mut self) {
+        for Check { name, chances } in inventory::iter::<Check> {
+            assert!(self.chances.insert(name, chances.take()).is_none(), "two checks are named {name:?}");
+        }
     }
 
     pub(super) fn add(&mut self, other: &Self) {
-        for (what, count) in &other.0 {
-            *self.0.entry(what).or_default() += count;
+        for (sums, counts) in [(&mut self.occurred, &other.occurred), (&mut self.chances, &other.chances)] {
+            for (what, count) in counts {
+                *sums.entry(what).or_default() += count;
+            }
         }
     }
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|(what, count)| writeln!(formatter, "{count:>12}  {what}"))
+        self.occurred.iter().try_for_each(|(what, count)| writeln!(formatter, "{count:>12}  {what}"))?;
+        self.chances.iter().try_for_each(|(name, count)| writeln!(formatter, "{count:>12}  check: {name}"))
     }
 }

@@ -125,7 +125,7 @@ impl<'a> World<'a> {
                 self.inform_oracle();
                 break;
             };
-            hold!(Progress, self.last_number < MOST_STEPS, "the machines never fall quiet");
+            hold!(Progress, "the machines fall quiet", self.last_number < MOST_STEPS, "the machines never fall quiet");
             self.agenda.pop();
             self.now_us = at_us;
             self.inform_oracle();

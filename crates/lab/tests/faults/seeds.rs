@@ -87,10 +87,19 @@ fn every_promise_holds_under_every_fault() {
         panic!("{failure}\nreplay: cargo run -p tallyline-lab --example faults -- {}", failure.seed)
     });
     assert_eq!(summary.count("seeds"), SEEDS);
+    assert_eq!(summary.quiet_checks(), [""; 0], "these checks were never able to fail");
     let strategies = StrategyName::ALL.iter().map(|strategy| strategy.as_str());
     for what in FAULTS.iter().chain(OUTCOMES).copied().chain(strategies) {
         assert!(summary.count(what) >= 50, "too little of {what:?} occurred:\n{summary}");
     }
+}
+
+#[test]
+fn a_check_that_is_never_reached_counts_as_quiet() {
+    // A seed has one trial, and each of these checks belongs to a different one.
+    let quiet = faults::run(0).unwrap().quiet_checks();
+    assert!(quiet.contains(&"an outage admits") || quiet.contains(&"groups do not deadlock"), "{quiet:?}");
+    assert!(!quiet.contains(&"the budget runs out"), "{quiet:?}");
 }
 
 #[test]

@@ -66,25 +66,43 @@ impl Checker {
     /// Takes an alarm as it is stored.
     pub fn check_alarm(&mut self, alarm: &Alarm) -> Verdict {
         self.last_alarm += 1;
-        hold!(OneAlarm, alarm.seq == self.last_alarm, "{alarm:?} should have the number {}", self.last_alarm);
+        hold!(
+            OneAlarm,
+            "alarms are numbered in turn",
+            alarm.seq == self.last_alarm,
+            "{alarm:?} should have the number {}",
+            self.last_alarm
+        );
         let index = self.count_in(self.tracker_named(&alarm.tracker), alarm.epoch.unwrap_or_default(), alarm.window);
-        hold!(OneAlarm, index.is_some(), "{alarm:?} is for a deleted tracker");
+        hold!(OneAlarm, "an alarm has a tracker", index.is_some(), "{alarm:?} is for a deleted tracker");
         let count = &mut self.counts[index.unwrap_or_default()];
         let life = &self.lives[count.life];
 
         let is_set = life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > 0);
-        hold!(OneAlarm, is_set, "{alarm:?} was never set");
-        hold!(OneAlarm, is_armed(life, count, alarm), "{alarm:?} has fired before");
+        hold!(OneAlarm, "an alarm was set", is_set, "{alarm:?} was never set");
+        hold!(OneAlarm, "an alarm fires once", is_armed(life, count, alarm), "{alarm:?} has fired before");
         let player = self.players.iter().position(|witness| Some(&witness.name) == alarm.player.as_ref());
         if alarm.kind == AlarmKind::Refusal {
             let is_real = player.is_some_and(|player| count.refusals.contains(&(player, alarm.event_id.clone())));
-            hold!(OneAlarm, is_real, "{alarm:?} names no acquire that was refused");
+            hold!(OneAlarm, "an alarm names a refusal", is_real, "{alarm:?} names no acquire that was refused");
             count.alarms.push((life.latest(), alarm.clone()));
             return Ok(());
         }
         let (total, most) = (count.total(), count.total_with_doubt());
-        hold!(OneAlarm, (alarm.threshold..=most).contains(&alarm.total), "{alarm:?} is early: the count is {most}");
-        hold!(Honest, !alarm.exact || alarm.total <= total, "{alarm:?} rests on doubt: the count is {total}");
+        hold!(
+            OneAlarm,
+            "an alarm is not early",
+            (alarm.threshold..=most).contains(&alarm.total),
+            "{alarm:?} is early: the count is {most}"
+        );
+        if alarm.exact {
+            hold!(
+                Honest,
+                "an exact alarm has no doubt",
+                alarm.total <= total,
+                "{alarm:?} rests on doubt: the count is {total}"
+            );
+        }
 
         let is_reset = !self.trackers.iter().any(|tracker| tracker.life == Some(count.life));
         let is_changed = life.versions.len() > 1 || is_reset;
@@ -92,19 +110,36 @@ impl Checker {
         let has_pins = count.shares.iter().any(|share| share.most_pinned > 0);
         let may_be_blurred = has_pins && (alarm.kind == AlarmKind::Mark || count.covered() < total);
         let must_be_exact = !self.may_doubt && !may_be_blurred && !is_changed && count.window.is_none();
-        hold!(OneAlarm, alarm.exact || !must_be_exact, "{alarm:?} is inexact for no reason");
+        if must_be_exact {
+            hold!(OneAlarm, "an alarm is exact if it can be", alarm.exact, "{alarm:?} is inexact for no reason");
+        }
         match player {
             Some(player) if alarm.exact => {
-                hold!(OneAlarm, names_a_crossing(count, player, alarm), "{alarm:?} names no crossing of {count:?}");
+                hold!(
+                    OneAlarm,
+                    "an alarm names the crossing",
+                    names_a_crossing(count, player, alarm),
+                    "{alarm:?} names no crossing of {count:?}"
+                );
             }
             Some(player) => {
                 let mut events = count.shares.iter().filter(|share| share.player == player).flat_map(namable);
                 let is_real = events.any(|event| alarm.event_id.is_none() || event.id == alarm.event_id);
-                hold!(OneAlarm, is_real, "{alarm:?} names an event that was never counted");
+                hold!(
+                    OneAlarm,
+                    "an inexact alarm names an event",
+                    is_real,
+                    "{alarm:?} names an event that was never counted"
+                );
             }
             None => {
                 let has_cause = is_changed || alarm.threshold == 0 || count.shares.iter().any(|it| it.is_written_off);
-                hold!(OneAlarm, has_cause, "{alarm:?} names no player, with no change or write-off behind it");
+                hold!(
+                    OneAlarm,
+                    "a nameless alarm has a cause",
+                    has_cause,
+                    "{alarm:?} names no player, with no change or write-off behind it"
+                );
             }
         }
         count.alarms.push((life.latest(), alarm.clone()));
@@ -122,17 +157,40 @@ impl Checker {
         let (most, last) = (count.total_with_doubt(), fired(AlarmKind::Threshold).next_back());
         // A count that starts at a threshold of 0 is spent from the start, with no alarm.
         let is_due = life.thresholds_since(0).all(|value| value > 0);
-        hold!(OneAlarm, last.is_some() || !is_due, "{most} of {threshold} is counted, and the alarm has not fired");
+        if is_due {
+            hold!(
+                OneAlarm,
+                "a spent count has its alarm",
+                last.is_some(),
+                "{most} of {threshold} is counted, and the alarm has not fired"
+            );
+        }
         // Room under the latest definition shows that the change armed the alarm again, unless it came from a write-off.
         let was_armed = count.admitted_under == Some(life.latest()) && !count.shares.iter().any(|it| it.is_written_off);
         let is_current = last.is_some_and(|alarm| alarm.threshold == threshold);
-        hold!(OneAlarm, is_current || !was_armed, "{threshold} is reached, and the last alarm is {last:?}");
+        if was_armed {
+            hold!(
+                OneAlarm,
+                "a change arms the alarm again",
+                is_current,
+                "{threshold} is reached, and the last alarm is {last:?}"
+            );
+        }
         let marks = fired(AlarmKind::Mark).count();
         // A percentage of 0 is no mark, since no event crosses it.
         let due = definition.marks.iter().filter(|mark| mark.value(threshold) > 0).count();
-        hold!(OneAlarm, marks == due || life.latest() > 0, "only {marks} fired, of {definition:?}");
+        if life.latest() == 0 {
+            hold!(OneAlarm, "every mark fires", marks == due, "only {marks} fired, of {definition:?}");
+        }
         let is_due = definition.marks.contains(&Mark::Refusal) && life.latest() == 0;
-        hold!(OneAlarm, !is_due || fired(AlarmKind::Refusal).count() == 1, "no alarm has fired for the first refusal");
+        if is_due {
+            hold!(
+                OneAlarm,
+                "the first refusal fires",
+                fired(AlarmKind::Refusal).count() == 1,
+                "no alarm has fired for the first refusal"
+            );
+        }
         let is_one_and_exact = fired(AlarmKind::Threshold).map(|alarm| alarm.exact).eq([true]);
         Ok(is_one_and_exact && count.covered() == threshold && most == threshold)
     }

@@ -107,7 +107,7 @@ impl Checker {
     /// From here on, the call binds every player that it does not name as unreached.
     pub fn check_done(&mut self, ticket: Ticket, status: Option<&Status>, unreached: &[Name]) -> Verdict {
         let call = self.calls.remove(&ticket);
-        hold!(Progress, call.is_some(), "{ticket:?} is answered twice");
+        hold!(Progress, "an operator is answered once", call.is_some(), "{ticket:?} is answered twice");
         let reached = self.players.iter_mut().filter(|it| !it.is_written_off && !unreached.contains(&it.name));
         let meters = reached.flat_map(|witness| &mut witness.meters);
         let meters = meters.filter_map(|meter| Some((&self.counts[meter.count?], meter)));
@@ -144,9 +144,23 @@ impl Checker {
         // A player that is written off may count on, unheard.
         let is_heard = |share: &Share| !share.is_written_off && !unreached.contains(&self.players[share.player].name);
         let before: u64 = shares.iter().zip(totals).filter(|(share, _)| is_heard(share)).map(|(_, total)| total).sum();
-        hold!(CountedOnce, tally.at_least >= before, "an exact read gives {tally:?}, after {before} was counted");
+        if before > 0 {
+            hold!(
+                CountedOnce,
+                "a read has what was counted",
+                tally.at_least >= before,
+                "an exact read gives {tally:?}, after {before} was counted"
+            );
+        }
         let is_exact = tally.at_most == tally.at_least;
-        hold!(Honest, is_exact || !shares.iter().all(is_heard), "an exact read that reached everyone gives {tally:?}");
+        if shares.iter().all(is_heard) {
+            hold!(
+                Honest,
+                "a read of all shares is exact",
+                is_exact,
+                "an exact read that reached everyone gives {tally:?}"
+            );
+        }
         Ok(())
     }
 
@@ -168,7 +182,12 @@ impl Checker {
         }
         let count = count.map(|count| (self.counts[count].covered(), self.counts[count].total()));
         let is_honest = count.is_some_and(|(covered, total)| tally.at_least <= total && covered <= tally.at_most);
-        hold!(Honest, is_honest, "{tally:?} is shown, where the covered and whole counts are {count:?}");
+        hold!(
+            Honest,
+            "a total brackets the truth",
+            is_honest,
+            "{tally:?} is shown, where the covered and whole counts are {count:?}"
+        );
         Ok(())
     }
 }

@@ -117,9 +117,16 @@ impl Checker {
             Some(_) => Some(Outcome::Admitted),
             None => (request.amount == 0).then_some(Outcome::Admitted),
         };
+        if !self.short_queues {
+            hold!(
+                NeverShort,
+                "a player has room for holds",
+                outcome != Outcome::TooManyHolds,
+                "p{player} has no room for {request:?}"
+            );
+        }
         // This one is about the player, and names the first part for want of another.
         if outcome == Outcome::TooManyHolds {
-            hold!(NeverShort, self.short_queues, "p{player} has no room for {request:?}");
             return Ok(());
         }
         // A group may time out on a part that a retry has counted meanwhile.
@@ -127,12 +134,22 @@ impl Checker {
             let is_repeat = due == Outcome::Admitted && outcome.is_admitted() && !request.is_plain();
             hold!(
                 CountedOnce,
+                "a known call gets its due",
                 outcome == due || is_repeat,
                 "p{player} answers {request:?} with {outcome:?}, and {due:?} is due"
             );
             return Ok(());
         }
         let is_shadow = self.players[player].meters[request.tracker].is_shadow;
+        if is_shadow && request.asks() {
+            let is_refused = matches!(outcome, Outcome::Exhausted | Outcome::Held);
+            hold!(
+                NeverShort,
+                "shadow mode refuses nothing",
+                !is_refused,
+                "p{player} refuses {request:?} in shadow mode"
+            );
+        }
         match (request.operation, outcome) {
             (Operation::Settle, _) => return self.check_settle(player, now, request, outcome),
             (_, Outcome::Admitted) if request.asks() && !is_shadow && request.amount > 0 => {
@@ -144,12 +161,11 @@ impl Checker {
                 self.record(player, now, request);
             }
             (_, Outcome::Exhausted | Outcome::Held) if request.asks() => {
-                hold!(NeverShort, !is_shadow, "p{player} refuses {request:?} in shadow mode");
                 return self.check_refusal(player, now, request, outcome);
             }
             _ => {
                 let may_be = request.asks() && outcome == Outcome::Unavailable;
-                hold!(NeverShort, may_be, "p{player} answers {request:?} with {outcome:?}");
+                hold!(NeverShort, "an answer suits its call", may_be, "p{player} answers {request:?} with {outcome:?}");
             }
         }
         Ok(())
@@ -179,8 +195,20 @@ impl Checker {
     fn admit(&mut self, player: usize, now: Now, request: &Request) -> Verdict {
         let meter = &self.players[player].meters[request.tracker];
         let (index, version) = (meter.open_count(now.steady_us), meter.version);
-        hold!(NeverOver, index.is_some(), "p{player} admits {request:?} with no credit that is still valid");
-        hold!(CountedOnce, now.steady_us < request.deadline_us, "p{player} counts {request:?} after its deadline");
+        hold!(
+            NeverOver,
+            "an admission has credit",
+            index.is_some(),
+            "p{player} admits {request:?} with no credit that is still valid"
+        );
+        if request.deadline_us != u64::MAX {
+            hold!(
+                CountedOnce,
+                "nothing counts past a deadline",
+                now.steady_us < request.deadline_us,
+                "p{player} counts {request:?} after its deadline"
+            );
+        }
         let index = index.unwrap_or_default();
         if request.operation == Operation::Reserve {
             self.add_hold(player, now, request, Some(index));
@@ -194,7 +222,12 @@ impl Checker {
         let (held, count) = (self.held(index), &mut self.counts[index]);
         count.admitted_under = count.admitted_under.max(Some(version));
         let (taken, most) = (count.covered() + held, self.lives[count.life].thresholds_since(version).max());
-        hold!(NeverOver, Some(taken) <= most, "p{player} admits {request:?}, which makes {taken} of {most:?}");
+        hold!(
+            NeverOver,
+            "the count stays within N",
+            Some(taken) <= most,
+            "p{player} admits {request:?}, which makes {taken} of {most:?}"
+        );
         self.trackers[request.tracker].last_count = Some(index);
         Ok(())
     }
@@ -208,7 +241,12 @@ impl Checker {
             let held = if outcome == Outcome::Held { self.held_since(index, request.begun_us) } else { 0 };
             least.saturating_sub(count.total_with_doubt() + held)
         });
-        hold!(NeverShort, request.amount > room, "p{player} calls {request:?} {outcome:?}, with room for {room}");
+        hold!(
+            NeverShort,
+            "a refusal has no room",
+            request.amount > room,
+            "p{player} calls {request:?} {outcome:?}, with room for {room}"
+        );
         self.trackers[request.tracker].last_count = index;
         Ok(())
     }

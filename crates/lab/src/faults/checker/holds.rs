@@ -94,7 +94,12 @@ impl Checker {
         let ended = self.end_hold(player, request);
         let is_right = |held: bool| held == ended.is_some() || (request.is_group() && !held);
         let is_right = matches!(outcome, Outcome::Settled { held } if is_right(held));
-        hold!(CountedOnce, is_right, "p{player} answers {request:?} with {outcome:?}, and its hold is {ended:?}");
+        hold!(
+            CountedOnce,
+            "a settle finds its hold",
+            is_right,
+            "p{player} answers {request:?} with {outcome:?}, and its hold is {ended:?}"
+        );
         self.remember(player, request);
         match ended.map(|(hold, is_orphan)| (self.holds[hold].pin, self.holds[hold].amount, is_orphan)) {
             _ if request.amount == 0 => {}

@@ -41,19 +41,34 @@ impl Checker {
             true => Some(self.count_of_life(tracker, self.trackers[tracker].reset_life, window)),
             false => self.count_of(tracker, window),
         };
-        hold!(NeverOver, count.is_some(), "{order:?} is for a deleted tracker");
+        hold!(NeverOver, "an order has a tracker", count.is_some(), "{order:?} is for a deleted tracker");
         let index = count.unwrap_or_default();
-        hold!(NeverOver, *self.epochs.entry(order.epoch).or_insert(index) == index, "{order:?} reuses an epoch");
+        hold!(
+            NeverOver,
+            "an epoch is one count",
+            *self.epochs.entry(order.epoch).or_insert(index) == index,
+            "{order:?} reuses an epoch"
+        );
         if let Some(expiry) = order.expiry {
             let end_us = now.steady_us + expiry.end_ms.saturating_sub(now.wall_ms) * 1000;
-            hold!(NeverOver, expiry.at_us <= end_us + CLOCK_GRAIN_US, "{order:?} outlasts its window, at {end_us}");
+            hold!(
+                NeverOver,
+                "credit ends with its window",
+                expiry.at_us <= end_us + CLOCK_GRAIN_US,
+                "{order:?} outlasts its window, at {end_us}"
+            );
         }
 
         let life = &self.lives[self.counts[index].life];
         let share = self.counts[index].share(player, generation);
         if let Some(bound) = life.versions[life.latest()].max_credit.filter(|_| order.limit > share.limit) {
             let most = share.total() + share.most_pinned + bound.max(self.trackers[tracker].largest_amount);
-            hold!(Honest, order.limit <= most, "{order:?} passes max_credit, which allows {most}");
+            hold!(
+                Honest,
+                "an order keeps to max_credit",
+                order.limit <= most,
+                "{order:?} passes max_credit, which allows {most}"
+            );
         }
         share.limit = order.limit;
         let witness = &self.players[player];
@@ -156,7 +171,12 @@ impl Checker {
         }
         meter.unreported -= std::mem::take(&mut meter.newly_bound).min(meter.unreported);
         let Some(&count) = self.epochs.get(&report.epoch) else {
-            hold!(CountedOnce, report.total == 0, "p{player} sends {report:?} for no count");
+            hold!(
+                CountedOnce,
+                "a report of no count is empty",
+                report.total == 0,
+                "p{player} sends {report:?} for no count"
+            );
             return Ok(());
         };
         let generation =
@@ -167,9 +187,17 @@ impl Checker {
         // The end of a pin may let an acquire in later in the same step.
         let (step, before) = share.before_step;
         let least = if self.has_pins && step == self.step { before } else { share.total() };
-        let is_true = is_empty || (report.total <= share.total() && (share.may_be_lost || report.total >= least));
+        let is_true = report.total <= share.total() && (share.may_be_lost || report.total >= least);
         share.most_pinned = share.most_pinned.max(report.pinned.all);
-        hold!(CountedOnce, is_true, "p{player} has counted {}, and sends {report:?}", share.total());
+        if !is_empty {
+            hold!(
+                CountedOnce,
+                "a report is true",
+                is_true,
+                "p{player} has counted {}, and sends {report:?}",
+                share.total()
+            );
+        }
         if !matches!(report.kind, ReportKind::Close { .. }) {
             share.covered = share.covered.max(report.used);
         }

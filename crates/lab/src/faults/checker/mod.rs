@@ -139,7 +139,14 @@ impl Checker {
     pub fn check_dropped(&mut self, player: usize, tracker: usize, now: Now) -> Verdict {
         let meter = &mut self.players[player].meters[tracker];
         let is_live = meter.open_count(now.steady_us).is_some_and(|count| self.counts[count].end_ms > self.wall_ms);
-        hold!(CountedOnce, !is_live && meter.unbound.is_empty(), "p{player} has dropped {meter:?}");
+        if meter.count.is_some() || !meter.unbound.is_empty() {
+            hold!(
+                CountedOnce,
+                "no live meter is dropped",
+                !is_live && meter.unbound.is_empty(),
+                "p{player} has dropped {meter:?}"
+            );
+        }
         meter.close();
         Ok(())
     }
@@ -219,11 +226,14 @@ impl Checker {
         let witness = &mut self.players[player];
         witness.has_list = list.is_some();
         for ((meter, tracker), spared) in witness.meters.iter_mut().zip(&self.trackers).zip(spared) {
-            hold!(
-                CountedOnce,
-                spared.end - spared.start <= meter.unreported,
-                "p{player} recovers {spared:?}, of {meter:?}"
-            );
+            if spared.end > 0 {
+                hold!(
+                    CountedOnce,
+                    "no reported record comes back",
+                    spared.end - spared.start <= meter.unreported,
+                    "p{player} recovers {spared:?}, of {meter:?}"
+                );
+            }
             if let Some(count) = meter.count.filter(|_| std::mem::take(&mut meter.is_half_bound)) {
                 let share = self.counts[count].share(player, witness.generation);
                 for (amount, id) in meter.unbound.drain(..) {

@@ -96,17 +96,29 @@ impl Oracle {
             let counted = earlier.amount;
             let due = if counted == request.amount { Outcome::Admitted } else { Outcome::Conflict { counted } };
             let is_repeat = due == Outcome::Admitted && outcome.is_admitted() && !request.is_plain();
-            hold!(CountedOnce, outcome == due || is_repeat, "a retry gets {outcome:?}, where {due:?} is due: {call:?}");
+            hold!(
+                CountedOnce,
+                "a retry gets its first answer",
+                outcome == due || is_repeat,
+                "a retry gets {outcome:?}, where {due:?} is due: {call:?}"
+            );
             return Ok(());
         }
         let is_shadow = self.players[*player].has_list && history.shadows_at(*player).all(|it| it);
         let is_refused = matches!(outcome, Outcome::Exhausted | Outcome::Held);
-        hold!(NeverShort, !is_shadow || !is_refused, "shadow mode refuses: {call:?}");
+        if is_shadow {
+            hold!(NeverShort, "shadow mode refuses no caller", !is_refused, "shadow mode refuses: {call:?}");
+        }
         match outcome {
             Outcome::Settled { .. } => self.check_settle(call, Some(outcome))?,
             Outcome::Conflict { counted } if request.operation != Operation::Reserve => {
                 let has_cause = self.same_id(call).any(|event| event.amount == counted);
-                hold!(CountedOnce, has_cause, "an id of an earlier life is not void: {call:?}");
+                hold!(
+                    CountedOnce,
+                    "a conflict has a cause",
+                    has_cause,
+                    "an id of an earlier life is not void: {call:?}"
+                );
             }
             Outcome::Admitted if request.amount > 0 || request.operation == Operation::Reserve => {
                 let is_certain = self.add_admitted(call, ends_ms.clone(), outcome) && request.amount > 0;
@@ -115,7 +127,12 @@ impl Oracle {
                 let is_placed = !history.has_had_windows() || ends_ms == (end_ms..=end_ms);
                 if let Some(most) = self.thresholds(call, end_ms).max().filter(|_| is_certain && is_placed) {
                     let taken = history.acquired(count) + history.held(count, self.now.us);
-                    hold!(NeverOver, taken <= most, "too much is admitted or held: {taken} of {most}, with {call:?}");
+                    hold!(
+                        NeverOver,
+                        "callers get at most N",
+                        taken <= most,
+                        "too much is admitted or held: {taken} of {most}, with {call:?}"
+                    );
                 }
             }
             Outcome::Degraded => {
@@ -124,6 +141,7 @@ impl Oracle {
                 let is_calm = (0..self.players.len()).all(|player| self.has_noticed(player));
                 hold!(
                     NeverOver,
+                    "a degraded answer has a cause",
                     is_allowed && !is_calm,
                     "an acquire is admitted with no credit and no cause: {call:?}"
                 );
@@ -133,9 +151,23 @@ impl Oracle {
                 let held = if outcome == Outcome::Held { history.most_held_since(call.begun_us) } else { 0 };
                 let taken = history.most(history.count(Some(end_ms))) + history.written_off + held;
                 let room = self.thresholds(call, end_ms).min().unwrap_or(0).saturating_sub(taken);
-                hold!(NeverShort, request.amount > room, "what fits is exhausted: {room} is left for {call:?}");
+                if self.thresholds(call, end_ms).next().is_some() {
+                    hold!(
+                        NeverShort,
+                        "callers get what fits",
+                        request.amount > room,
+                        "what fits is exhausted: {room} is left for {call:?}"
+                    );
+                }
                 let is_stale = end_ms.saturating_add(self.notice_us() / 1000 + 1) <= self.now.wall_ms;
-                hold!(NeverShort, !is_stale || !self.has_noticed(*player), "a past window is exhausted: {call:?}");
+                if end_ms != NEVER && self.has_noticed(*player) {
+                    hold!(
+                        NeverShort,
+                        "a past window refuses nothing",
+                        !is_stale,
+                        "a past window is exhausted: {call:?}"
+                    );
+                }
             }
             _ => {}
         }

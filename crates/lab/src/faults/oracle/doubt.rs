@@ -28,8 +28,20 @@ impl Oracle {
             let earlier = self.rows.get(&row.epoch);
             let count = earlier.map_or(Count { life, end_ms: row.span.map_or(NEVER, |it| it.end_ms) }, |(it, _)| *it);
             let is_sound = |(_, it): &(Count, Usage)| !it.is_final() && it.at_least() <= row.at_least();
-            hold!(CountedOnce, earlier.is_none_or(is_sound), "a row goes back on {earlier:?}: {row:?}");
-            hold!(CountedOnce, row.at_least() <= history.most(count), "a row bills more than was sent: {row:?}");
+            if earlier.is_some() {
+                hold!(
+                    CountedOnce,
+                    "a row never goes back",
+                    earlier.is_some_and(is_sound),
+                    "a row goes back on {earlier:?}: {row:?}"
+                );
+            }
+            hold!(
+                CountedOnce,
+                "a row has only what was sent",
+                row.at_least() <= history.most(count),
+                "a row bills more than was sent: {row:?}"
+            );
             self.rows.insert(row.epoch, (count, row.clone()));
         }
         self.trackers.iter_mut().for_each(|history| history.is_just_deleted = false);
@@ -40,17 +52,34 @@ impl Oracle {
     pub fn check_rows_are_final(&self) -> Verdict {
         let may_stay_open = self.players.iter().any(|player| player.has_lost_writes) || self.has_renewals;
         for (count, row) in self.rows.values().filter(|(_, row)| row.ended_ms + CLOSING_MS < self.now.wall_ms) {
-            hold!(LittleInDoubt, row.is_final() || may_stay_open, "a row is not final: {row:?}");
+            if !may_stay_open {
+                hold!(LittleInDoubt, "a row becomes final", row.is_final(), "a row is not final: {row:?}");
+            }
             let least = self.trackers[self.tracker_named(&row.tracker)].billable(*count);
-            hold!(CountedOnce, row.at_least() >= least, "a row lacks events: {row:?}, of {least}");
+            if least > 0 {
+                hold!(
+                    CountedOnce,
+                    "a row has all its events",
+                    row.at_least() >= least,
+                    "a row lacks events: {row:?}, of {least}"
+                );
+            }
         }
         for history in self.trackers.iter().filter(|_| self.keeps_history) {
             for event in &history.events {
                 let count = Count { life: *event.lives.end(), end_ms: *event.ends_ms.end() };
                 let is_over = count.life < history.life() || count.end_ms.saturating_add(CLOSING_MS) < self.now.wall_ms;
                 let rows = self.rows.values().filter(|(of, row)| *of == count && row.tracker == history.plan.name);
-                let is_kept = !is_over || rows.count() == 1 || history.billable(count) == 0;
-                hold!(LittleInDoubt, is_kept, "{count:?} of {:?} has no row of its own", history.plan.name);
+
+                if is_over && history.billable(count) > 0 {
+                    hold!(
+                        LittleInDoubt,
+                        "an ended count has one row",
+                        rows.count() == 1,
+                        "{count:?} of {:?} has no row of its own",
+                        history.plan.name
+                    );
+                }
             }
         }
         Ok(())
@@ -66,7 +95,7 @@ impl Oracle {
         let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
         let least = history.billable(history.count(tally.span.map(|span| span.end_ms)));
         let is_exact = tally.at_most == tally.at_least + tally.written_off && tally.at_least >= least;
-        hold!(LittleInDoubt, is_exact, "a quiet total is not exact: {tally:?}, of {least}");
+        hold!(LittleInDoubt, "a quiet total is exact", is_exact, "a quiet total is not exact: {tally:?}, of {least}");
         Ok(())
     }
 
@@ -76,7 +105,14 @@ impl Oracle {
         let counted: u64 =
             history.events.iter().filter(|it| *it.lives.end() == history.life()).map(|it| it.amount).sum();
         let most = (3 * counted).max(16 * largest_amount);
-        hold!(LittleInDoubt, status.holders.iter().all(|it| it.credit <= most), "too much is held: {status:?}");
+        if !status.holders.is_empty() {
+            hold!(
+                LittleInDoubt,
+                "little credit is out",
+                status.holders.iter().all(|it| it.credit <= most),
+                "too much is held: {status:?}"
+            );
+        }
         Ok(())
     }
 }

@@ -80,12 +80,16 @@ impl Oracle {
         let holds: Vec<_> = history.holds_like(call).collect();
         let must_stand = holds.iter().any(|hold| hold.is_sure && now_us < *hold.ends_us.start());
         let may_stand = holds.iter().any(|hold| now_us <= *hold.ends_us.end());
-        let is_sound = match outcome {
-            Some(Outcome::Settled { held: true }) => may_stand || !is_first,
-            Some(Outcome::Settled { held: false }) => !must_stand || call.request.is_group(),
-            _ => true,
-        };
-        hold!(CountedOnce, is_sound, "a settle gets {outcome:?}: {call:?}, of {holds:?}");
+        let must_say =
+            if must_stand && !call.request.is_group() { Some(true) } else { (is_first && !may_stand).then_some(false) };
+        if let (Some(due), Some(Outcome::Settled { held })) = (must_say, outcome) {
+            hold!(
+                CountedOnce,
+                "a settle says if its hold stood",
+                held == due,
+                "a settle gets {outcome:?}: {call:?}, of {holds:?}"
+            );
+        }
 
         let first_life = holds.iter().map(|hold| *hold.lives.start()).min();
         let place = match holds[..] {

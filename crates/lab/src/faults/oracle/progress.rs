@@ -123,10 +123,24 @@ impl Oracle {
         let is_alone = !self.calls.values().any(|it| (it.player, it.request.tracker) == (call.player, tracker));
         let history = &mut self.trackers[tracker];
         if let Some(timeout_us) = call.timeout_us.filter(|_| !call.request.is_group()) {
-            hold!(StaysSmall, call.is_excused || now_us <= history.due_us, "an acquire that fits is slow: {call:?}");
+            if !call.is_excused {
+                hold!(
+                    StaysSmall,
+                    "what fits is prompt",
+                    now_us <= history.due_us,
+                    "an acquire that fits is slow: {call:?}"
+                );
+            }
             let is_early = outcome == Outcome::Unavailable && now_us < call.begun_us + timeout_us;
             let has_cause = !is_alone || !self.players[call.player].is_healthy;
-            hold!(StaysSmall, !is_early || has_cause, "other trackers have taken all the room: {call:?}");
+            if !has_cause {
+                hold!(
+                    StaysSmall,
+                    "a call has room to wait",
+                    !is_early,
+                    "other trackers have taken all the room: {call:?}"
+                );
+            }
         }
         if outcome == Outcome::Admitted || history.strikes.0 != call.request.amount {
             history.strikes = (call.request.amount, 0);
@@ -134,7 +148,7 @@ impl Oracle {
         if outcome == Outcome::Unavailable && !call.is_excused && call.begun_us >= call.earlier_due_us {
             history.strikes.1 += 1;
             let is_stuck = history.strikes.1 > STRIKES * self.players.len();
-            hold!(NeverShort, !is_stuck, "acquires that do not wait are stuck: {call:?}");
+            hold!(NeverShort, "impatient acquires get on", !is_stuck, "acquires that do not wait are stuck: {call:?}");
         }
         if history.definition().and_then(|it| it.max_credit).is_some_and(|bound| call.request.amount > bound) {
             history.parts[call.player].excess_us = None;
@@ -160,7 +174,12 @@ impl Oracle {
             }
             let since_us = (*excess_us.get_or_insert(self.now.us)).max(due_us);
             let is_late = self.now.us > since_us + LINGER_US + allowance_us;
-            hold!(Honest, !is_late, "credit past the bound stays out: {name:?} holds {credit}, of {bound}");
+            hold!(
+                Honest,
+                "excess credit comes back",
+                !is_late,
+                "credit past the bound stays out: {name:?} holds {credit}, of {bound}"
+            );
         }
         Ok(())
     }

@@ -56,12 +56,20 @@ impl Oracle {
         for tally in status.previous.iter().chain([&status.current]).filter(|it| !history.is_before_reset(it.epoch)) {
             let count = history.count_of(tally);
             let (least, most) = (history.acquired(count), history.most(count));
-            hold!(CountedOnce, tally.at_least <= most, "more is shown than callers sent: {tally:?}, of {most}");
             hold!(
-                Honest,
-                least <= tally.at_most || self.is_restored,
-                "less is shown than was admitted: {tally:?}, of {least}"
+                CountedOnce,
+                "a total has only what was sent",
+                tally.at_least <= most,
+                "more is shown than callers sent: {tally:?}, of {most}"
             );
+            if least > 0 && !self.is_restored {
+                hold!(
+                    Honest,
+                    "a total covers what was admitted",
+                    least <= tally.at_most,
+                    "less is shown than was admitted: {tally:?}, of {least}"
+                );
+            }
         }
         self.check_excess(tracker, status)
     }
@@ -72,19 +80,38 @@ impl Oracle {
         let count = history.count_of(tally);
         let is_heard = |event: &&Event| !event.may_be_lost && reached.contains(&self.names[event.player]);
         let least: u64 = history.certain(count, events).filter(is_heard).map(|event| event.amount).sum();
-        hold!(CountedOnce, tally.at_least >= least, "an exact read misses events: {tally:?}, of {least}");
-        hold!(CountedOnce, tally.at_least <= history.most(count), "an exact read has too much: {tally:?}");
+        if least > 0 {
+            hold!(
+                CountedOnce,
+                "a read has what callers were told",
+                tally.at_least >= least,
+                "an exact read misses events: {tally:?}, of {least}"
+            );
+        }
+        hold!(
+            CountedOnce,
+            "a read has only what was sent",
+            tally.at_least <= history.most(count),
+            "an exact read has too much: {tally:?}"
+        );
         let doubt = tally.at_most - tally.at_least - tally.written_off;
-        hold!(Honest, doubt == 0 || reached.len() < self.names.len(), "an exact read gives a range: {tally:?}");
+        if reached.len() == self.names.len() {
+            hold!(Honest, "a read of all is one number", doubt == 0, "an exact read gives a range: {tally:?}");
+        }
 
         // A player that did not know of the deletion has had to drop or carry over what it recorded since.
         let is_recent = |event: &&Event| event.is_answered && event.is_first && *event.lives.end() == count.life;
         let records = history.events[..events].iter().filter(|it| it.is_unchecked && it.operation != Operation::Settle);
         let recorded: u64 = records.filter(is_recent).filter(is_heard).map(|event| event.amount).sum();
-        let is_accounted = history.has_had_windows()
-            || history.reset_in != Epoch::NONE
-            || tally.at_least + history.dropped >= recorded;
-        hold!(CountedOnce, is_accounted, "records are lost in silence: {tally:?}, of {recorded}");
+        let is_traceable = !history.has_had_windows() && history.reset_in == Epoch::NONE;
+        if is_traceable && recorded > history.dropped {
+            hold!(
+                CountedOnce,
+                "no record is lost in silence",
+                tally.at_least + history.dropped >= recorded,
+                "records are lost in silence: {tally:?}, of {recorded}"
+            );
+        }
         Ok(())
     }
 
@@ -94,11 +121,14 @@ impl Oracle {
         let events = history.certain(history.count_of(tally), history.events.len());
         let least: u64 = events.filter(|event| !event.may_be_lost).map(|event| event.amount).sum();
         let excess = least.saturating_sub(status.definition.threshold.saturating_sub(history.written_off));
-        hold!(
-            Honest,
-            excess == 0 || tally.at_least + excess / 2 >= least,
-            "the total does not follow: {tally:?}, of {least}"
-        );
+        if excess > 0 {
+            hold!(
+                Honest,
+                "a total follows the excess",
+                tally.at_least + excess / 2 >= least,
+                "the total does not follow: {tally:?}, of {least}"
+            );
+        }
         Ok(())
     }
 
@@ -111,24 +141,36 @@ impl Oracle {
         let is_refusal = alarm.kind == AlarmKind::Refusal;
         let count = history.count(alarm.window.map(|number| (number + 1) * history.plan.window_ms));
         let most = history.most(count) + if alarm.exact { 0 } else { history.written_off };
-        hold!(
-            OneAlarm,
-            is_refusal || (alarm.threshold..=most).contains(&alarm.total),
-            "an alarm is early: {alarm:?}, of {most}"
-        );
+        if !is_refusal {
+            hold!(
+                OneAlarm,
+                "an alarm follows the calls",
+                (alarm.threshold..=most).contains(&alarm.total),
+                "an alarm is early: {alarm:?}, of {most}"
+            );
+        }
 
         let is_named = |event: &Event| {
             alarm.player.as_ref() == Some(&self.names[event.player])
                 && (alarm.event_id.is_none() || alarm.event_id == event.id)
         };
-        let is_real = is_refusal || alarm.player.is_none() || history.possible(count).any(is_named);
-        hold!(OneAlarm, is_real, "an alarm names an event that no caller sent: {alarm:?}");
+
+        if !is_refusal && alarm.player.is_some() {
+            hold!(
+                OneAlarm,
+                "an alarm names a call",
+                history.possible(count).any(is_named),
+                "an alarm names an event that no caller sent: {alarm:?}"
+            );
+        }
 
         // Each change may arm an alarm again.
         let armed: usize = history.definitions_since(0).map(|definition| alarms_like(alarm, definition)).sum();
         let is_same = |(of, it): &&(Count, Alarm)| (*of, it.kind, it.threshold) == (count, alarm.kind, alarm.threshold);
         let fired = history.alarms.iter().filter(is_same).count();
-        hold!(OneAlarm, fired < armed || self.is_restored, "an alarm fires twice: {alarm:?}");
+        if !self.is_restored {
+            hold!(OneAlarm, "an alarm is seen once", fired < armed, "an alarm fires twice: {alarm:?}");
+        }
         history.alarms.push((count, alarm.clone()));
         Ok(())
     }
@@ -139,7 +181,9 @@ impl Oracle {
         let count = history.count_of(&status.current);
         let is_due = history.definitions_since(0).all(|it| (1..=history.acquired(count)).contains(&it.threshold));
         let has_fired = history.alarms.iter().any(|(of, alarm)| *of == count && alarm.kind == AlarmKind::Threshold);
-        hold!(OneAlarm, has_fired || !is_due, "an alarm has not fired: {:?}", status.current);
+        if is_due {
+            hold!(OneAlarm, "a full count has its alarm", has_fired, "an alarm has not fired: {:?}", status.current);
+        }
         Ok(())
     }
 }
