@@ -9,6 +9,7 @@ use tallyline_protocol::message::{ClusterId, Down, Rejection, Up};
 use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
+use super::oracle::Victim;
 use super::plan::{LINGER_US, PATIENCE_US, Plan};
 use super::standby::Deposed;
 use super::verdict::{Verdict, hold};
@@ -73,6 +74,7 @@ impl World<'_> {
             let restored = Coordinator::restore(now, shell.settings.clone(), shell.store.clone());
             hold!(CountedOnce, "a sound store opens", restored.is_ok(), "the store is refused: {restored:?}");
             shell.machine = restored.ok();
+            self.oracle.faults.start(Victim::Coordinator, self.now_us);
             shell.is_awaiting = shell.settings.awaits_greetings;
             self.log(format_args!("the coordinator starts"));
         }
@@ -89,6 +91,7 @@ impl World<'_> {
         }
         self.checker.drop_calls();
         self.oracle.drop_errands();
+        self.oracle.faults.end(Victim::Coordinator);
         self.within(self.plan.outage_us, Step::StartCoordinator);
     }
 
@@ -96,7 +99,7 @@ impl World<'_> {
         self.kill_coordinator();
         self.coordinator.store = backup;
         self.is_restored = true;
-        self.oracle.note_restore();
+        self.oracle.faults.restore();
         self.start_coordinator()
     }
 
@@ -106,7 +109,7 @@ impl World<'_> {
         let now = self.coordinator_now();
         let Some(machine) = &mut self.coordinator.machine else { return Ok(()) };
         machine.tick(now);
-        self.note_write_offs();
+        self.check_write_offs()?;
         self.flush_coordinator()?;
         self.read_statuses()
     }
@@ -134,12 +137,13 @@ impl World<'_> {
     }
 
     /// A greeting, a retirement or a report of pins may have written credit off, and a later report may hide that it ever was.
-    pub fn note_write_offs(&mut self) {
+    pub fn check_write_offs(&mut self) -> Verdict {
         for tracker in 0..self.plan.trackers.len() {
             if let Some(status) = self.status(tracker) {
-                self.oracle.note_write_offs(&status);
+                self.oracle.check_write_offs(&status)?;
             }
         }
+        Ok(())
     }
 
     /// Shows the oracle the totals that its open calls depend on.
@@ -176,13 +180,13 @@ impl World<'_> {
             Upward::Hello(hello) => {
                 self.checker.greet(player, &hello);
                 machine.connect(now, link, &hello);
-                self.note_write_offs();
+                self.check_write_offs()?;
             }
             Upward::Message(message) => {
                 let has_pins = matches!(&message.body, Up::Report(report) if report.pinned.all > 0);
                 machine.receive(now, link, message, 0);
                 if has_pins {
-                    self.note_write_offs();
+                    self.check_write_offs()?;
                 }
             }
             Upward::Closed => machine.disconnect(now, link),

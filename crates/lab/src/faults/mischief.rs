@@ -5,6 +5,7 @@ use tallyline_protocol::coordinator::Adjustment;
 use tallyline_protocol::message::Generation;
 
 use super::folder::{Folder, Tear};
+use super::oracle::Victim;
 use super::plan::{Incident, pick};
 use super::verdict::Verdict;
 use super::world::World;
@@ -40,26 +41,31 @@ impl World<'_> {
             Incident::BreakLink => {
                 let Some(connection) = self.players[player].connection else { return Ok(()) };
                 self.note("connection lost");
+                self.oracle.faults.disturb(Victim::Player(player), self.now_us);
                 self.break_connection(connection);
             }
             Incident::Partition => {
                 self.note("partition");
+                self.oracle.faults.disturb(Victim::Player(player), until_us);
                 self.players[player].cut_until_us = until_us.max(self.players[player].cut_until_us);
             }
             Incident::FreezePlayer if is_running => {
                 self.note("player frozen");
+                self.oracle.faults.disturb(Victim::Player(player), until_us);
                 // The watch that notices a long absence is frozen too.
                 self.checker.allow_doubt();
                 self.players[player].frozen_until_us = until_us.max(self.players[player].frozen_until_us);
             }
             Incident::SlowPlayer if self.players[player].slow_us.end <= self.now_us => {
                 self.note("player slowed");
+                self.oracle.faults.disturb(Victim::Player(player), until_us);
                 self.checker.allow_doubt();
                 self.players[player].slow_us = self.now_us..until_us;
             }
             Incident::FreezeCoordinator => {
                 self.flush_coordinator()?;
                 self.note("coordinator frozen");
+                self.oracle.faults.disturb(Victim::Coordinator, until_us);
                 self.coordinator.frozen_until_us = until_us.max(self.coordinator.frozen_until_us);
             }
             Incident::StopPlayer if is_awake && !self.players[player].is_draining => {
@@ -109,8 +115,7 @@ impl World<'_> {
             }
             _ => {}
         }
-        self.inform_oracle();
-        Ok(())
+        self.inform_oracle()
     }
 
     pub fn cut_power(&mut self, player: usize) {

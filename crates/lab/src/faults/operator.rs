@@ -158,10 +158,11 @@ impl World<'_> {
 
     pub fn retire(&mut self, player: usize) -> Verdict {
         let (now, name) = (self.coordinator_now(), self.plan.players[player].clone());
+        self.oracle.faults.retire(player, self.now_us);
         if self.called().retire(now, &name).is_ok() {
             self.note("player retired");
             self.checker.write_off(player);
-            self.note_write_offs();
+            self.check_write_offs()?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ use tallyline_protocol::{Name, Now};
 use super::checker::Heard;
 use super::folder::{Folder, Tear};
 use super::network::{Connection, Downward, Upward};
+use super::oracle::Victim;
 use super::plan::{LONGEST_IDLE_US, PATIENCE_US, Plan};
 use super::request::Request;
 use super::verdict::{Verdict, hold};
@@ -94,6 +95,7 @@ impl World<'_> {
     pub fn start_player(&mut self, player: usize) -> Verdict {
         let Some(folder) = self.players[player].folder.take() else { return Ok(()) };
         self.log(format_args!("p{player} starts"));
+        self.oracle.faults.start(Victim::Player(player), self.now_us);
         self.players[player].process = self.next_number();
         self.players[player].clock_origin_us = self.random.random_range(0..10_000_000);
         let Plan { ask_ahead, idle_credit_us, .. } = self.plan;
@@ -111,17 +113,17 @@ impl World<'_> {
         }
         self.players[player].machine = Some(machine);
         if must_renew {
-            self.renew(player);
+            self.renew(player)?;
         }
         self.within(self.plan.delay_us, Step::Dial(player));
         self.flush_player(player, None, None)
     }
 
-    fn renew(&mut self, player: usize) {
+    fn renew(&mut self, player: usize) -> Verdict {
         let (now, generation) = (self.player_now(player), Generation(self.next_number()));
         self.machine(player).renew(now, generation);
         self.checker.renew(player, generation);
-        self.oracle.note_renewal();
+        self.oracle.check_renewal(player)
     }
 
     /// Ends the process, and has it started again later.
@@ -136,6 +138,7 @@ impl World<'_> {
         }
         self.clients.hang_up(player);
         self.oracle.abandon(|at, _| at == player);
+        self.oracle.faults.end(Victim::Player(player));
         self.checker.stop(player);
         self.within(self.plan.outage_us, Step::StartPlayer(player));
     }
@@ -144,7 +147,8 @@ impl World<'_> {
         let now = self.player_now(player);
         self.machine(player).leave(now);
         self.players[player].is_draining = true;
-        self.inform_oracle();
+        self.oracle.faults.end(Victim::Player(player));
+        self.inform_oracle()?;
         self.flush_player(player, None, None)?;
         if self.random.random() {
             self.within(self.plan.outage_us, Step::EndDrain(player));
@@ -263,7 +267,7 @@ impl World<'_> {
                 );
             }
             self.note("retired player came back");
-            self.renew(player);
+            self.renew(player)?;
         }
         self.flush_player(player, None, None)
     }
@@ -293,7 +297,8 @@ impl World<'_> {
         if let Some(tear) = self.machine(player).disk().tear {
             self.log(format_args!("p{player} dies {tear:?}, with the answers {answers:?}"));
             self.note("player killed within a flush");
-            if !effects.dropped.is_empty() {
+            for (tracker, amount) in &effects.dropped {
+                self.oracle.check_dropped(tracker, *amount)?;
                 self.oracle.lose_log();
             }
             // Only of an event with an id can the checker know whether a loss of power has spared it.
@@ -311,7 +316,7 @@ impl World<'_> {
         answers.iter().for_each(|(request, answer)| self.note_answer(player, request, *answer));
         for (tracker, amount) in &effects.dropped {
             self.note("count dropped with its tracker");
-            self.oracle.note_dropped(tracker, *amount);
+            self.oracle.check_dropped(tracker, *amount)?;
         }
         if self.machine(player).is_synced() {
             self.oracle.note_ready(player);

@@ -7,6 +7,7 @@ use rand::Rng;
 use tallyline_protocol::coordinator::{Coordinator, Effect, LinkId};
 
 use super::network::{Downward, Upward};
+use super::oracle::Victim;
 use super::verdict::Verdict;
 use super::world::World;
 
@@ -32,6 +33,7 @@ impl World<'_> {
         self.checker.allow_doubt();
         self.checker.drop_calls();
         self.oracle.drop_errands();
+        self.oracle.faults.disturb(Victim::Coordinator, until_us);
         self.start_coordinator()
     }
 

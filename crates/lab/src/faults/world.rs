@@ -98,7 +98,7 @@ impl<'a> World<'a> {
         if let Some(log) = &mut self.log {
             log(format_args!("{:?}", self.plan));
         }
-        self.inform_oracle();
+        self.inform_oracle()?;
         self.start_coordinator()?;
         self.declare_missing()?;
         self.after(0, Step::TickCoordinator);
@@ -122,13 +122,13 @@ impl<'a> World<'a> {
         while !is_done(self) {
             let Some(&Reverse((at_us, _, step))) = self.agenda.peek().filter(|next| next.0.0 <= end_us) else {
                 self.now_us = end_us;
-                self.inform_oracle();
+                self.inform_oracle()?;
                 break;
             };
             hold!(Progress, "the machines fall quiet", self.last_number < MOST_STEPS, "the machines never fall quiet");
             self.agenda.pop();
             self.now_us = at_us;
-            self.inform_oracle();
+            self.inform_oracle()?;
             match self.stalled_until(step) {
                 until_us if until_us > at_us => self.after(until_us - at_us, step),
                 _ => self.take(step)?,
@@ -175,8 +175,8 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Tells the oracle the time, and which players are in trouble.
-    pub fn inform_oracle(&mut self) {
+    /// Tells the oracle the time, and which players are served.
+    pub fn inform_oracle(&mut self) -> Verdict {
         // A commit can wait for half as long as a message takes.
         let (us, round_trip_us) = (self.now_us, self.delay_us() * 5 / 2);
         self.checker.set_time(us);
@@ -184,9 +184,10 @@ impl<'a> World<'a> {
         for player in 0..self.players.len() {
             let shell = &self.players[player];
             let stalled_us = shell.stalled_until_us().max(self.coordinator.frozen_until_us);
-            self.oracle
-                .note_health(player, self.is_in_step(player) && stalled_us <= us && !self.coordinator.is_awaiting);
+            let is_healthy = self.is_in_step(player) && stalled_us <= us && !self.coordinator.is_awaiting;
+            self.oracle.check_health(player, is_healthy)?;
         }
+        Ok(())
     }
 
     /// Consults the checker. It follows one history, so a restored backup or a missing fence leaves the rest to the oracle.

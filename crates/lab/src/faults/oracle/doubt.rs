@@ -22,7 +22,7 @@ impl History {
 impl Oracle {
     /// Takes the rows of one commit.
     pub fn check_rows(&mut self, rows: &[Usage]) -> Verdict {
-        for row in rows.iter().filter(|_| !self.is_restored) {
+        for row in rows.iter().filter(|_| !self.faults.is_restored()) {
             let history = &self.trackers[self.tracker_named(&row.tracker)];
             let life = history.life() - usize::from(history.is_just_deleted);
             let earlier = self.rows.get(&row.epoch);
@@ -86,8 +86,9 @@ impl Oracle {
     }
 
     /// A player has been turned away, and goes on as a new generation. The old one's rows may stay ranges.
-    pub fn note_renewal(&mut self) {
+    pub fn check_renewal(&mut self, player: usize) -> Verdict {
         self.has_renewals = true;
+        self.faults.check_kept(player, true)
     }
 
     /// The tracker has been quiet for longer than any credit stays idle. Its plain total must be exact and whole.

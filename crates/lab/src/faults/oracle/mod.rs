@@ -1,11 +1,13 @@
 //! Holds the promises from outside.
 //!
-//! The oracle sees calls and their answers, alarms, totals, the history, what the players log as dropped, and which faults are
-//! under way. It sees no message, and no state of any machine. So it often knows only bounds: an event whose caller
-//! got no answer may or may not be counted, and a player that was out of reach may or may not know of a change.
+//! The oracle sees calls and their answers, alarms, totals, the history, and what the players log as dropped. It learns
+//! of faults from the plan alone. It sees no message, and no state of any machine. So it often knows only bounds: an
+//! event whose caller got no answer may or may not be counted, and a player that was out of reach may or may not know
+//! of a change.
 
 mod answers;
 mod doubt;
+mod faults;
 mod history;
 mod holds;
 mod progress;
@@ -20,6 +22,8 @@ use tallyline_protocol::message::Epoch;
 use tallyline_protocol::window::Window;
 
 use self::answers::Call;
+use self::faults::Faults;
+pub(super) use self::faults::Victim;
 use self::history::{Count, History, Version};
 use super::plan::Plan;
 use super::verdict::Verdict;
@@ -60,20 +64,21 @@ enum Errand {
         tracker: usize,
         version: usize,
         events: usize,
-        begun_us: u64,
         connected: Vec<Name>,
     },
 }
 
 #[derive(Debug)]
 pub(super) struct Oracle {
+    pub faults: Faults,
     now: Moment,
     names: Vec<Name>,
     players: Vec<Player>,
     trackers: Vec<History>,
     /// By number and tracker: a call on several trackers is here once for each.
     calls: BTreeMap<(u64, usize), Call>,
-    errands: BTreeMap<Ticket, Errand>,
+    /// Each with the time at which it began.
+    errands: BTreeMap<Ticket, (u64, Errand)>,
     /// The history, as `/v1/usage` shows it, each row with the count that it is for.
     rows: BTreeMap<Epoch, (Count, Usage)>,
     keeps_history: bool,
@@ -81,8 +86,6 @@ pub(super) struct Oracle {
     /// When the coordinator's clock last stepped, and the most that it has read.
     stepped_us: Option<u64>,
     highest_ms: u64,
-    /// The store has gone back in time, so its totals and alarms may lag.
-    is_restored: bool,
 }
 
 impl Oracle {
@@ -99,7 +102,7 @@ impl Oracle {
             has_renewals: false,
             stepped_us: None,
             highest_ms: 0,
-            is_restored: false,
+            faults: Faults::new(plan),
         }
     }
 
@@ -121,10 +124,6 @@ impl Oracle {
 
     pub fn note_clock_step(&mut self) {
         self.stepped_us = Some(self.now.us);
-    }
-
-    pub fn note_restore(&mut self) {
-        self.is_restored = true;
     }
 
     /// The coordinator has died, and its callers get no answer.
@@ -184,7 +183,7 @@ impl Oracle {
             ..history.versions[history.latest()]
         };
         let changed = self.add_versions(source, next);
-        self.errands.insert(ticket, Errand::Set(changed));
+        self.errands.insert(ticket, (self.now.us, Errand::Set(changed)));
     }
 
     pub fn delete(&mut self, ticket: Ticket, name: &Name) {
@@ -199,7 +198,7 @@ impl Oracle {
             self.trackers[tracker].topped_up = 0;
             self.trackers[tracker].is_just_deleted = true;
         }
-        self.errands.insert(ticket, Errand::Delete(changed));
+        self.errands.insert(ticket, (self.now.us, Errand::Delete(changed)));
     }
 
     /// `epoch` is the count afterwards.
@@ -218,14 +217,14 @@ impl Oracle {
             history.is_just_deleted = true;
         }
         history.versions.push(version);
-        self.errands.insert(ticket, Errand::Adjust(tracker, history.latest()));
+        self.errands.insert(ticket, (self.now.us, Errand::Adjust(tracker, history.latest())));
         self.note_change(tracker);
     }
 
     /// `connected` has the players that the coordinator shows as connected.
     pub fn begin_read(&mut self, ticket: Ticket, tracker: usize, connected: Vec<Name>) {
         let (version, events) = (self.trackers[tracker].latest(), self.trackers[tracker].events.len());
-        self.errands.insert(ticket, Errand::Read { tracker, version, events, begun_us: self.now.us, connected });
+        self.errands.insert(ticket, (self.now.us, Errand::Read { tracker, version, events, connected }));
         self.add_work(tracker, 1);
     }
 
@@ -234,7 +233,12 @@ impl Oracle {
         let players: Vec<_> = (0..self.names.len())
             .filter(|&player| self.players[player].has_list && reached.contains(&self.names[player]))
             .collect();
-        let (changed, ends_a_life) = match self.errands.remove(&ticket).expect("each call is answered once") {
+        let (begun_us, errand) = self.errands.remove(&ticket).expect("each call is answered once");
+        for (player, name) in self.names.iter().enumerate() {
+            let was_connected = !matches!(&errand, Errand::Read { connected, .. } if !connected.contains(name));
+            self.faults.check_reached(player, begun_us, was_connected && reached.contains(name))?;
+        }
+        let (changed, ends_a_life) = match errand {
             Errand::Set(changed) => (changed, false),
             Errand::Delete(changed) => (changed, true),
             Errand::Adjust(tracker, version) => {
@@ -249,7 +253,7 @@ impl Oracle {
                 }
                 return Ok(());
             }
-            Errand::Read { tracker, version, events, begun_us, connected } => {
+            Errand::Read { tracker, version, events, connected } => {
                 // The coordinator may have shown an earlier process of the same name.
                 let is_steady = |name| {
                     self.names

@@ -51,9 +51,11 @@ impl Oracle {
         self.add_work(tracker, 1);
     }
 
-    pub fn note_health(&mut self, player: usize, is_healthy: bool) {
+    /// A player must be healthy soon after each fault. One that says so earlier is held to the deadlines from then on.
+    pub fn check_health(&mut self, player: usize, is_healthy: bool) -> Verdict {
+        self.faults.check_ready(player, self.now.us, is_healthy)?;
         if std::mem::replace(&mut self.players[player].is_healthy, is_healthy) == is_healthy {
-            return;
+            return Ok(());
         }
         self.players[player].since_us = self.now.us;
         self.calls.values_mut().filter(|call| call.player == player).for_each(|call| call.is_excused = true);
@@ -66,6 +68,7 @@ impl Oracle {
             self.add_work(tracker, 1 + records.map(|record| record.amount).sum::<u64>());
             self.trackers[tracker].strikes = (0, 0);
         }
+        Ok(())
     }
 
     /// Every player is healthy, and nothing has been in flight for a while.
@@ -99,7 +102,7 @@ impl Oracle {
     /// What can certainly be had without a player that is in trouble.
     pub fn room(&self, tracker: usize, status: Option<&Status>) -> u64 {
         let history = &self.trackers[tracker];
-        let Some(definition) = history.definition().filter(|_| !self.is_restored) else { return 0 };
+        let Some(definition) = history.definition().filter(|_| !self.faults.is_restored()) else { return 0 };
         let span = status.map_or(definition.span_at(self.highest_ms), |it| it.current.span);
         let count = history.count(span.map(|span| span.end_ms));
         let is_troubled = |name| self.names.iter().zip(&self.players).any(|(own, it)| own == name && !it.is_healthy);
@@ -161,7 +164,7 @@ impl Oracle {
         let (bound, allowance_us) = (status.definition.max_credit.unwrap_or(u64::MAX), self.allowance_us());
         for (player, name) in self.names.iter().enumerate() {
             let holders =
-                status.holders.iter().filter(|holder| holder.player == *name && holder.presence == Presence::Live);
+                status.holders.iter().filter(|holder| holder.player == *name && holder.presence != Presence::Retired);
             let credit = holders.map(|holder| holder.credit).max().unwrap_or(0);
             let has_holds = self.trackers[tracker].holds_since(self.now.us).any(|hold| hold.player == player);
             let is_needed =

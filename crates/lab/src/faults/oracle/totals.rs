@@ -1,7 +1,7 @@
 //! Judging totals and alarms: promises 3, 4 and 5.
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Alarm, AlarmKind, Status, Tally};
+use tallyline_protocol::coordinator::{Alarm, AlarmKind, Presence, Status, Tally};
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::Epoch;
 use tallyline_protocol::player::Operation;
@@ -32,10 +32,16 @@ impl Oracle {
         self.trackers.iter().position(|history| history.plan.name == *name).expect("only planned trackers are used")
     }
 
-    /// A player has logged that it drops `amount`, since the tracker was deleted.
-    pub fn note_dropped(&mut self, tracker: &Name, amount: u64) {
+    /// A player has logged that it drops `amount`, which it may do only to a tracker that the operator has deleted.
+    pub fn check_dropped(&mut self, tracker: &Name, amount: u64) -> Verdict {
         let tracker = self.tracker_named(tracker);
-        self.trackers[tracker].dropped += amount;
+        let history = &mut self.trackers[tracker];
+        let was_missing = history.versions[history.latest()].born > 0 || history.definition().is_none();
+        if !self.faults.is_restored() {
+            hold!(CountedOnce, "only a deletion drops records", was_missing, "{amount} is dropped");
+        }
+        history.dropped += amount;
+        Ok(())
     }
 
     /// A player has died with log lines unwritten, which may have been about any of its records.
@@ -43,10 +49,15 @@ impl Oracle {
         self.trackers.iter_mut().for_each(|history| history.dropped = u64::from(u32::MAX));
     }
 
-    pub fn note_write_offs(&mut self, status: &Status) {
+    pub fn check_write_offs(&mut self, status: &Status) -> Verdict {
+        for (player, name) in self.names.iter().enumerate() {
+            let is_lost = status.holders.iter().any(|it| it.player == *name && it.presence == Presence::Retired);
+            self.faults.check_kept(player, is_lost)?;
+        }
         let tracker = self.tracker_named(&status.name);
         let shown = status.previous.iter().chain([&status.current]).map(|tally| tally.written_off);
         self.trackers[tracker].written_off = shown.fold(self.trackers[tracker].written_off, u64::max);
+        self.faults.check_write_off(self.trackers[tracker].written_off)
     }
 
     /// Takes a total that was read without asking the players.
@@ -62,7 +73,7 @@ impl Oracle {
                 tally.at_least <= most,
                 "more is shown than callers sent: {tally:?}, of {most}"
             );
-            if least > 0 && !self.is_restored {
+            if least > 0 && !self.faults.is_restored() {
                 hold!(
                     Honest,
                     "a total covers what was admitted",
@@ -168,7 +179,7 @@ impl Oracle {
         let armed: usize = history.definitions_since(0).map(|definition| alarms_like(alarm, definition)).sum();
         let is_same = |(of, it): &&(Count, Alarm)| (*of, it.kind, it.threshold) == (count, alarm.kind, alarm.threshold);
         let fired = history.alarms.iter().filter(is_same).count();
-        if !self.is_restored {
+        if !self.faults.is_restored() {
             hold!(OneAlarm, "an alarm is seen once", fired < armed, "an alarm fires twice: {alarm:?}");
         }
         history.alarms.push((count, alarm.clone()));
