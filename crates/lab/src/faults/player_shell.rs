@@ -253,18 +253,14 @@ impl World<'_> {
             return self.end_drain(player);
         }
         self.drop_link(player)?;
-        if ending == Ending::Rejected(Rejection::Retired) {
-            let may_be_forgotten = !self.coordinator.store.forgotten.is_empty();
+        let is_retired = ending == Ending::Rejected(Rejection::Retired);
+        let may_be_forgotten = !self.coordinator.store.forgotten.is_empty();
+        if !self.is_restored && !may_be_forgotten && !self.checker.is_written_off(player) {
+            hold!(SoundLinks, "a rejection has a cause", !is_retired, "p{player} is retired for no reason");
+        }
+        if is_retired {
             if may_be_forgotten {
                 self.note("forgotten player came back");
-            }
-            if !self.is_restored && !may_be_forgotten {
-                hold!(
-                    SoundLinks,
-                    "a rejection has a cause",
-                    self.checker.is_written_off(player),
-                    "p{player} is retired for no reason"
-                );
             }
             self.note("retired player came back");
             self.renew(player)?;

@@ -27,6 +27,7 @@ struct Process {
     was_struck: bool,
     /// It has been stopped or killed, has lost its folder, or was retired by the operator.
     was_ended: bool,
+    has_joined: bool,
 }
 
 #[derive(Debug)]
@@ -66,14 +67,15 @@ impl Faults {
     /// The process is frozen, slowed or cut off until `until_us`.
     pub fn disturb(&mut self, victim: Victim, until_us: u64) {
         let (joining_us, process) = (self.joining_us, self.process(victim));
-        process.was_struck = true;
         process.clear_us = process.clear_us.max(until_us + NOTICING_US + joining_us);
+        process.was_struck = true;
     }
 
     /// The process is killed, or is told to stop.
     pub fn end(&mut self, victim: Victim) {
         let process = self.process(victim);
-        *process = Process { is_running: false, was_struck: true, was_ended: true, ..*process };
+        (process.is_running, process.was_ended) = (false, true);
+        process.was_struck = true;
     }
 
     /// The operator tries to retire the player, which must fail unless it is in trouble.
@@ -102,7 +104,11 @@ impl Faults {
         self.is_restored || self.players[player].was_ended || (self.retires_the_absent && was_absent)
     }
 
-    pub(super) fn check_ready(&self, player: usize, now_us: u64, is_ready: bool) -> Verdict {
+    pub(super) fn check_ready(&mut self, player: usize, now_us: u64, is_ready: bool) -> Verdict {
+        let process = &mut self.players[player];
+        process.has_joined |= is_ready;
+        // A player whose first greeting is cut short may be forgotten, like one that has left.
+        process.was_ended |= !process.has_joined && (process.was_struck || self.coordinator.was_struck);
         if !self.may_trouble(player, now_us) {
             hold!(StaysSmall, "only a fault keeps a player out", is_ready, "p{player} is not served");
         }
