@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use tallyline_protocol::Now;
+use tallyline_protocol::message::Revision;
 use tallyline_protocol::player::{Answer, Operation, Outcome, Part, Parts, Ticket, Wait};
 
 use super::plan::{LONGEST_TTL_MS, PATIENCE_US, name, pick};
@@ -100,7 +101,8 @@ impl World<'_> {
         let player = any_player().min(any_player());
         let tracker = self.random.random_range(0..self.plan.trackers.len());
         let is_record = self.random.random_bool(self.plan.record_chance);
-        let operation = match self.random.random_bool(self.plan.reserve_chance) {
+        let may_pin = self.players[player].revision >= Revision::HOLDS;
+        let operation = match may_pin && self.random.random_bool(self.plan.reserve_chance) {
             true => Operation::Reserve,
             false if is_record => Operation::Record,
             false => Operation::Acquire,
@@ -110,7 +112,7 @@ impl World<'_> {
         let mut request = self.plain_request(tracker, operation, amount);
         // A degraded reserve does not say which of its parts have credit pinned, and the judges would need to know.
         let may_group = operation != Operation::Reserve || !self.plan.fallbacks;
-        if may_group && self.random.random_bool(self.plan.group_chance) {
+        if may_pin && may_group && self.random.random_bool(self.plan.group_chance) {
             let others = (0..self.plan.trackers.len()).filter(|&other| other != tracker);
             request.others =
                 others.map(|other| (other, self.random.random_range(least..=self.plan.largest_amount))).collect();

@@ -11,6 +11,7 @@ use tallyline_protocol::{Name, Now};
 use super::network::{Downward, Upward};
 use super::oracle::Victim;
 use super::plan::{LINGER_US, PATIENCE_US, Plan};
+use super::revisions;
 use super::standby::Deposed;
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
@@ -55,7 +56,7 @@ impl CoordinatorShell {
             is_awaiting: false,
             store,
             settings,
-            wall_origin_ms: 1_200_000,
+            wall_origin_ms: plan.start_ms,
             frozen_until_us: 0,
             is_doomed: false,
             next_wake_us: None,
@@ -255,6 +256,7 @@ impl World<'_> {
         let (link, item) = match effect {
             Effect::Send { link, message, .. } => {
                 let connection = &self.connections[link.0 as usize];
+                revisions::check_down(connection.revision, &message.body)?;
                 let now = Now { steady_us: self.now_us + connection.clock_origin_us, ..self.coordinator_now() };
                 let origin = match &message.body {
                     Down::Order(order) if !self.is_restored && self.has_fence => {

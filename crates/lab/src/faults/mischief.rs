@@ -108,8 +108,7 @@ impl World<'_> {
             Incident::Change => self.operate(Self::change_any)?,
             Incident::Delete => self.operate(Self::delete_any)?,
             Incident::Reset => self.operate(|world| world.adjust_any(Adjustment::Reset))?,
-            // The judges take a top-up for a higher threshold, which it is only until a window ends.
-            Incident::TopUp if !self.plan.windows => {
+            Incident::TopUp => {
                 let amount = self.random.random_range(1..=10 * self.plan.largest_amount);
                 self.operate(|world| world.adjust_any(Adjustment::TopUp(amount)))?;
             }

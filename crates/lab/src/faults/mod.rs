@@ -21,9 +21,11 @@ mod oracle;
 mod plan;
 mod player_shell;
 mod request;
+mod revisions;
 mod standby;
 mod trials;
 mod verdict;
+mod windows;
 mod world;
 
 use std::fmt;

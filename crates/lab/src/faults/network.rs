@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use rand::Rng;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Envelope, Generation, Hello, Up};
+use tallyline_protocol::message::{Down, Envelope, Generation, Hello, Revision, Up};
 
 use super::checker::Origin;
 use super::plan::{PATIENCE_US, pick};
@@ -30,6 +30,8 @@ pub(super) enum Downward {
 pub(super) struct Connection {
     pub player: usize,
     pub generation: Generation,
+    /// That of its older end.
+    pub revision: Revision,
     /// That of the coordinator at its other end.
     pub token: u64,
     /// The steady clock of the process that dialled, less simulated time.
@@ -44,10 +46,11 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(player: usize, generation: Generation, token: u64, clock_origin_us: u64) -> Self {
+    pub fn new(player: usize, hello: &Hello, token: u64, clock_origin_us: u64) -> Self {
         Self {
             player,
-            generation,
+            generation: hello.generation,
+            revision: hello.revision,
             token,
             clock_origin_us,
             up: VecDeque::new(),
@@ -71,7 +74,10 @@ impl World<'_> {
         }
     }
 
-    pub fn send_down(&mut self, connection: usize, item: Downward) {
+    pub fn send_down(&mut self, connection: usize, mut item: Downward) {
+        if let Downward::Message(Envelope { body: Down::Welcome { revision, .. }, .. }, _) = &mut item {
+            *revision = self.connections[connection].revision;
+        }
         if !self.connections[connection].is_broken {
             self.connections[connection].down.push_back(item);
             let lag_us = self.players[self.connections[connection].player].lag_us(self.now_us);

@@ -78,11 +78,12 @@ impl World<'_> {
         let (what, effect) = match adjustment {
             _ if earlier.is_some() => ("reset or top-up retried", Adjustment::TopUp(0)),
             Adjustment::Reset => ("tracker reset", adjustment),
+            Adjustment::TopUp(_) if status.current.span.is_some() => ("window topped up", adjustment),
             Adjustment::TopUp(_) => ("tracker topped up", adjustment),
         };
         self.note(what);
-        self.checker.adjust(ticket, tracker, effect, status.current.epoch);
-        self.oracle.adjust(ticket, tracker, effect, status.current.epoch);
+        self.checker.adjust(ticket, tracker, effect, &status.current);
+        self.oracle.adjust(ticket, tracker, effect, &status.current);
         Ok(())
     }
 
@@ -95,7 +96,7 @@ impl World<'_> {
         };
         // Alarms tell counts apart only by window number, so a tracker never returns to a kind of window.
         if self.checker.has_changed_windows(tracker) || self.random.random_bool(0.3) {
-            new.window = old.window;
+            (new.window, new.anchor) = (old.window, old.anchor);
         }
         if self.random.random() && old.marks.iter().all(|mark| mark.value(new.threshold) <= new.threshold) {
             new.marks = old.marks.clone();

@@ -7,8 +7,10 @@ use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
 use tallyline_protocol::definition::{Definition, Fallback, Mark, Mode};
 use tallyline_protocol::duration::Retention;
+use tallyline_protocol::message::Revision;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
-use tallyline_protocol::window::Window;
+
+use super::windows::Windows;
 
 pub(super) const PATIENCE_US: u64 = 120_000;
 
@@ -81,14 +83,15 @@ pub(super) struct TrackerPlan {
     pub name: Name,
     /// The name that is declared: its own, or a template.
     pub source: Name,
-    /// The length of its windows, whenever it has any.
-    pub window_ms: u64,
+    pub windows: Windows,
 }
 
 #[derive(Debug)]
 pub(super) struct Plan {
     pub players: Vec<Name>,
     pub trackers: Vec<TrackerPlan>,
+    /// The revision of each player's links, until it is upgraded.
+    pub revisions: Vec<Revision>,
     pub tuning: Tuning,
     pub incidents: Vec<Incident>,
     pub incident_count: u32,
@@ -110,6 +113,8 @@ pub(super) struct Plan {
     pub sync_mode: bool,
     pub short_queues: bool,
     pub windows: bool,
+    /// The coordinator's wall clock at the start.
+    pub start_ms: u64,
     /// Traffic pauses for long enough that windows are forgotten.
     pub lulls: bool,
     pub marks: bool,
@@ -143,10 +148,11 @@ impl Plan {
     pub fn draw(random: &mut Pcg64Mcg) -> Self {
         let players: Vec<_> = (0..random.random_range(1..=5)).map(|index| name(&format!("p{index}"))).collect();
         let (a, b, first, second) = (("a", "a"), ("b", "b"), ("t:1", "t:*"), ("t:2", "t:*"));
-        let window_ms = pick(random, &[100, 150, 400]);
+        let cuts = Windows::draw(random);
         let sets: [&[_]; 5] = [&[a], &[a], &[first], &[a, b], &[a, first, second]];
         let trackers = pick(random, &sets).iter();
-        let trackers = trackers.map(|(own, source)| TrackerPlan { name: name(own), source: name(source), window_ms });
+        let trackers =
+            trackers.map(|(own, source)| TrackerPlan { name: name(own), source: name(source), windows: cuts.clone() });
         let shares = players.iter().map(|player| (player.clone(), pick(random, &[0.0, 1.0, 1.0, 5.0]))).collect();
         // With the paper's β, thresholds this small would never leave CMY.
         let tuning = Tuning { shares, beta: pick(random, &[None, Some(0.0), Some(1.0)]), ..Tuning::default() };
@@ -154,14 +160,22 @@ impl Plan {
         let windows = random.random_bool(0.35);
         // Players look for meters to forget once a second.
         let longest_us = if windows && random.random() { 2_200_000 } else { 600_000 };
+        let length_us = pick(random, &[50_000, 300_000, longest_us]);
+        let older = Revision(if random.random_bool(0.2) {
+            random.random_range(0..Revision::CURRENT.0)
+        } else {
+            Revision::CURRENT.0
+        });
+        let revisions: Vec<_> = players.iter().map(|_| pick(random, &[older, older, Revision::CURRENT])).collect();
         Self {
             players,
+            revisions,
             trackers: trackers.collect(),
             tuning,
             incidents: Incident::ALL.into_iter().filter(|_| random.random_bool(density)).collect(),
             incident_count: pick(random, &[3, 10, 30]),
             event_count: pick(random, &[30, 100, 250]),
-            length_us: pick(random, &[50_000, 300_000, longest_us]),
+            length_us,
             delay_us: pick(random, &[100, 2_000, 8_000]),
             outage_us: pick(random, &[2_000, 20_000, 3 * PATIENCE_US]),
             largest_amount: pick(random, &[1, 1, 4, 20]),
@@ -175,6 +189,7 @@ impl Plan {
             sync_mode: random.random_bool(0.25),
             short_queues: random.random_bool(0.1),
             windows,
+            start_ms: cuts.cut_ms - random.random_range(1..=length_us / 1000),
             lulls: random.random_bool(0.3),
             marks: random.random_bool(0.4),
             max_credit: random.random_bool(0.2),
@@ -183,12 +198,16 @@ impl Plan {
             limits_doubt: random.random_bool(0.7),
             idle_credit_us: pick(random, &[None, None, Some(5_000), Some(60_000)]),
             retire_after_ms: pick(random, &[None, None, Some(40), Some(200)]),
-            history: random.random(),
-            fallbacks: random.random_bool(0.2),
-            shadows: random.random_bool(0.15),
+            history: random.random() && older >= Revision::FLEETS,
+            fallbacks: random.random_bool(0.2) && older >= Revision::HOLDS,
+            shadows: random.random_bool(0.15) && older >= Revision::HOLDS,
             reserve_chance: pick(random, &[0.0, 0.0, 0.2, 0.8]),
             group_chance: pick(random, &[0.0, 0.3, 0.9]),
         }
+    }
+
+    pub fn oldest_revision(&self) -> Revision {
+        *self.revisions.iter().min().expect("there is a player")
     }
 
     pub fn has_pins(&self) -> bool {
@@ -206,15 +225,16 @@ impl Plan {
             false => Mark::Share(pick(random, &[1000, 5000, 8000, 10_000])),
         });
         let mut marks: Vec<_> = marks.collect();
-        marks.extend((self.marks && random.random()).then_some(Mark::Refusal));
+        let hears_refusals = self.oldest_revision() >= Revision::HOLDS;
+        marks.extend((self.marks && hears_refusals && random.random()).then_some(Mark::Refusal));
         marks.sort();
         marks.dedup();
         let has_windows = self.windows && random.random_bool(0.8);
         let any_strategy = pick(random, StrategyName::ALL);
-        Definition {
+        let definition = Definition {
             threshold,
             strategy: Some(if random.random_bool(0.4) { StrategyName::Adaptive } else { any_strategy }),
-            window: if has_windows { Window::Every(self.trackers[tracker].window_ms) } else { Window::None },
+
             marks,
             max_credit: self.max_credit.then(|| random.random_range(0..10)),
             history: Some(Retention(self.history.then_some(3_600_000))),
@@ -225,6 +245,7 @@ impl Plan {
             },
             mode: if self.shadows && random.random() { Mode::Shadow } else { Mode::Enforce },
             ..Definition::default()
-        }
+        };
+        self.trackers[tracker].windows.apply(has_windows, definition)
     }
 }

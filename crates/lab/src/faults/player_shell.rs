@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
+use tallyline_protocol::Now;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Generation, OrderKind, Rejection, Report, ReportKind, Up};
+use tallyline_protocol::message::{Down, Generation, Hello, OrderKind, Rejection, Report, ReportKind, Revision, Up};
 use tallyline_protocol::player::{Answer, Player, Settings};
-use tallyline_protocol::{Name, Now};
 
 use super::checker::Heard;
 use super::folder::{Folder, Tear};
@@ -15,6 +15,7 @@ use super::network::{Connection, Downward, Upward};
 use super::oracle::Victim;
 use super::plan::{LONGEST_IDLE_US, PATIENCE_US, Plan};
 use super::request::Request;
+use super::revisions;
 use super::verdict::{Verdict, hold};
 use super::world::{Step, World};
 
@@ -33,6 +34,7 @@ pub(super) struct PlayerShell {
     pub lost_power: bool,
     /// It is stopping, and dials only to say goodbye.
     pub is_draining: bool,
+    pub revision: Revision,
     process: u64,
     clock_origin_us: u64,
     wall_origin_ms: u64,
@@ -44,10 +46,10 @@ pub(super) struct PlayerShell {
 }
 
 impl PlayerShell {
-    pub fn new(name: &Name, plan: &Plan, random: &mut Pcg64Mcg) -> Self {
+    pub fn new(player: usize, plan: &Plan, random: &mut Pcg64Mcg) -> Self {
         Self {
             machine: None,
-            folder: Some(Folder::new(name.clone(), Generation(0), plan.sync_mode)),
+            folder: Some(Folder::new(plan.players[player].clone(), Generation(0), plan.sync_mode)),
             connection: None,
             frozen_until_us: 0,
             cut_until_us: 0,
@@ -55,6 +57,7 @@ impl PlayerShell {
             doom: None,
             lost_power: false,
             is_draining: false,
+            revision: plan.revisions[player],
             process: 0,
             clock_origin_us: 0,
             wall_origin_ms: random.random_range(0..10_000_000),
@@ -140,6 +143,10 @@ impl World<'_> {
         self.oracle.abandon(|at, _| at == player);
         self.oracle.faults.end(Victim::Player(player));
         self.checker.stop(player);
+        if self.players[player].revision < Revision::CURRENT && self.random.random() {
+            self.note("player upgraded");
+            self.players[player].revision = Revision::CURRENT;
+        }
         self.within(self.plan.outage_us, Step::StartPlayer(player));
     }
 
@@ -172,11 +179,11 @@ impl World<'_> {
     pub fn dial(&mut self, player: usize) -> Verdict {
         let (now, shell) = (self.player_now(player), &mut self.players[player]);
         let (Some(machine), None) = (&mut shell.machine, shell.connection) else { return Ok(()) };
-        let hello = machine.connect(now, shell.process);
+        let hello = Hello { revision: shell.revision, ..machine.connect(now, shell.process) };
         let connection = self.connections.len();
         (shell.connection, shell.heard_us) = (Some(connection), self.now_us);
         let (origin_us, token) = (shell.clock_origin_us, self.pick_coordinator());
-        self.connections.push(Connection::new(player, hello.generation, token, origin_us));
+        self.connections.push(Connection::new(player, &hello, token, origin_us));
         self.oracle.note_dial(player);
         self.flush_player(player, None, None)?;
         self.machine(player).disk_mut().sync();
@@ -335,6 +342,7 @@ impl World<'_> {
                 self.check(|checker| checker.check_report(player, report))?;
             }
             let connection = self.players[player].connection.expect("only a link has messages");
+            revisions::check_up(self.connections[connection].revision, &message.body)?;
             self.connections[connection].is_over |= message.body == Up::Goodbye;
             self.send_up(connection, Upward::Message(message));
         }

@@ -3,6 +3,7 @@
 use rand::Rng;
 use tallyline_protocol::coordinator::Tally;
 use tallyline_protocol::definition::{Change, Definition, Fallback, Follows, Mark};
+use tallyline_protocol::message::Revision;
 use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_protocol::strategies::StrategyName;
 
@@ -161,6 +162,9 @@ impl World<'_> {
 
     /// The coordinator is down, and the tracker's owner has chosen to admit. All of it must be counted afterwards.
     fn admit_in_an_outage(&mut self, tracker: usize) -> Verdict {
+        if self.plan.oldest_revision() < Revision::HOLDS {
+            return Ok(());
+        }
         self.note("trial: admitting in an outage");
         self.start_afresh(tracker, Fallback::Admit)?;
         self.kill_coordinator();
@@ -187,7 +191,7 @@ impl World<'_> {
     /// Callers at every player name all trackers, in opposite orders. Exactly what fits must be admitted.
     fn cross_groups(&mut self, _: usize) -> Verdict {
         let trackers = self.plan.trackers.len();
-        if trackers == 1 || self.plan.windows {
+        if trackers == 1 || self.plan.windows || self.plan.oldest_revision() < Revision::HOLDS {
             return Ok(());
         }
         self.note("trial: groups in opposite orders");
@@ -260,7 +264,8 @@ impl World<'_> {
         }
         let backup = self.coordinator.store.clone();
         self.declare_missing()?;
-        let lull_us = pick(&mut self.random, &[QUIET_US, self.plan.trackers[tracker].window_ms * 1000]);
+        let lull_us =
+            pick(&mut self.random, &[QUIET_US, self.plan.trackers[tracker].windows.length_ms.min(1000) * 1000]);
         self.run_until(lull_us, |_| false)?;
         let definition = self.oracle.definition(tracker).expect("all are declared").clone();
         let spender = self.any_player();

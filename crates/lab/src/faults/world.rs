@@ -8,6 +8,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Adjustment;
+use tallyline_protocol::message::Revision;
 
 use super::checker::Checker;
 use super::clients::Clients;
@@ -74,7 +75,7 @@ impl<'a> World<'a> {
         let plan = Plan::draw(&mut random);
         Self {
             coordinator: CoordinatorShell::new(&plan),
-            players: plan.players.iter().map(|name| PlayerShell::new(name, &plan, &mut random)).collect(),
+            players: (0..plan.players.len()).map(|player| PlayerShell::new(player, &plan, &mut random)).collect(),
             connections: Vec::new(),
             clients: Clients::default(),
             adjustments: Vec::new(),
@@ -97,6 +98,12 @@ impl<'a> World<'a> {
     pub fn run(&mut self) -> Verdict {
         if let Some(log) = &mut self.log {
             log(format_args!("{:?}", self.plan));
+        }
+        if self.plan.windows {
+            self.note(self.plan.trackers[0].windows.kind());
+        }
+        if self.plan.oldest_revision() < Revision::CURRENT {
+            self.note("mixed revisions");
         }
         self.inform_oracle()?;
         self.start_coordinator()?;

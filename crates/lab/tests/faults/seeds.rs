@@ -7,6 +7,8 @@ const SEEDS: u64 = 3000;
 
 const FAULTS: &[&str] = &[
     "acquire cancelled",
+    "calendar windows",
+    "calendar windows with an anchor",
     "caller hung up",
     "clock stepped back",
     "clock stepped forward",
@@ -15,10 +17,12 @@ const FAULTS: &[&str] = &[
     "coordinator killed",
     "coordinator killed between commit and send",
     "exact read",
+    "fixed windows with an anchor",
     "folder lost",
     "journal compacted",
     "leader replaced",
     "message duplicated",
+    "mixed revisions",
     "partition",
     "player frozen",
     "player killed",
@@ -27,6 +31,7 @@ const FAULTS: &[&str] = &[
     "player retired for its absence",
     "player slowed",
     "player stopped",
+    "player upgraded",
     "power lost",
     "power lost in sync mode",
     "reset or top-up retried",
@@ -45,6 +50,7 @@ const FAULTS: &[&str] = &[
     "trial: an abandoned grant",
     "trial: groups in opposite orders",
     "trial: records past the threshold",
+    "window topped up",
     "windows changed",
 ];
 

@@ -54,12 +54,14 @@ fn is_armed(life: &Life, count: &Count, alarm: &Alarm) -> bool {
         // Once a write-off is taken back, even a lower threshold may lie above the count.
         let may_have_fallen = count.shares.iter().any(|share| share.is_written_off);
         let arms = |value: u64, fired_at: u64| value > fired_at || (may_have_fallen && value != fired_at);
-        return last.is_none_or(|(version, last)| life.thresholds_since(*version).any(|it| arms(it, last.threshold)));
+        return last
+            .is_none_or(|(version, last)| life.thresholds_since(count, *version).any(|it| arms(it, last.threshold)));
     }
     let differ = |pair: &[Definition]| (pair[0].threshold, &pair[0].marks) != (pair[1].threshold, &pair[1].marks);
-    let since = life.versions.windows(2).rposition(differ).map_or(0, |place| place + 1);
+    let versions: Vec<_> = life.definitions(count).collect();
+    let since = versions.windows(2).rposition(differ).map_or(0, |place| place + 1);
     let fired = earlier.filter(|(version, earlier)| *version >= since && earlier.threshold == alarm.threshold).count();
-    life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > fired)
+    versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > fired)
 }
 
 impl Checker {
@@ -78,7 +80,7 @@ impl Checker {
         let count = &mut self.counts[index.unwrap_or_default()];
         let life = &self.lives[count.life];
 
-        let is_set = life.versions.iter().any(|definition| alarms_at(definition, alarm.kind, alarm.threshold) > 0);
+        let is_set = life.definitions(count).any(|definition| alarms_at(&definition, alarm.kind, alarm.threshold) > 0);
         hold!(OneAlarm, "an alarm was set", is_set, "{alarm:?} was never set");
         hold!(OneAlarm, "an alarm fires once", is_armed(life, count, alarm), "{alarm:?} has fired before");
         let player = self.players.iter().position(|witness| Some(&witness.name) == alarm.player.as_ref());
@@ -151,12 +153,12 @@ impl Checker {
     pub fn check_used_up(&self, tracker: usize) -> Result<bool, Broken> {
         let Some(count) = self.trackers[tracker].last_count.map(|count| &self.counts[count]) else { return Ok(false) };
         let life = &self.lives[count.life];
-        let definition = &life.versions[life.latest()];
+        let definition = life.definitions(count).last().expect("a life starts with a definition");
         let threshold = definition.threshold;
         let fired = |kind| count.alarms.iter().map(|(_, alarm)| alarm).filter(move |alarm| alarm.kind == kind);
         let (most, last) = (count.total_with_doubt(), fired(AlarmKind::Threshold).next_back());
         // A count that starts at a threshold of 0 is spent from the start, with no alarm.
-        let is_due = life.thresholds_since(0).all(|value| value > 0);
+        let is_due = life.thresholds_since(count, 0).all(|value| value > 0);
         if is_due {
             hold!(
                 OneAlarm,

@@ -36,11 +36,10 @@ impl Checker {
         let mut changed = Vec::new();
         for tracker in self.trackers.iter_mut().filter(|tracker| tracker.plan.source == *source) {
             let life = *tracker.life.get_or_insert_with(|| {
-                self.lives.push(Life { versions: Vec::new(), counts: BTreeMap::new() });
+                self.lives.push(Life::default());
                 self.lives.len() - 1
             });
-            let threshold = definition.threshold + tracker.topped_up;
-            self.lives[life].versions.push(Definition { threshold, ..definition.clone() });
+            self.lives[life].versions.push(definition.clone());
             changed.push((life, self.lives[life].latest()));
         }
         self.calls.insert(ticket, Call::Set(changed));
@@ -51,36 +50,38 @@ impl Checker {
         for tracker in self.trackers.iter_mut().filter(|it| [&it.plan.name, &it.plan.source].contains(&name)) {
             let Some(life) = tracker.life.take() else { continue };
             ended.push(life);
-            let topped_up = std::mem::take(&mut tracker.topped_up);
+
             // Its template makes it again.
             if tracker.plan.source != *name {
-                let mut versions = Vec::from_iter(self.lives[life].versions.last().cloned());
-                versions[0].threshold -= topped_up;
+                let versions = Vec::from_iter(self.lives[life].versions.last().cloned());
+
                 tracker.life = Some(self.lives.len());
-                self.lives.push(Life { versions, counts: BTreeMap::new() });
+                self.lives.push(Life { versions, ..Life::default() });
             }
         }
         self.calls.insert(ticket, Call::Delete(ended));
     }
 
-    /// A top-up is a new version, and a reset is a new life in which ids live on. `epoch` is the count afterwards.
-    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, epoch: Epoch) {
+    /// A top-up is a new version, and a reset is a new life in which ids live on. `tally` is the count afterwards.
+    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, tally: &Tally) {
         let tracker = &mut self.trackers[tracker];
         let life = tracker.life.expect("it is defined");
-        let mut definition = self.lives[life].versions[self.lives[life].latest()].clone();
+        let definition = self.lives[life].versions[self.lives[life].latest()].clone();
         let call = match adjustment {
             Adjustment::TopUp(amount) => {
-                tracker.topped_up += amount;
-                definition.threshold += amount;
-                self.lives[life].versions.push(definition);
+                let Life { versions, top_ups, .. } = &mut self.lives[life];
+                top_ups.add(versions.len(), tally.span.map_or(u64::MAX, |span| span.end_ms), amount);
+                versions.push(definition);
                 Call::Set(vec![(life, self.lives[life].latest())])
             }
             Adjustment::Reset => {
                 tracker.life = Some(self.lives.len());
-                tracker.reset_in = epoch;
+                tracker.reset_in = tally.epoch;
                 tracker.reset_life = life;
                 // The new count begins as a change does, with a sweep.
-                self.lives.push(Life { versions: vec![definition.clone(), definition], counts: BTreeMap::new() });
+                let (versions, top_ups) =
+                    (vec![definition.clone(), definition], self.lives[life].top_ups.carried_over());
+                self.lives.push(Life { versions, top_ups, ..Life::default() });
                 Call::Reset(life, self.lives.len() - 1)
             }
         };

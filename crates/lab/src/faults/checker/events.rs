@@ -221,7 +221,7 @@ impl Checker {
         }
         let (held, count) = (self.held(index), &mut self.counts[index]);
         count.admitted_under = count.admitted_under.max(Some(version));
-        let (taken, most) = (count.covered() + held, self.lives[count.life].thresholds_since(version).max());
+        let (taken, most) = (count.covered() + held, self.lives[count.life].thresholds_since(count, version).max());
         hold!(
             NeverOver,
             "the count stays within N",
@@ -237,7 +237,7 @@ impl Checker {
         let index = meter.open_count(now.steady_us);
         let room = index.map_or(u64::MAX, |index| {
             let count = &self.counts[index];
-            let least = self.lives[count.life].thresholds_since(meter.version).min().unwrap_or(0);
+            let least = self.lives[count.life].thresholds_since(count, meter.version).min().unwrap_or(0);
             let held = if outcome == Outcome::Held { self.held_since(index, request.begun_us) } else { 0 };
             least.saturating_sub(count.total_with_doubt() + held)
         });

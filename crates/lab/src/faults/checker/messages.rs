@@ -35,7 +35,8 @@ impl Checker {
         now: Now,
     ) -> Result<Origin, Broken> {
         let tracker = self.tracker_named(&order.tracker);
-        let window = order.expiry.map(|expiry| expiry.end_ms / self.trackers[tracker].plan.window_ms - 1);
+        let windows = &self.trackers[tracker].plan.windows;
+        let window = order.expiry.map(|expiry| windows.number_at(expiry.end_ms - 1));
         // The commit that has a reset may also have orders from just before it.
         let count = match order.epoch < self.trackers[tracker].reset_in {
             true => Some(self.count_of_life(tracker, self.trackers[tracker].reset_life, window)),
@@ -50,6 +51,8 @@ impl Checker {
             "{order:?} reuses an epoch"
         );
         if let Some(expiry) = order.expiry {
+            let is_on_time = expiry.end_ms == self.counts[index].end_ms;
+            hold!(NeverOver, "a window ends by the calendar", is_on_time, "{order:?} ends at no boundary");
             let end_us = now.steady_us + expiry.end_ms.saturating_sub(now.wall_ms) * 1000;
             hold!(
                 NeverOver,

@@ -36,7 +36,6 @@ struct Tracker {
     /// The count that its last reset began, and the life that it ended.
     reset_in: Epoch,
     reset_life: usize,
-    topped_up: u64,
 }
 
 #[derive(Debug)]
@@ -69,7 +68,6 @@ impl Checker {
             last_count: None,
             reset_in: Epoch::NONE,
             reset_life: 0,
-            topped_up: 0,
         };
         Self {
             trackers: plan.trackers.iter().map(tracker).collect(),
@@ -100,7 +98,7 @@ impl Checker {
 
     fn count_of_life(&mut self, tracker: usize, life: usize, window: Option<u64>) -> usize {
         *self.lives[life].counts.entry(window).or_insert_with(|| {
-            let end_ms = window.map_or(u64::MAX, |number| (number + 1) * self.trackers[tracker].plan.window_ms);
+            let end_ms = window.map_or(u64::MAX, |number| self.trackers[tracker].plan.windows.end_of(number));
             self.counts.push(Count {
                 life,
                 window,

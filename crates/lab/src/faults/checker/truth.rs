@@ -8,11 +8,14 @@ use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::{Counted, Generation};
 use tallyline_protocol::player::Operation;
 
+use crate::faults::windows::TopUps;
+
 /// One tracker, from its declaration to its deletion.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Life {
     /// Each definition that it has had. A *version* is an index here.
     pub versions: Vec<Definition>,
+    pub top_ups: TopUps,
     /// By window number.
     pub counts: BTreeMap<Option<u64>, usize>,
 }
@@ -22,9 +25,14 @@ impl Life {
         self.versions.len() - 1
     }
 
+    /// The versions as `count` has them, with its own top-ups.
+    pub fn definitions(&self, count: &Count) -> impl Iterator<Item = Definition> {
+        self.versions.iter().enumerate().map(|(version, it)| self.top_ups.apply(version, count.end_ms, it))
+    }
+
     /// The thresholds that may bind a player which last acknowledged `version`.
-    pub fn thresholds_since(&self, version: usize) -> impl Iterator<Item = u64> {
-        self.versions[version..].iter().map(|definition| definition.threshold)
+    pub fn thresholds_since(&self, count: &Count, version: usize) -> impl Iterator<Item = u64> {
+        self.definitions(count).skip(version).map(|definition| definition.threshold)
     }
 }
 

@@ -192,7 +192,7 @@ impl Oracle {
         let history = &self.trackers[call.request.tracker];
         let known = history.parts[call.player].known;
         // A window that has ended keeps the threshold that it had.
-        let definitions = history.definitions_since(if end_ms <= self.highest_ms { 0 } else { known });
+        let definitions = history.topped_up_since(if end_ms <= self.highest_ms { 0 } else { known }, end_ms);
         definitions.map(|definition| definition.threshold).filter(move |_| history.is_one_life(known))
     }
 

@@ -11,6 +11,7 @@ use tallyline_protocol::window::Window;
 
 use super::holds::Hold;
 use crate::faults::plan::TrackerPlan;
+use crate::faults::windows::TopUps;
 
 /// The end of a count that has no window.
 pub(super) const NEVER: u64 = u64::MAX;
@@ -75,7 +76,7 @@ pub(super) struct History {
     pub holds: Vec<Hold>,
     /// The count that the last reset began.
     pub reset_in: Epoch,
-    pub topped_up: u64,
+    pub top_ups: TopUps,
     pub alarms: Vec<(Count, Alarm)>,
     /// The most that any total has shown as written off.
     pub written_off: u64,
@@ -98,7 +99,7 @@ impl History {
             events: Vec::new(),
             holds: Vec::new(),
             reset_in: Epoch::NONE,
-            topped_up: 0,
+            top_ups: TopUps::default(),
             alarms: Vec::new(),
             written_off: 0,
             dropped: 0,
@@ -131,6 +132,12 @@ impl History {
         versions.filter_map(|version| version.definition.as_ref())
     }
 
+    /// The same, as the window that ends at `end_ms` has them, with its own top-ups.
+    pub fn topped_up_since(&self, version: usize, end_ms: u64) -> impl Iterator<Item = Definition> {
+        let versions = self.versions.iter().enumerate().skip(version).filter(|(_, it)| it.life == self.life());
+        versions.filter_map(move |(version, it)| Some(self.top_ups.apply(version, end_ms, it.definition.as_ref()?)))
+    }
+
     /// The lives that the player can be in.
     pub fn lives_at(&self, player: usize) -> RangeInclusive<usize> {
         self.versions[self.parts[player].known].life..=self.life()
@@ -157,7 +164,7 @@ impl History {
 
     /// The end of the window that holds `wall_ms`, whenever the tracker has windows.
     pub fn end_after(&self, wall_ms: u64) -> u64 {
-        (wall_ms / self.plan.window_ms + 1) * self.plan.window_ms
+        self.plan.windows.end_of(self.plan.windows.number_at(wall_ms))
     }
 
     /// A count of the current life.

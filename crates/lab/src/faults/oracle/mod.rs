@@ -16,7 +16,7 @@ mod totals;
 use std::collections::BTreeMap;
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::{Adjustment, Status, Ticket, Usage};
+use tallyline_protocol::coordinator::{Adjustment, Status, Tally, Ticket, Usage};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::message::Epoch;
 use tallyline_protocol::window::Window;
@@ -24,9 +24,10 @@ use tallyline_protocol::window::Window;
 use self::answers::Call;
 use self::faults::Faults;
 pub(super) use self::faults::Victim;
-use self::history::{Count, History, Version};
+use self::history::{Count, History, NEVER, Version};
 use super::plan::Plan;
 use super::verdict::Verdict;
+use super::windows::TopUps;
 
 /// The time, as an outsider can read it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -178,10 +179,8 @@ impl Oracle {
     }
 
     pub fn define(&mut self, ticket: Ticket, source: &Name, definition: &Definition) {
-        let next = |history: &History| Version {
-            definition: Some(Definition { threshold: definition.threshold + history.topped_up, ..definition.clone() }),
-            ..history.versions[history.latest()]
-        };
+        let next =
+            |history: &History| Version { definition: Some(definition.clone()), ..history.versions[history.latest()] };
         let changed = self.add_versions(source, next);
         self.errands.insert(ticket, (self.now.us, Errand::Set(changed)));
     }
@@ -190,30 +189,29 @@ impl Oracle {
         // A template that stays makes the tracker again.
         let changed = self.add_versions(name, |history| {
             let definition = history.definition().filter(|_| history.plan.source != *name).cloned();
-            let definition = definition.map(|it| Definition { threshold: it.threshold - history.topped_up, ..it });
+
             Version { life: history.life() + 1, born: history.life() + 1, definition }
         });
         for &(tracker, _) in &changed {
             self.trackers[tracker].dropped = 0;
-            self.trackers[tracker].topped_up = 0;
+            self.trackers[tracker].top_ups = TopUps::default();
             self.trackers[tracker].is_just_deleted = true;
         }
         self.errands.insert(ticket, (self.now.us, Errand::Delete(changed)));
     }
 
-    /// `epoch` is the count afterwards.
-    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, epoch: Epoch) {
+    /// `tally` is the count afterwards.
+    pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, tally: &Tally) {
         let history = &mut self.trackers[tracker];
         let mut version = history.versions[history.latest()].clone();
         if let Adjustment::TopUp(amount) = adjustment {
-            history.topped_up += amount;
-            version.definition.iter_mut().for_each(|definition| definition.threshold += amount);
+            history.top_ups.add(history.versions.len(), tally.span.map_or(NEVER, |span| span.end_ms), amount);
         } else {
             // A record that belongs to no count yet goes into the new one.
             let records = history.events.iter_mut().filter(|it| it.is_unchecked && *it.lives.end() == version.life);
             records.for_each(|event| event.lives = *event.lives.start()..=version.life + 1);
             version.life += 1;
-            history.reset_in = epoch;
+            history.reset_in = tally.epoch;
             history.is_just_deleted = true;
         }
         history.versions.push(version);

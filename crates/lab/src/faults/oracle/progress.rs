@@ -6,6 +6,7 @@
 
 use tallyline_protocol::coordinator::{AlarmKind, Presence, Status};
 use tallyline_protocol::player::{Operation, Outcome};
+use tallyline_protocol::window::Window;
 
 use super::Oracle;
 use super::answers::Call;
@@ -103,8 +104,9 @@ impl Oracle {
     pub fn room(&self, tracker: usize, status: Option<&Status>) -> u64 {
         let history = &self.trackers[tracker];
         let Some(definition) = history.definition().filter(|_| !self.faults.is_restored()) else { return 0 };
-        let span = status.map_or(definition.span_at(self.highest_ms), |it| it.current.span);
-        let count = history.count(span.map(|span| span.end_ms));
+        let by_clock = (definition.window != Window::None).then(|| history.end_after(self.highest_ms));
+        let count = history.count(status.map_or(by_clock, |it| it.current.span.map(|span| span.end_ms)));
+        let definition = history.top_ups.apply(history.latest(), count.end_ms, definition);
         let is_troubled = |name| self.names.iter().zip(&self.players).any(|(own, it)| own == name && !it.is_healthy);
         let holders = status.iter().flat_map(|status| &status.holders);
         let away: u64 = holders.filter(|holder| is_troubled(&holder.player)).map(|holder| holder.credit).sum();

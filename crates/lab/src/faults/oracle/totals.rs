@@ -82,6 +82,12 @@ impl Oracle {
                 );
             }
         }
+        if let Some(span) = status.current.span.filter(|_| !self.faults.is_restored()) {
+            let windows = &history.plan.windows;
+            let numbers = windows.number_at(self.now.wall_ms)..=windows.number_at(self.highest_ms);
+            let is_current = numbers.contains(&span.number) && span.end_ms == windows.end_of(span.number);
+            hold!(Honest, "a total is of the current window", is_current, "{span:?} is shown, of {numbers:?}");
+        }
         self.check_excess(tracker, status)
     }
 
@@ -131,7 +137,8 @@ impl Oracle {
         let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
         let events = history.certain(history.count_of(tally), history.events.len());
         let least: u64 = events.filter(|event| !event.may_be_lost).map(|event| event.amount).sum();
-        let excess = least.saturating_sub(status.definition.threshold.saturating_sub(history.written_off));
+        let excess =
+            least.saturating_sub((status.definition.threshold + tally.topped_up).saturating_sub(history.written_off));
         if excess > 0 {
             hold!(
                 Honest,
@@ -150,7 +157,7 @@ impl Oracle {
             return Ok(());
         }
         let is_refusal = alarm.kind == AlarmKind::Refusal;
-        let count = history.count(alarm.window.map(|number| (number + 1) * history.plan.window_ms));
+        let count = history.count(alarm.window.map(|number| history.plan.windows.end_of(number)));
         let most = history.most(count) + if alarm.exact { 0 } else { history.written_off };
         if !is_refusal {
             hold!(
@@ -176,7 +183,7 @@ impl Oracle {
         }
 
         // Each change may arm an alarm again.
-        let armed: usize = history.definitions_since(0).map(|definition| alarms_like(alarm, definition)).sum();
+        let armed: usize = history.topped_up_since(0, count.end_ms).map(|it| alarms_like(alarm, &it)).sum();
         let is_same = |(of, it): &&(Count, Alarm)| (*of, it.kind, it.threshold) == (count, alarm.kind, alarm.threshold);
         let fired = history.alarms.iter().filter(is_same).count();
         if !self.faults.is_restored() {
@@ -190,7 +197,8 @@ impl Oracle {
     pub fn check_alarm_has_fired(&self, status: &Status) -> Verdict {
         let history = &self.trackers[self.tracker_named(&status.name)];
         let count = history.count_of(&status.current);
-        let is_due = history.definitions_since(0).all(|it| (1..=history.acquired(count)).contains(&it.threshold));
+        let is_due =
+            history.topped_up_since(0, count.end_ms).all(|it| (1..=history.acquired(count)).contains(&it.threshold));
         let has_fired = history.alarms.iter().any(|(of, alarm)| *of == count && alarm.kind == AlarmKind::Threshold);
         if is_due {
             hold!(OneAlarm, "a full count has its alarm", has_fired, "an alarm has not fired: {:?}", status.current);
