@@ -167,12 +167,15 @@ impl Plan {
             Revision::CURRENT.0
         });
         let revisions: Vec<_> = players.iter().map(|_| pick(random, &[older, older, Revision::CURRENT])).collect();
+        let mut incidents: Vec<_> = Incident::ALL.into_iter().filter(|_| random.random_bool(density)).collect();
+        // A player of the first revision never learns of a deletion that it has missed.
+        incidents.retain(|&incident| incident != Incident::Delete || older >= Revision::DELETIONS);
         Self {
             players,
             revisions,
             trackers: trackers.collect(),
             tuning,
-            incidents: Incident::ALL.into_iter().filter(|_| random.random_bool(density)).collect(),
+            incidents,
             incident_count: pick(random, &[3, 10, 30]),
             event_count: pick(random, &[30, 100, 250]),
             length_us,

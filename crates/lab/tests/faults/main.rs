@@ -1,6 +1,7 @@
 //! The protocol under faults: at random, and in cases played by hand.
 
 mod bench;
+mod breaks;
 mod cases;
 mod peers;
 #[path = "../properties/runner.rs"]
