@@ -25,7 +25,10 @@ pub use self::problem::StoreError;
 use self::row::{Batch, Row};
 
 /// The version of the format of both stores, and of backups.
-const VERSION: i64 = 2;
+const VERSION: i64 = 3;
+
+/// The first version that had backups and PostgreSQL. Later ones only add fields to its records.
+const FIRST_SHARED_VERSION: i64 = 2;
 
 /// A place in the history, which is in order of `ended_ms` and then of epoch.
 pub(crate) type Place = (u64, u64);

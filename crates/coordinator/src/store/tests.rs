@@ -64,7 +64,7 @@ fn damage_is_refused() {
     let cases = [
         ("UPDATE trackers SET value = replace(value, '123456', '923456')", "fails its checksum"),
         ("DELETE FROM trackers WHERE key = 'old'", "is missing"),
-        ("PRAGMA user_version = 3", "format version 3"),
+        ("PRAGMA user_version = 4", "format version 4"),
     ];
     for (statement, expected) in cases {
         let folder = killed();

@@ -185,6 +185,11 @@ impl World<'_> {
             }
             Upward::Message(message) => {
                 let has_pins = matches!(&message.body, Up::Report(report) if report.pinned.all > 0);
+                if let Up::Dated(dated) = &message.body {
+                    self.summary.note("dated records");
+                    self.checker.note_clock(now.wall_ms);
+                    self.checker.take_dated(player, dated);
+                }
                 machine.receive(now, link, message, 0);
                 if has_pins {
                     self.check_write_offs()?;
@@ -237,6 +242,7 @@ impl World<'_> {
             self.oracle.check_alarm(alarm)?;
             self.check(|checker| checker.check_alarm(alarm))?;
         }
+        self.alarms.extend(alarms);
         self.review_calls();
         let next_wake_us = self.coordinator.machine.as_ref().and_then(Coordinator::next_wake_us);
         if std::mem::replace(&mut self.coordinator.next_wake_us, next_wake_us) != next_wake_us

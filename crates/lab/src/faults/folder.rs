@@ -60,13 +60,24 @@ pub(super) struct Folder {
     pub tear: Option<Tear>,
     /// The torn flush has journalled a new event that has no id, as it does for one with a grant of its own.
     pub kept_nameless: bool,
+    /// What has been appended since the shell last looked.
+    pub appended: Vec<Entry>,
 }
 
 impl Folder {
     pub fn new(name: Name, generation: Generation, sync_mode: bool) -> Self {
         let journal = vec![Entry::Identity(Identity { name, generation, cluster: None, id_key: [7; 16] })];
         let (lengths, order) = (Versions(vec![1]), Versions(vec![(generation, 0)]));
-        Self { journal, lengths, slots: Vec::new(), order, sync_mode, tear: None, kept_nameless: false }
+        Self {
+            journal,
+            lengths,
+            slots: Vec::new(),
+            order,
+            sync_mode,
+            tear: None,
+            kept_nameless: false,
+            appended: Vec::new(),
+        }
     }
 
     /// Counts `amount` in the slot's lane, if it fits.
@@ -139,6 +150,7 @@ impl Disk for Folder {
         if self.tear != Some(Tear::BeforeAppend) {
             self.kept_nameless = self.tear.is_some() && entries.iter().any(|entry| self.is_new_and_nameless(entry));
             self.journal.extend_from_slice(entries);
+            self.appended.extend_from_slice(entries);
             self.lengths.write(self.journal.len());
         }
         // A slot that reached the disk ahead of the journal would lose its old count, or hold one without its id.

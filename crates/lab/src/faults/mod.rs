@@ -12,6 +12,7 @@
 mod checker;
 mod clients;
 mod coordinator_shell;
+mod deploys;
 mod ending;
 mod folder;
 mod mischief;

@@ -7,6 +7,7 @@ use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Now;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::message::{Down, Generation, Hello, OrderKind, Rejection, Report, ReportKind, Revision, Up};
+use tallyline_protocol::player::disk::Entry;
 use tallyline_protocol::player::{Answer, Player, Settings};
 
 use super::checker::Heard;
@@ -150,13 +151,18 @@ impl World<'_> {
         self.within(self.plan.outage_us, Step::StartPlayer(player));
     }
 
-    pub fn stop_player(&mut self, player: usize) -> Verdict {
+    pub fn begin_drain(&mut self, player: usize) -> Verdict {
         let now = self.player_now(player);
         self.machine(player).leave(now);
         self.players[player].is_draining = true;
         self.oracle.faults.end(Victim::Player(player));
+        self.oracle.note_stop(player);
         self.inform_oracle()?;
-        self.flush_player(player, None, None)?;
+        self.flush_player(player, None, None)
+    }
+
+    pub fn stop_player(&mut self, player: usize) -> Verdict {
+        self.begin_drain(player)?;
         if self.random.random() {
             self.within(self.plan.outage_us, Step::EndDrain(player));
             return Ok(());
@@ -284,6 +290,9 @@ impl World<'_> {
     pub fn flush_player(&mut self, player: usize, heard: Option<Heard>, at_once: Option<(Request, Answer)>) -> Verdict {
         let now = self.player_now(player);
         let Ok(effects) = self.machine(player).flush();
+        let appended = std::mem::take(&mut self.machine(player).disk_mut().appended);
+        self.check(|checker| checker.check_dated(player, &appended))?;
+        let hands_over = appended.contains(&Entry::HandedOver(true));
         let mut answers = Vec::from_iter(at_once);
         for (ticket, answer) in &effects.answers {
             let request = self.clients.take_waiting(ticket.0);
@@ -308,6 +317,7 @@ impl World<'_> {
             let is_traceable = heard.is_none() && answers.iter().all(|(request, _)| request.id.is_some());
             let kept_nameless = self.machine(player).disk().kept_nameless;
             self.check(|checker| checker.check_torn_step(player, now, heard, answers, tear, kept_nameless))?;
+            self.checker.hand_over(player, hands_over);
             if self.plan.sync_mode && is_traceable && self.random.random() {
                 self.cut_power(player);
             } else if self.plan.sync_mode {
@@ -326,6 +336,7 @@ impl World<'_> {
         }
         answers.iter().try_for_each(|(request, answer)| self.oracle.check_answer(request, *answer))?;
         self.check(|checker| checker.check_step(player, now, heard, &answers))?;
+        self.checker.hand_over(player, hands_over);
 
         let shell = &mut self.players[player];
         shell.must_sync |= effects.must_sync;
@@ -340,6 +351,9 @@ impl World<'_> {
                     self.note("idle credit returned");
                 }
                 self.check(|checker| checker.check_report(player, report))?;
+            }
+            if let Up::Dated(dated) = &message.body {
+                self.checker.note_dated_sent(player, dated);
             }
             let connection = self.players[player].connection.expect("only a link has messages");
             revisions::check_up(self.connections[connection].revision, &message.body)?;

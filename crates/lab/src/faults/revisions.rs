@@ -9,6 +9,7 @@ use super::verdict::{Verdict, hold};
 
 pub(super) fn check_down(revision: Revision, message: &Down) -> Verdict {
     let needed = match message {
+        Down::Schedules { .. } | Down::Listed { freed_to_ms: Some(_), .. } => Revision::DATES,
         Down::Rules(_) => Revision::RULES,
         Down::Order(Order { kind: OrderKind::Held { .. }, .. }) => Revision::HOLDS,
         Down::Policies { .. } | Down::Ended { .. } | Down::Peeked(..) => Revision::FLEETS,
@@ -25,6 +26,7 @@ pub(super) fn check_down(revision: Revision, message: &Down) -> Verdict {
 
 pub(super) fn check_up(revision: Revision, message: &Up) -> Verdict {
     let needed = match message {
+        Up::Dated(_) | Up::Holds(_) => Revision::DATES,
         Up::Report(report) if report.kind == ReportKind::Notice || report.pinned.all > 0 => Revision::HOLDS,
         Up::Report(Report { kind: ReportKind::Return, .. }) | Up::Peek(_) => Revision::FLEETS,
         _ => Revision::FIRST,

@@ -27,16 +27,19 @@ impl World<'_> {
             Self::admit_in_an_outage,
             Self::cross_groups,
             Self::follow_a_plan,
+            Self::record_through_an_outage,
+            Self::stop_in_a_stall,
+            Self::stop_with_a_hold,
         ];
         let (trial, tracker) = (pick(&mut self.random, &trials), self.any_tracker());
         trial(self, tracker)
     }
 
-    fn any_player(&mut self) -> usize {
+    pub fn any_player(&mut self) -> usize {
         self.random.random_range(0..self.players.len())
     }
 
-    fn calm_down(&mut self) -> Verdict {
+    pub fn calm_down(&mut self) -> Verdict {
         self.run_until(RECOVERY_US, |world| world.oracle.is_idle())?;
         self.run_until(QUIET_US, |_| false)?;
         self.oracle.note_calm();
@@ -60,7 +63,7 @@ impl World<'_> {
     }
 
     /// Acquires, and waits for that answer alone.
-    fn acquire(&mut self, player: usize, tracker: usize, amount: u64) -> Verdict {
+    pub fn acquire(&mut self, player: usize, tracker: usize, amount: u64) -> Verdict {
         let request = self.plain_request(tracker, Operation::Acquire, amount);
         let number = request.number;
         self.submit(player, request, Some(LONG_WAIT_US))?;
@@ -132,14 +135,14 @@ impl World<'_> {
         self.status(tracker).map_or(Ok(()), |status| self.oracle.check_excess_is_shown(&status))
     }
 
-    /// Deletes the tracker, and makes it again with far more room than a trial uses.
-    fn start_afresh(&mut self, tracker: usize, when_unavailable: Fallback) -> Verdict {
+    /// Deletes the tracker, and makes it again. Unless `amend` says otherwise, it has far more room than a trial uses.
+    pub fn start_afresh(&mut self, tracker: usize, amend: impl FnOnce(Definition) -> Definition) -> Verdict {
         self.calm_down()?;
         let old = self.oracle.definition(tracker).expect("all are declared").clone();
         self.operate(|world| world.delete(&world.plan.trackers[tracker].source.clone()))?;
         self.calm_down()?;
-        let (strategy, marks) = (Some(StrategyName::Adaptive), Vec::new());
-        let new = Definition { threshold: 100_000, strategy, marks, max_credit: None, when_unavailable, ..old };
+        let (strategy, marks, when_unavailable) = (Some(StrategyName::Adaptive), Vec::new(), Fallback::Refuse);
+        let new = amend(Definition { threshold: 100_000, strategy, marks, max_credit: None, when_unavailable, ..old });
         self.operate(|world| world.set(tracker, new))?;
         self.calm_down()
     }
@@ -147,7 +150,7 @@ impl World<'_> {
     /// A large threshold sees a few events, and then none.
     fn fall_quiet(&mut self, tracker: usize) -> Verdict {
         self.note("trial: a quiet tracker");
-        self.start_afresh(tracker, Fallback::Refuse)?;
+        self.start_afresh(tracker, |it| it)?;
         for _ in 0..6 {
             let (player, amount) = (self.any_player(), self.random.random_range(1..=3));
             self.acquire(player, tracker, amount)?;
@@ -166,7 +169,7 @@ impl World<'_> {
             return Ok(());
         }
         self.note("trial: admitting in an outage");
-        self.start_afresh(tracker, Fallback::Admit)?;
+        self.start_afresh(tracker, |it| Definition { when_unavailable: Fallback::Admit, ..it })?;
         self.kill_coordinator();
         self.run_until(RECOVERY_US, |world| world.players.iter().any(|shell| shell.connection.is_none()))?;
         if let Some(player) = self.players.iter().position(|shell| shell.connection.is_none()) {

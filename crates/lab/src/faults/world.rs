@@ -7,7 +7,7 @@ use std::fmt;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::Adjustment;
+use tallyline_protocol::coordinator::{Adjustment, Alarm};
 use tallyline_protocol::message::Revision;
 
 use super::checker::Checker;
@@ -62,6 +62,8 @@ pub(super) struct World<'a> {
     pub healed: bool,
     /// The store has gone back to a backup.
     pub is_restored: bool,
+    /// Every alarm that has been stored.
+    pub alarms: Vec<Alarm>,
     /// The store refuses the commits of a leader that has been replaced.
     pub has_fence: bool,
     agenda: BinaryHeap<Reverse<(u64, u64, Step)>>,
@@ -82,6 +84,7 @@ impl<'a> World<'a> {
             checker: Checker::new(&plan),
             oracle: Oracle::new(&plan),
             is_restored: false,
+            alarms: Vec::new(),
             has_fence: true,
             summary: Summary::default(),
             stalls_end_us: 0,

@@ -7,8 +7,8 @@ use proptest::sample::select;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::{
-    ClusterId, Counted, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Pinned, Policy, Refusal,
-    Report, ReportKind, Revision, Up,
+    ClusterId, Counted, Dated, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Pinned, Policy,
+    Refusal, Report, ReportKind, Revision, Schedule, StandingHold, Up,
 };
 use tallyline_protocol::player::{Outcome, Ticket, Wait};
 use tallyline_protocol::strategies::StrategyName;
@@ -65,7 +65,19 @@ fn up() -> impl Strategy<Value = Up> {
                 refusal: pins.map(|_| Refusal { id: None }),
             })
         });
-    prop_oneof![12 => report, 1 => tracker().prop_map(Up::Peek), 1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier])]
+    let dated = (tracker(), number(), number(), number()).prop_map(|(tracker, number, at_ms, amount)| {
+        Up::Dated(Dated { tracker, generation: Generation(1), number, at_ms, amount, last_deletion: number })
+    });
+    let hold = (tracker(), 0..3_u64, number(), number()).prop_map(|(tracker, epoch, amount, left_ms)| {
+        Up::Holds(vec![StandingHold { tracker, epoch: Epoch(epoch), amount, left_ms, expires_ms: amount }])
+    });
+    prop_oneof![
+        12 => report,
+        1 => dated,
+        1 => hold,
+        1 => tracker().prop_map(Up::Peek),
+        1 => select(vec![Up::Resynced, Up::Goodbye, Up::Pong, Up::Barrier]),
+    ]
 }
 
 fn down() -> impl Strategy<Value = Down> {
@@ -115,8 +127,12 @@ fn down() -> impl Strategy<Value = Down> {
         1 => (tracker(), number()).prop_map(|(tracker, epoch)| Down::Ended { tracker, epoch: Epoch(epoch) }),
         1 => (tracker(), option::of(figures)).prop_map(|(tracker, figures)| Down::Peeked(tracker, figures)),
         1 => tracker().prop_map(Down::Full),
+        1 => (tracker(), option::of(number()), number()).prop_map(|(name, anchor_ms, wall_ms)| {
+            let schedule = Schedule { window: "month".parse().unwrap(), anchor_ms, ..Schedule::default() };
+            Down::Schedules { schedules: vec![(name, schedule)], wall_ms }
+        }),
         2 => number().prop_map(|wall_ms| Down::Ping { wall_ms }),
-        1 => select(vec![Down::Listed { last_deletion: None, heard: None }, Down::Synced, Down::Quiet]),
+        1 => select(vec![Down::Listed { last_deletion: None, heard: None, freed_to_ms: None }, Down::Synced, Down::Quiet]),
     ]
 }
 
@@ -195,7 +211,7 @@ fn nothing_that_a_coordinator_sends_harms_a_player() {
                 for (seq, body) in (1..).zip([
                     welcome,
                     Down::Defined(vec![name("*")]),
-                    Down::Listed { last_deletion: None, heard: None },
+                    Down::Listed { last_deletion: None, heard: None, freed_to_ms: None },
                     Down::Synced,
                 ]) {
                     prop_assert_eq!(player.receive(now, Envelope { seq, ack: 0, clock_us, body }), Ok(()));

@@ -73,13 +73,13 @@ fn damage_is_refused_and_the_folder_is_left_as_it_is() {
         ("journal", |bytes| bytes.truncate(bytes.len() - 1), "cut short"),
         ("journal", |bytes| bytes[40] ^= 1, "checksum"),
         ("journal", Vec::clear, "header"),
-        ("journal", |bytes| bytes[8] = 3, "format version 3"),
+        ("journal", |bytes| bytes[8] = 4, "format version 4"),
         ("counts", |bytes| bytes[128 + 16] ^= 1, "checksum"),
         ("counts", |bytes| bytes[128..].fill(0), "a count is missing"),
         ("counts", |bytes| bytes[80] = 1, "contradict their header"),
         ("counts", |bytes| bytes.truncate(100), "no header"),
         ("counts", |bytes| bytes.fill(0xff), "no header"),
-        ("counts", |bytes| bytes[16] = 3, "format version 3"),
+        ("counts", |bytes| bytes[16] = 4, "format version 4"),
     ];
     for (file, damage, expected) in cases {
         let (folder, _) = killed(false);

@@ -188,6 +188,10 @@ impl Coordinator {
             return Err(DeleteError::Followed { template: name.clone(), follower: follower.clone() });
         }
         let governed = self.governed_by(name);
+        if self.definitions.contains_key(name) || !governed.is_empty() {
+            let source = |tracker: &Name| resolve(tracker, |it| self.definitions.get_key_value(it)).map(|(it, _)| it);
+            self.context.history.disarm(|tracker| tracker == name || source(tracker) == Some(name));
+        }
         if self.definitions.remove(name).is_none() && governed.is_empty() {
             return Err(DeleteError::Unknown(name.clone()));
         }

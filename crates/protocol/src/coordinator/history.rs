@@ -173,6 +173,14 @@ impl History {
         }
     }
 
+    /// The trackers that `is_deleted` picks fire no more alarms.
+    pub fn disarm(&mut self, is_deleted: impl Fn(&Name) -> bool) {
+        for row in self.rows.values_mut().filter(|row| !row.unfired.is_empty() && is_deleted(&row.tracker)) {
+            row.unfired.clear();
+            self.dirty.insert(row.epoch);
+        }
+    }
+
     /// A hold that `member` has handed over has expired.
     pub fn free(&mut self, member: MemberId, hold: &StandingHold) {
         let Some(row) = self.rows.get_mut(&hold.epoch) else { return };

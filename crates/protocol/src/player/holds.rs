@@ -16,6 +16,9 @@ use crate::{Name, Now};
 /// Keeps a page of holds with the longest names far below the transport's limit on a message.
 const HOLDS_PER_PAGE: usize = 1024;
 
+/// If the two clocks differ by this much on a hold's expiry, the wall clock has stepped.
+const CLOCK_STEP_MS: u64 = 100;
+
 /// What has become of a player's holds since it started. Each tracker of a reserve has a hold of its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct HoldFigures {
@@ -276,8 +279,12 @@ impl<D: Disk> Player<D> {
             let Some(tie) = self.holds.get(slot, &id).and_then(|hold| self.own_tie(hold)) else { continue };
             let Some(mut hold) = self.holds.remove(slot, &id) else { continue };
             // The coordinator names the holds that it has freed by a time, so their times must be in their order.
-            let left_ms = expires_us.saturating_sub(self.now.steady_us).div_ceil(1000);
-            hold.stored.expires_ms = self.now.wall_ms.saturating_add(left_ms);
+            let by_steady_ms = self.now.wall_ms.saturating_add(expires_us.saturating_sub(self.now.steady_us) / 1000);
+            if by_steady_ms.abs_diff(hold.stored.expires_ms) >= CLOCK_STEP_MS {
+                hold.stored.expires_ms = by_steady_ms;
+                self.entries.push(Entry::Hold(hold.stored.clone()));
+            }
+            let left_ms = hold.stored.expires_ms.saturating_sub(self.now.wall_ms);
             let (tracker, StoredHold { amount, expires_ms, .. }) = (self.meters[slot].tracker.clone(), &hold.stored);
             standing.push(StandingHold {
                 tracker,
@@ -286,7 +293,6 @@ impl<D: Disk> Player<D> {
                 left_ms,
                 expires_ms: *expires_ms,
             });
-            self.entries.push(Entry::Hold(hold.stored.clone()));
             self.holds.insert(hold);
         }
         if !standing.is_empty() {

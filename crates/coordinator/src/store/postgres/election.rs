@@ -197,7 +197,11 @@ impl Candidate {
 /// Makes every later commit of an earlier leader fail. Returns the number of commits.
 fn take_fence(session: &mut Session, token: i64, length: Duration) -> Result<u64, Problem> {
     let server = session.server.clone();
-    let take = format!("UPDATE @owner SET token = {token} FROM @lease l WHERE l.token = {token} RETURNING commits");
+    // The format rises only now, so that a standby of this build leaves an older leader and its standby at work.
+    let take = format!(
+        "UPDATE @owner SET token = {token}, format = {VERSION} FROM @lease l
+         WHERE l.token = {token} AND format <= {VERSION} RETURNING commits"
+    );
     let take = server.sql(&with_lock_timeout(length, &take));
     let taken = session.script(length, &take).or_else(|_| {
         // A leader that froze or was cut off in the middle of a commit would hold the row's lock for ever.

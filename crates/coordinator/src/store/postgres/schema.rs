@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::client::{Session, literal};
-use crate::store::{Problem, VERSION};
+use crate::store::{FIRST_SHARED_VERSION, Problem, VERSION};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -56,7 +56,7 @@ pub(super) fn prepare(session: &mut Session, may_create: bool) -> Result<(), Pro
         session.script(TIMEOUT, &format!("{turn} {schema} {}", server.sql(&format!("{TABLES} {owner}"))))?;
     }
     match session.script(TIMEOUT, &server.sql("SELECT format FROM @owner"))?.and_then(|row| row[0].parse().ok()) {
-        Some(VERSION) => KEYLESS.into_iter().try_for_each(|table| give_identity(session, table)),
+        Some(FIRST_SHARED_VERSION..=VERSION) => KEYLESS.into_iter().try_for_each(|table| give_identity(session, table)),
         Some(newer) if newer > VERSION => Err(Problem::Newer(newer)),
         _ => Err(Problem::Damaged("it has no format version".into())),
     }

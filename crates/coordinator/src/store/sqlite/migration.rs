@@ -10,8 +10,8 @@ use crate::store::{Problem, VERSION};
 
 type Step = fn(&Connection) -> Result<(), Problem>;
 
-/// Each step takes a database from one version to the next, starting at 1. A new field with a default needs no step.
-const STEPS: [Step; VERSION as usize - 1] = [to_version_2];
+/// Each step takes a database from one version to the next, starting at 1. A new field with a default needs no work.
+const STEPS: [Step; VERSION as usize - 1] = [to_version_2, |_| Ok(())];
 
 pub(super) fn migrate(connection: &Connection, version: i64) -> Result<(), Problem> {
     if version < VERSION {

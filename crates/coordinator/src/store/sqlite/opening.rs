@@ -11,7 +11,7 @@ use rusqlite::{Connection, OpenFlags};
 use super::migration::migrate;
 use super::{COMMITS, Database, Readers, meta, put};
 use crate::store::row::{Row, Table};
-use crate::store::{Problem, Store, StoreError, VERSION, View};
+use crate::store::{FIRST_SHARED_VERSION, Problem, Store, StoreError, VERSION, View};
 
 const DATABASE: &str = "coordinator.db";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"Tlly");
@@ -81,7 +81,7 @@ pub(in crate::store) fn read_backup(path: &Path) -> Result<View, StoreError> {
     labelled(backup_label(path), |label| {
         File::open(path)?;
         match check(&Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)? {
-            VERSION => Ok(View { reader: readers(path), label: label.into() }),
+            FIRST_SHARED_VERSION.. => Ok(View { reader: readers(path), label: label.into() }),
             _ => Err(Problem::Unusable(format!("it is a folder's {DATABASE}, so give the folder"))),
         }
     })

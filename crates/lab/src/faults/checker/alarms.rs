@@ -48,7 +48,9 @@ fn names_a_crossing(count: &Count, player: usize, alarm: &Alarm) -> bool {
 
 /// Whether the alarm has not fired before, or a change has armed it since.
 fn is_armed(life: &Life, count: &Count, alarm: &Alarm) -> bool {
-    let mut earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind);
+    // Dated records get a row with alarms of its own, if that of their window is final.
+    let is_same_row = |earlier: &Alarm| earlier.epoch == alarm.epoch || !count.has_dated();
+    let mut earlier = count.alarms.iter().filter(|(_, earlier)| earlier.kind == alarm.kind && is_same_row(earlier));
     if alarm.kind == AlarmKind::Threshold {
         let last = earlier.next_back();
         // Once a write-off is taken back, even a lower threshold may lie above the count.
@@ -135,7 +137,8 @@ impl Checker {
                 );
             }
             None => {
-                let has_cause = is_changed || alarm.threshold == 0 || count.shares.iter().any(|it| it.is_written_off);
+                let has_no_event = count.shares.iter().any(|it| it.is_written_off || it.is_dated);
+                let has_cause = is_changed || alarm.threshold == 0 || has_no_event;
                 hold!(
                     OneAlarm,
                     "a nameless alarm has a cause",

@@ -64,7 +64,7 @@ impl Checker {
 
     /// A top-up is a new version, and a reset is a new life in which ids live on. `tally` is the count afterwards.
     pub fn adjust(&mut self, ticket: Ticket, tracker: usize, adjustment: Adjustment, tally: &Tally) {
-        let tracker = &mut self.trackers[tracker];
+        let (index, tracker) = (tracker, &mut self.trackers[tracker]);
         let life = tracker.life.expect("it is defined");
         let definition = self.lives[life].versions[self.lives[life].latest()].clone();
         let call = match adjustment {
@@ -78,6 +78,7 @@ impl Checker {
                 tracker.life = Some(self.lives.len());
                 tracker.reset_in = tally.epoch;
                 tracker.reset_life = life;
+                self.lives[life].reset_of = Some(index);
                 // The new count begins as a change does, with a sweep.
                 let (versions, top_ups) =
                     (vec![definition.clone(), definition], self.lives[life].top_ups.carried_over());
@@ -144,7 +145,8 @@ impl Checker {
         let shares = &self.counts[count].shares;
         // A player that is written off may count on, unheard.
         let is_heard = |share: &Share| !share.is_written_off && !unreached.contains(&self.players[share.player].name);
-        let before: u64 = shares.iter().zip(totals).filter(|(share, _)| is_heard(share)).map(|(_, total)| total).sum();
+        let heard = shares.iter().zip(totals).filter(|(share, _)| is_heard(share) && !share.is_dated);
+        let before: u64 = heard.map(|(_, total)| total).sum();
         if before > 0 {
             hold!(
                 CountedOnce,

@@ -138,6 +138,9 @@ impl Checker {
                 outcome == due || is_repeat,
                 "p{player} answers {request:?} with {outcome:?}, and {due:?} is due"
             );
+            if request.operation == Operation::Reserve && outcome.is_admitted() {
+                self.extend_hold(player, now, request);
+            }
             return Ok(());
         }
         let is_shadow = self.players[player].meters[request.tracker].is_shadow;

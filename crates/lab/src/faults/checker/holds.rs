@@ -21,6 +21,8 @@ pub(super) struct Hold {
     until_us: u64,
     /// When its time runs out, by its player's wall clock.
     expires_ms: u64,
+    /// A goodbye has let the coordinator free it, and no coordinator has said since whether it has.
+    is_handed_over: bool,
 }
 
 impl Checker {
@@ -31,7 +33,7 @@ impl Checker {
 
     /// What is certainly held in `count`.
     pub(super) fn held(&self, count: usize) -> u64 {
-        self.pinned_in(count, |hold| self.now_us + GRAIN_US < hold.until_us)
+        self.pinned_in(count, |hold| self.now_us + GRAIN_US < hold.until_us && !hold.is_handed_over)
     }
 
     /// What has been held in `count` at any time from `since_us` on.
@@ -42,6 +44,29 @@ impl Checker {
     pub fn restart_holds(&mut self, player: usize, now: Now) {
         for hold in self.holds.iter_mut().filter(|hold| hold.player == player && hold.until_us > self.now_us) {
             hold.until_us = self.now_us + hold.expires_ms.saturating_sub(now.wall_ms) * 1000;
+        }
+    }
+
+    pub fn hand_over(&mut self, player: usize, has_handed_over: bool) {
+        let generation = self.players[player].generation;
+        for hold in self.holds.iter_mut().filter(|hold| has_handed_over && hold.player == player) {
+            hold.is_handed_over = hold.pin.is_some_and(|(_, of)| of == generation);
+        }
+    }
+
+    pub(super) fn confirm_holds(&mut self, player: usize, freed_to_ms: u64) {
+        for hold in self.holds.iter_mut().filter(|hold| hold.player == player) {
+            if std::mem::take(&mut hold.is_handed_over) && hold.expires_ms <= freed_to_ms {
+                hold.until_us = hold.until_us.min(self.now_us);
+            }
+        }
+    }
+
+    /// A reserve has been answered again, so its hold lasts for the whole `ttl_ms` from now.
+    pub(super) fn extend_hold(&mut self, player: usize, now: Now, request: &Request) {
+        let until_us = self.now_us + request.ttl_ms * 1000;
+        if let Some((hold, _)) = self.standing(player, request).filter(|&(it, _)| self.holds[it].until_us < until_us) {
+            (self.holds[hold].until_us, self.holds[hold].expires_ms) = (until_us, now.wall_ms + request.ttl_ms);
         }
     }
 
@@ -67,7 +92,10 @@ impl Checker {
             (Operation::Settle, None, Some(counted)) => Some(same(counted, Outcome::Admitted)),
             _ if meter.is_undefined => Some(Outcome::UnknownTracker),
             (Operation::Settle, ..) => None,
-            (_, Some((hold, false)), _) => Some(same(self.holds[hold].amount, Outcome::Admitted)),
+            (_, Some((hold, false)), _) => {
+                let Hold { amount, is_handed_over, .. } = self.holds[hold];
+                Some(same(amount, if is_handed_over { Outcome::Unavailable } else { Outcome::Admitted }))
+            }
             _ => (settled.is_some() || meter.holds.contains_key(id)).then_some(Outcome::Ended),
         }
     }
@@ -83,6 +111,7 @@ impl Checker {
             pin: count.map(|count| (count, witness.generation)),
             until_us: self.now_us + request.ttl_ms * 1000,
             expires_ms: now.wall_ms + request.ttl_ms,
+            is_handed_over: false,
         });
     }
 
@@ -91,7 +120,7 @@ impl Checker {
     }
 
     pub(super) fn check_settle(&mut self, player: usize, now: Now, request: &Request, outcome: Outcome) -> Verdict {
-        let ended = self.end_hold(player, request);
+        let ended = self.end_hold(player, request).filter(|&(hold, _)| !self.holds[hold].is_handed_over);
         let is_right = |held: bool| held == ended.is_some() || (request.is_group() && !held);
         let is_right = matches!(outcome, Outcome::Settled { held } if is_right(held));
         hold!(

@@ -1,7 +1,7 @@
 //! Following the messages: which count a player's events belong to, and whether its reports tell the truth.
 
 use tallyline_protocol::Now;
-use tallyline_protocol::message::{Down, Generation, Order, OrderKind, Policy, Report, ReportKind};
+use tallyline_protocol::message::{Dated, Down, Generation, Order, OrderKind, Policy, Report, ReportKind};
 
 use super::Checker;
 use super::truth::Meter;
@@ -82,6 +82,9 @@ impl Checker {
     }
 
     pub(super) fn hear(&mut self, player: usize, heard: &Heard) {
+        if let Down::Listed { freed_to_ms, .. } = heard.body {
+            self.confirm_holds(player, freed_to_ms.unwrap_or(0));
+        }
         let witness = &mut self.players[player];
         let meters = witness.meters.iter_mut().zip(&self.trackers).map(|(meter, tracker)| (meter, &tracker.plan));
         match (&heard.body, heard.origin) {
@@ -162,6 +165,13 @@ impl Checker {
     pub fn note_sealed(&mut self, player: usize, report: &Report) {
         let tracker = self.tracker_named(&report.tracker);
         self.players[player].meters[tracker].close();
+    }
+
+    /// Dated records are leaving, so no loss of power may bring them back as unbound ones.
+    pub fn note_dated_sent(&mut self, player: usize, dated: &Dated) {
+        let tracker = self.tracker_named(&dated.tracker);
+        let meter = &mut self.players[player].meters[tracker];
+        meter.unreported = meter.newly_bound + meter.unbound.iter().map(|(amount, _)| amount).sum::<u64>();
     }
 
     /// Takes a report as it leaves. Its total must be that of the events which were acknowledged.

@@ -6,6 +6,7 @@
 
 mod alarms;
 mod calls;
+mod dated;
 mod events;
 mod holds;
 mod messages;
@@ -183,6 +184,7 @@ impl Checker {
 
     pub fn renew(&mut self, player: usize, generation: Generation) {
         self.write_off(player);
+        self.confirm_holds(player, u64::MAX);
         let witness = &mut self.players[player];
         (witness.generation, witness.is_written_off) = (generation, false);
         witness.meters.iter_mut().for_each(|meter| (meter.count, meter.open_until_us) = (None, 0));

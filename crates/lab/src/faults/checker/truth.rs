@@ -16,6 +16,8 @@ pub(super) struct Life {
     /// Each definition that it has had. A *version* is an index here.
     pub versions: Vec<Definition>,
     pub top_ups: TopUps,
+    /// The tracker whose reset has ended it.
+    pub reset_of: Option<usize>,
     /// By window number.
     pub counts: BTreeMap<Option<u64>, usize>,
 }
@@ -65,6 +67,10 @@ impl Count {
         self.shares.iter().map(Share::total).sum()
     }
 
+    pub fn has_dated(&self) -> bool {
+        self.shares.iter().any(|share| share.is_dated)
+    }
+
     pub fn covered(&self) -> u64 {
         self.shares.iter().map(|share| share.covered).sum()
     }
@@ -100,6 +106,8 @@ pub(super) struct Share {
     pub was_restored: bool,
     /// Any of its events may have become nameless units.
     pub is_blurred: bool,
+    /// It is one lot of dated records, which the count may have.
+    pub is_dated: bool,
 }
 
 impl Share {
@@ -118,6 +126,7 @@ impl Share {
             may_be_lost,
             was_restored,
             is_blurred,
+            is_dated: false,
         }
     }
 

@@ -42,6 +42,9 @@ impl Oracle {
                 row.at_least() <= history.most(count),
                 "a row bills more than was sent: {row:?}"
             );
+            if history.has_always_waived() && !row.is_final() {
+                hold!(Honest, "a row admits that it has no bound", row.is_unbounded(), "{row:?} claims a bound");
+            }
             self.rows.insert(row.epoch, (count, row.clone()));
         }
         self.trackers.iter_mut().for_each(|history| history.is_just_deleted = false);
@@ -56,15 +59,17 @@ impl Oracle {
                 hold!(LittleInDoubt, "a row becomes final", row.is_final(), "a row is not final: {row:?}");
             }
             let least = self.trackers[self.tracker_named(&row.tracker)].billable(*count);
+            let rows = self.rows.values().filter(|(of, other)| of == count && other.tracker == row.tracker);
             if least > 0 {
                 hold!(
                     CountedOnce,
                     "a row has all its events",
-                    row.at_least() >= least,
+                    rows.map(|(_, row)| row.at_least()).sum::<u64>() >= least,
                     "a row lacks events: {row:?}, of {least}"
                 );
             }
         }
+        let most_rows = if self.faults.has_struck() || self.stepped_us.is_some() { usize::MAX } else { 1 };
         for history in self.trackers.iter().filter(|_| self.keeps_history) {
             for event in &history.events {
                 let count = Count { life: *event.lives.end(), end_ms: *event.ends_ms.end() };
@@ -75,7 +80,7 @@ impl Oracle {
                     hold!(
                         LittleInDoubt,
                         "an ended count has one row",
-                        rows.count() == 1,
+                        (1..=most_rows).contains(&rows.count()),
                         "{count:?} of {:?} has no row of its own",
                         history.plan.name
                     );

@@ -104,6 +104,11 @@ impl Faults {
         self.is_restored || self.players[player].was_ended || (self.retires_the_absent && was_absent)
     }
 
+    /// Whether any fault has struck, after which records may come too late for their window's row, and get another.
+    pub(super) fn has_struck(&self) -> bool {
+        self.players.iter().chain([&self.coordinator]).any(|process| process.was_struck)
+    }
+
     pub(super) fn check_ready(&mut self, player: usize, now_us: u64, is_ready: bool) -> Verdict {
         let process = &mut self.players[player];
         process.has_joined |= is_ready;

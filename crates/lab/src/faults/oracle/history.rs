@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use tallyline_protocol::Name;
 use tallyline_protocol::coordinator::Alarm;
-use tallyline_protocol::definition::{Definition, Mode};
+use tallyline_protocol::definition::{Definition, Fallback, Mode};
 use tallyline_protocol::message::Epoch;
 use tallyline_protocol::player::Operation;
 use tallyline_protocol::window::Window;
@@ -152,6 +152,12 @@ impl History {
     /// Whether a count is from before a reset. Nothing outside tells which events are in it.
     pub fn is_before_reset(&self, epoch: Epoch) -> bool {
         epoch != Epoch::NONE && epoch < self.reset_in
+    }
+
+    /// Whether each of its definitions has let players admit without credit.
+    pub fn has_always_waived(&self) -> bool {
+        let mut definitions = self.versions.iter().flat_map(|version| &version.definition);
+        definitions.all(|it| it.mode == Mode::Shadow || it.when_unavailable == Fallback::Admit)
     }
 
     pub fn has_had_windows(&self) -> bool {

@@ -132,6 +132,11 @@ impl Oracle {
         self.errands.clear();
     }
 
+    /// The player is told to stop, so its holds may be handed over, and stand only once they are confirmed.
+    pub fn note_stop(&mut self, player: usize) {
+        self.trackers.iter_mut().for_each(|history| history.lose_holds(player));
+    }
+
     /// The player may have lost counts, ids and its list of trackers.
     pub fn lose_writes(&mut self, player: usize) {
         self.players[player].has_list = false;
