@@ -1,7 +1,7 @@
 //! Links on which one end is of an older build.
 //!
-//! Both machines are of this build. The greeting and the welcome are rewritten on their way, so each end takes the other
-//! for the older one, and must send nothing that such a peer would misread.
+//! Both machines are of this build. The greeting and the welcome are rewritten on their way, so each end takes the
+//! other for the older one, and must send nothing that such a peer would misread.
 
 use tallyline_protocol::message::{Down, Order, OrderKind, Report, ReportKind, Revision, Up};
 

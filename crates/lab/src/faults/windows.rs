@@ -13,7 +13,7 @@ use super::plan::pick;
 const HOUR_MS: u64 = 3_600_000;
 const DAY_MS: u64 = 24 * HOUR_MS;
 
-/// A kind of window, a zone, an anchor, a boundary, the number of the window that ends there, and the next one's length.
+/// A kind of window, a zone, an anchor, a boundary, the number of the window before it, and the next one's length.
 const CALENDARS: [(Window, &str, &str, &str, u64, u64); 9] = [
     (Window::Second, "Europe/Paris", "none", "2027-01-01T00:00:01Z", 1_798_761_600, 1000),
     (Window::Minute, "UTC", "2026-05-05T10:20:30Z", "2027-01-01T00:01:30Z", 29_979_360, 60_000),

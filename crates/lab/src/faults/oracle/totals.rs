@@ -111,6 +111,10 @@ impl Oracle {
             tally.at_least <= history.most(count),
             "an exact read has too much: {tally:?}"
         );
+        let admitted: u64 = history.certain(count, events).filter(|it| !it.is_unchecked).map(|it| it.amount).sum();
+        if admitted > tally.at_least && !self.faults.is_restored() {
+            hold!(Honest, "a read covers the unreached", admitted <= tally.at_most, "{tally:?} is read, of {admitted}");
+        }
         let doubt = tally.at_most - tally.at_least - tally.written_off;
         if reached.len() == self.names.len() {
             hold!(Honest, "a read of all is one number", doubt == 0, "an exact read gives a range: {tally:?}");
