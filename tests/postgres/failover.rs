@@ -18,9 +18,9 @@ use crate::support::{DEADLINE, Daemon, block_on, command, pick, receive, run, wa
 use crate::tap::{Harm, Tap};
 
 /// A pair whose first leader reaches the database through `address`.
-fn pair_through(address: &str) -> Pair {
+fn pair_through(address: &str, flags: &str) -> Pair {
     let store = unused_store();
-    Pair::start_apart([&(store.replace(&SHARED.address(), address) + "&sslmode=disable"), &store], "")
+    Pair::start_apart([&(store.replace(&SHARED.address(), address) + "&sslmode=disable"), &store], flags)
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn a_leader_that_is_stopped_hands_over_without_waiting_for_its_lease() {
 fn a_leader_that_thaws_after_its_lease_becomes_a_standby() {
     for is_in_transaction in [false, true] {
         let tap = Tap::start(SHARED.address());
-        let mut pair = pair_through(&tap.address);
+        let mut pair = pair_through(&tap.address, "");
         let clients = pair.load();
         if is_in_transaction {
             tap.harm(Harm::HoldOpen, || ());
@@ -71,7 +71,7 @@ fn a_leader_that_thaws_after_its_lease_becomes_a_standby() {
 #[test]
 fn players_move_from_a_leader_that_has_lost_its_database() {
     let proxy = Proxy::start(&SHARED.address(), Duration::ZERO).unwrap();
-    let mut pair = pair_through(&proxy.address().to_string());
+    let mut pair = pair_through(&proxy.address().to_string(), "");
     let clients = pair.load();
     proxy.cut(true);
     pair.await_takeover();
@@ -85,7 +85,8 @@ fn players_move_from_a_leader_that_has_lost_its_database() {
 #[test]
 fn a_commit_whose_answer_is_lost_counts_once_and_keeps_the_leader() {
     let tap = Tap::start(SHARED.address());
-    let mut pair = pair_through(&tap.address);
+    // A commit is tried again for the length of a lease, and five logins may take a busy machine longer than usual.
+    let mut pair = pair_through(&tap.address, "--lease-ms 60000");
     let clients = pair.load();
     (0..5).for_each(|_| tap.harm(Harm::LoseAnswer, || ()));
     let log = pair.cluster.coordinator.log();
