@@ -183,3 +183,19 @@ fn a_threshold_can_be_raised_lowered_and_started_afresh() {
     assert_eq!(cluster.set("default", json!({ "window": "3650d" }))["at_most"], 0);
     assert_eq!(burst(&cluster, "default", 10), 7);
 }
+
+#[test]
+fn a_count_goes_on_under_the_same_boundaries_or_with_keep_usage() {
+    let cluster = Cluster::start("", 1);
+    cluster.set("t", json!({ "threshold": 100, "window": "year", "timezone": "UTC" }));
+    cluster.command("tracker top-up t --amount 50 --id a");
+    assert_eq!(cluster.players[0].acquire(json!({ "tracker": "t", "amount": 120 })), 200);
+    let change = |change| pick(&cluster.set("t", change), &["new_count", "at_least", "topped_up"]);
+    assert_eq!(change(json!({ "timezone": "Etc/UTC" })), json!([false, 120, 50]));
+    assert_eq!(change(json!({ "timezone": "Asia/Tokyo", "keep_usage": true })), json!([false, 120, 50]));
+    assert!(cluster.tracker("t")["window_end"].as_str().unwrap().ends_with("-12-31T15:00:00Z"));
+    assert!(!cluster.command("tracker set t --window 3000d --keep-usage").contains("new count"));
+    assert_eq!(cluster.players[0].acquire(json!({ "tracker": "t", "amount": 31 })), 429);
+    assert_eq!(change(json!({ "window": "month" })), json!([true, 0, 0]));
+    assert_eq!(cluster.tracker("t")["new_count"], false);
+}

@@ -7,6 +7,7 @@ mod commands;
 mod configuration;
 mod connections;
 mod crashes;
+mod deploys;
 mod embedded;
 mod envoy;
 mod fleets;

@@ -78,6 +78,11 @@ impl Checker {
             self.last_alarm
         );
         let index = self.count_in(self.tracker_named(&alarm.tracker), alarm.epoch.unwrap_or_default(), alarm.window);
+        // A count that has only dated records sees no order, so after a reset nothing tells which life it had.
+        let is_reset = alarm.epoch < Some(self.trackers[self.tracker_named(&alarm.tracker)].reset_in);
+        if index.is_none() && is_reset && alarm.event_id.is_none() && !alarm.exact {
+            return Ok(());
+        }
         hold!(OneAlarm, "an alarm has a tracker", index.is_some(), "{alarm:?} is for a deleted tracker");
         let count = &mut self.counts[index.unwrap_or_default()];
         let life = &self.lives[count.life];
