@@ -1,7 +1,8 @@
 //! Tallyline beside Redis, in one run: `cargo bench`.
 //!
 //! It needs `redis-server` on the `PATH`, Debian's PostgreSQL, and Linux. Arguments pick groups by name, as in
-//! `cargo bench --bench versus_redis -- embedded daemon`. A wrong total fails the run, and a missed target does not.
+//! `cargo bench --bench versus_redis -- embedded daemon`. A wrong total fails the run at once, and a missed target at
+//! its end.
 
 mod credit;
 mod daemon;
@@ -56,5 +57,5 @@ fn main() -> Result<()> {
         println!("\n== {name}");
         run()?;
     }
-    Ok(())
+    report::verdict()
 }

@@ -1,8 +1,19 @@
 //! Printing figures, and holding them against targets.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use indicatif::HumanCount;
+
+/// The labels of the targets that were missed.
+static MISSED: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+/// Fails if a target has been missed.
+pub fn verdict() -> anyhow::Result<()> {
+    let missed = MISSED.lock().expect("nothing panics under it");
+    anyhow::ensure!(missed.is_empty(), "missed targets: {}", missed.join("; "));
+    Ok(())
+}
 
 pub fn figure(label: &str, value: impl std::fmt::Display) {
     println!("  {label:<68} {value}");
@@ -19,6 +30,9 @@ pub fn time(label: &str, time: Duration) {
 fn target(label: &str, value: f64, bound: &str, is_met: bool) {
     let digits = if value < 0.01 { 5 } else { 2 };
     figure(label, format_args!("{value:.digits$}  (target {bound}: {})", if is_met { "met" } else { "MISSED" }));
+    if !is_met {
+        MISSED.lock().expect("nothing panics under it").push(label.trim().to_owned());
+    }
 }
 
 pub fn at_most(label: &str, value: f64, most: f64) {
