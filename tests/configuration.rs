@@ -49,6 +49,28 @@ fn the_file_wins_when_it_says_something_new_and_a_bad_one_changes_nothing() {
 }
 
 #[test]
+fn an_entry_that_misses_its_templates_window_is_warned_of() {
+    let cluster = configured(
+        "[trackers]
+        'api:*' = { threshold = 10, window = 'month' }
+        'api:big' = { threshold = 20 }
+        'api:meant' = { threshold = 20, window = 'none' }
+        'api:daily' = { threshold = 20, window = 'day' }
+        'api:follower' = { follows = 'api:*' }
+        'api:trial:*' = { threshold = 5, window = 'none' }
+        'api:trial:a' = { threshold = 6 }
+        other = { threshold = 1 }",
+    );
+    let ran = run(&format!("check-config {}", cluster.path("tallyline.toml").display()));
+    assert_eq!((ran.code, ran.stderr.lines().count()), (0, 1), "{ran:?}");
+    for text in [ran.stderr, cluster.coordinator.log()] {
+        let lines = Vec::from_iter(text.lines().filter(|line| line.contains("for all time")));
+        assert!(lines.len() == 1 && ["api:big", "month", "api:*"].iter().all(|it| lines[0].contains(it)), "{text}");
+    }
+    assert_eq!(cluster.tracker("api:big")["window"], cluster.tracker("other")["window"]);
+}
+
+#[test]
 fn the_example_in_deploy_is_valid() {
     let ran = run(concat!("check-config --json ", env!("CARGO_MANIFEST_DIR"), "/../../deploy/tallyline.toml"));
     assert!(ran.json()["trackers"].as_u64() > Some(0));

@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use tallyline_envoy::{RuleSet, RulesError};
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::Warning;
 use tallyline_protocol::definition::{Change, Definition};
 use tallyline_protocol::number::{CountError, check_unambiguous, parse_count};
-use tallyline_protocol::window::Anchor;
+use tallyline_protocol::window::{Anchor, Window};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -44,6 +43,8 @@ pub struct Config {
     pub(crate) webhooks: Vec<Webhook>,
     /// Its definitions are among those above.
     pub(crate) rules: Option<RuleSet>,
+    /// The entries that count for all time and do not say so.
+    without_window: Vec<Name>,
 }
 
 /// What is wrong with a file, and where.
@@ -116,7 +117,10 @@ impl Config {
         pass_down(&file.trackers, of_rules);
         let mut config = Self::default();
         for (name, change) in file.trackers {
-            let span = change.span();
+            let (span, Change { window, follows, .. }) = (change.span(), change.get_ref());
+            if window.is_none() && follows.as_ref().is_none_or(|it| it.0.is_none()) && !of_rules.contains_key(&name) {
+                config.without_window.push(name.clone());
+            }
             let definition = change.into_inner().apply(of_rules.remove(&name).as_ref(), Anchor(None));
             let definition = definition.map_err(|cause| error(Some(span), &format!("tracker {name:?}: {cause}")))?;
             config.definitions.push((name, definition));
@@ -136,8 +140,20 @@ impl Config {
     }
 
     /// What it probably does not mean.
-    pub fn warnings(&self) -> impl Iterator<Item = Warning> {
-        self.definitions.iter().filter_map(|(name, definition)| definition.warning(name))
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let templates: Vec<_> = self.definitions.iter().filter(|(name, _)| name.is_template()).collect();
+        let lost_windows = self.without_window.iter().filter_map(move |name| {
+            let wider = templates.iter().filter(|(template, _)| template != name && template.matches(name));
+            let (template, Definition { window, .. }) = wider.max_by_key(|(template, _)| template.len())?;
+            (*window != Window::None).then(|| {
+                format!(
+                    "{name:?} counts for all time, since an entry does not take the window ({window}) of the template \
+                     {template:?}: give it `window = \"{window}\"`, or `window = \"none\"` if that is meant"
+                )
+            })
+        });
+        let others = self.definitions.iter().filter_map(|(name, definition)| definition.warning(name));
+        others.map(|warning| warning.to_string()).chain(lost_windows)
     }
 
     /// How many trackers and templates it declares, how many webhooks, and how many rules.
@@ -185,7 +201,6 @@ fn ambiguity(value: &Spanned<DeValue<'_>>) -> Option<(Range<usize>, CountError)>
 #[cfg(test)]
 mod tests {
     use tallyline_protocol::definition::Mark;
-    use tallyline_protocol::window::Window;
 
     use super::*;
 
