@@ -5,7 +5,7 @@ use tallyline_wire::client::send_batch;
 use tallyline_wire::proto::player_client::PlayerClient;
 use tallyline_wire::proto::{BatchRequest, Event, Outcome};
 
-use crate::support::{Cluster, block_on, wait_for, wait_until};
+use crate::support::{Cluster, block_on, pick, wait_for, wait_until};
 
 fn amounts(cluster: &Cluster, amounts: &[u64]) -> Vec<u16> {
     let players = cluster.players.iter().cycle();

@@ -66,7 +66,7 @@ fn both_ways_give_the_same_answers() {
         ("/v1/acquire", r#"{"id": "a"}"#, 200),
         ("/v1/acquire", r#"{"tracker": "long", "id": "é"}"#, 200),
         ("/v1/acquire", r#"{"tracker": "long", "id": "é", "amount": 2}"#, 409),
-        ("/v1/acquire", r#"{"tracker": "long", "amount": 101}"#, 429),
+        ("/v1/acquire", r#"{"tracker": "long", "amount": 100}"#, 429),
         ("/v1/acquire", r#"{"tracker": "none"}"#, 404),
         ("/v1/acquire", r#"{"amount": -1}"#, 400),
         ("/v1/record", r#"{"amount": 2, "id": "b"}"#, 200),

@@ -95,6 +95,16 @@ fn descriptors_are_counted_all_or_none_and_each_gets_its_own_status() {
 }
 
 #[test]
+fn a_cost_above_the_limit_gets_no_retry_after() {
+    let cluster = start("", 1);
+    let headers = |cost| {
+        let response = call(&cluster.players[0], &[costing(cost, "user")]).unwrap();
+        (response.overall_code(), response.response_headers_to_add.len())
+    };
+    assert_eq!([4, 3, 3].map(headers), [(OverLimit, 0), (OK, 0), (OverLimit, 1)]);
+}
+
+#[test]
 fn values_of_any_length_and_any_bytes_have_counts_of_their_own() {
     let cluster = start("", 1);
     let long = "x".repeat(5000);

@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::json;
+use tallyline_player::{Options, Player};
 
-use crate::support::{Cluster, Http, pick, wait_for, wait_until};
+use crate::support::{Cluster, DEADLINE, Http, Reply, block_on, pick, run, wait_for, wait_until};
 
 #[test]
 fn a_spent_tracker_refuses_and_the_others_are_untouched() {
@@ -59,4 +60,40 @@ fn opposite_orders_and_kills_admit_exactly_what_fits() {
     });
     assert_eq!(admitted.load(Ordering::Relaxed), 1500);
     wait_until("exact totals", || ["a", "b", "c"].map(|name| cluster.total(name)) == [[1500; 2], [3000; 2], [4500; 2]]);
+}
+
+#[test]
+fn an_amount_above_the_limit_is_too_large_on_every_route_and_has_no_retry_after() {
+    let cluster = Cluster::start("", 1);
+    let player = &cluster.players[0];
+    for (name, threshold, window) in [("small", 10, "365d"), ("spent", 10, "none"), ("closed", 0, "3650d")] {
+        cluster.set(name, json!({ "threshold": threshold, "window": window }));
+    }
+    let refusal = |reply: Reply| {
+        assert_eq!((reply.status, &reply.json()["reason"]), (429, &json!("spent")));
+        (reply.json().get("too_large").cloned(), reply.headers.contains_key("retry-after"))
+    };
+    let (too_large, usual) = ((Some(json!(true)), false), (None, true));
+    let event = json!({ "tracker": "small", "amount": 11, "id": "a" });
+    for route in ["acquire", "reserve"] {
+        assert_eq!(refusal(player.ask(route, event.clone())), too_large);
+    }
+    let gateway = player.http.with("tallyline-tracker", "small").with("tallyline-amount", "11");
+    assert_eq!(refusal(gateway.get("/v1/forward-auth")), too_large);
+    assert_eq!(player.http.post("/v1/batch", json!({ "events": [event] })).ok()["answers"][0]["too_large"], true);
+    let line = format!("acquire --tracker small --amount 11 --player {}", player.url);
+    assert_eq!(run(&line).stdout, "exhausted, since the amount is above the limit of 10\n");
+    assert_eq!(run(&format!("{line} --json")).json()["too_large"], true);
+
+    assert_eq!(player.acquire(json!({ "all": [{ "tracker": "small" }, { "tracker": "spent", "amount": 10 }] })), 200);
+    assert_eq!(refusal(player.ask("acquire", json!({ "tracker": "small", "amount": 10 }))), usual);
+    assert_eq!(refusal(player.ask("acquire", json!({ "tracker": "closed" }))), usual);
+    let both = json!({ "all": [{ "tracker": "spent" }, { "tracker": "small", "amount": 11 }] });
+    assert_eq!(pick(&player.ask("acquire", both).json(), &["too_large", "refused_by"]), json!([true, "small"]));
+
+    block_on(async {
+        let options = Options::new("app", &cluster.coordinator.url, cluster.path("app")).timeout(DEADLINE);
+        let app = Player::open(options).await.unwrap();
+        assert!(app.tracker("small").unwrap().acquire_detailed(11, None).await.unwrap().too_large);
+    });
 }

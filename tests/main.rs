@@ -16,6 +16,8 @@ mod formats;
 mod groups;
 mod history;
 mod holds;
+#[cfg(target_os = "linux")]
+mod open_files;
 mod outages;
 mod partitions;
 mod plans;

@@ -5,10 +5,11 @@ use std::io::Read;
 
 use rustix::process::Signal;
 use serde_json::json;
+use tallyline_player::{Options, Player};
 use tempfile::TempDir;
 use ureq::tls::{Certificate, ClientCert, PrivateKey, TlsConfig};
 
-use crate::support::{Cluster, Daemon, Http, Ran, command, issue, run, run_daemon, wait_until};
+use crate::support::{Cluster, Daemon, Http, Ran, block_on, command, issue, run, run_daemon, wait_until};
 
 /// A folder with four tokens, and a way to write flags in which `@` stands for that folder.
 fn with_tokens() -> (TempDir, impl Fn(&str) -> String) {
@@ -97,7 +98,7 @@ fn a_player_that_is_turned_away_still_owns_to_the_records_of_a_waiting_batch() {
 #[test]
 fn with_certificates_a_player_speaks_only_for_itself() {
     let (folder, at) = with_tokens();
-    issue(folder.path(), "ca", &["server", "p1"]);
+    issue(folder.path(), "ca", &["server", "p1", "app"]);
     issue(folder.path(), "other-ca", &["stranger"]);
     let port = "--listen=127.0.0.1:0 --tls-cert @server.pem --tls-key @server.key --tls-client-ca @ca.pem";
     let line = format!("coordinator {port} --threshold 10 --admin-token-file @admin");
@@ -115,7 +116,10 @@ fn with_certificates_a_player_speaks_only_for_itself() {
                 PrivateKey::from_pem(&read(&format!("@{name}.key"))).unwrap(),
             )
         });
-        let tls = TlsConfig::builder().root_certs([certificate("ca")].into()).client_cert(identity).build();
+        #[allow(deprecated, reason = "ring is the one provider that is built")]
+        let provider = tokio_rustls::rustls::crypto::ring::default_provider();
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider.into());
+        let tls = tls.root_certs([certificate("ca")].into()).client_cert(identity).build();
         let flags = name.map_or(String::new(), |name| format!("--client-cert @{name}.pem --client-key @{name}.key"));
         // A certificate from another authority fails the handshake, so there is no answer at all.
         let expected = name.map_or((401, 1), |name| if name == "p1" { (200, 0) } else { (0, 1) });
@@ -130,6 +134,13 @@ fn with_certificates_a_player_speaks_only_for_itself() {
         assert_eq!((bearer(&http, &at("@admin")).get("/v1/cluster").status, grpc.code), expected);
         assert_ne!(http.send("PUT", "/v1/trackers/default", "{}").status, 200, "a certificate is no admin token");
     }
+
+    block_on(async {
+        let options = Options::new("app", &coordinator.url, at("@app-folder")).tls_ca_file(at("@ca.pem"));
+        let app = Player::open(options.tls_identity_files(at("@app.pem"), at("@app.key"))).await.unwrap();
+        app.ready().await.unwrap();
+        app.close().await.unwrap();
+    });
 
     let join = |flags: &str| run_daemon(&at(&format!("player --id p2 --listen 127.0.0.1:0 --data-dir @p2 {flags}")));
     join(&format!("{dial} --link-cert @p1.pem --link-key @p1.key")).assert_failed(1, "does not have \"p2\"");

@@ -171,7 +171,9 @@ def test_the_player_answers_as_described(cluster):
             api.check(400, "POST", route, body)
     api.check(200, "POST", "/v1/acquire", {"tracker": "api:acme", "timeout_ms": 300_000})
     api.check(400, "POST", "/v1/acquire", {"tracker": "api:acme", "timeout_ms": 300_001})
-    assert "Retry-After" in api.check(429, "POST", "/v1/acquire", {"tracker": "api:acme", "amount": 1001}).headers
+    assert "Retry-After" in api.check(429, "POST", "/v1/acquire", {"tracker": "api:acme", "amount": 1000}).headers
+    too_large = api.check(429, "POST", "/v1/acquire", {"tracker": "api:acme", "amount": 1001})
+    assert (too_large.json["too_large"], "Retry-After" in too_large.headers) == (True, False)
     assert "Retry-After" not in api.check(429, "POST", "/v1/acquire", {"tracker": "closed"}).headers
 
     for route in ["/v1/reserve", "/v1/settle"]:

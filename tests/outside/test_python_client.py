@@ -53,6 +53,10 @@ def test_tells_of_windows_and_shadow_mode(cluster: Cluster, player: Daemon, conn
         with pytest.raises(ExhaustedError) as caught:
             client.acquire(name)
         assert 3400 < caught.value.retry_after <= 3600
+        assert not caught.value.too_large
+        with pytest.raises(ExhaustedError, match="above the limit") as caught:
+            client.acquire(name, 2)
+        assert (caught.value.too_large, caught.value.retry_after) == (True, None)
     cluster.set("a", mode="shadow")
     client.acquire("a", 100)
     wait_for(lambda: client.acquire("a").would_refuse)

@@ -13,6 +13,7 @@ from cluster import DEADLINE_SECONDS, Cluster, Daemon
 from python_client import Connect
 from relay import Relay
 from tallyline import Client, RejectedError, UnavailableError
+from tallyline._endpoint import _split
 
 pytest_plugins = ["python_client"]
 
@@ -118,3 +119,7 @@ def test_bad_settings_fail_at_once(connect: Connect) -> None:
     for name, value in [("token", "two words"), ("token", ""), ("timeout", 0), ("tls_ca", "ca.pem")]:
         with pytest.raises(ValueError, match=name):
             connect("http://127.0.0.1:7401", **{name: value})
+
+
+def test_a_bare_port_is_on_localhost() -> None:
+    assert _split("7401") == _split("http://7401") == ("http", "localhost", 7401, "localhost:7401")

@@ -36,6 +36,8 @@ fn usage(problem: impl ToString) -> anyhow::Error {
 
 fn main() -> ExitCode {
     name_service::keep_to_built_in_modules();
+    #[allow(deprecated, reason = "ring builds with a C compiler alone, though it has no post-quantum key exchange")]
+    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
     let matches = without_empty_variables(Cli::command()).try_get_matches();
     let result = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli.command.run(),

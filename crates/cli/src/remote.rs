@@ -52,7 +52,7 @@ pub struct CoordinatorOptions {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct PlayerOptions {
-    /// The player: http://HOST:PORT, https://HOST:PORT or unix:PATH
+    /// The player: http://HOST:PORT, https://HOST:PORT, a port on localhost, or unix:PATH
     #[arg(long, env = "TALLYLINE_PLAYER", value_name = "URL", default_value = "http://127.0.0.1:7401")]
     player: String,
     /// The player's client token

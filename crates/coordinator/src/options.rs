@@ -28,7 +28,7 @@ impl std::fmt::Debug for Hidden {
 /// The flags of `tallyline coordinator`.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// Where to serve gRPC and HTTP: HOST:PORT, or unix:PATH
+    /// Where to serve gRPC and HTTP: HOST:PORT, a port on localhost, or unix:PATH
     #[arg(long, env = "TALLYLINE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7400")]
     pub(crate) listen: String,
     /// Where to keep trackers, counts and alarms

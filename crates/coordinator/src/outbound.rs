@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use hyper_util::client::proxy::matcher::Matcher;
+use tokio_rustls::rustls::crypto;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use ureq::ProxyProtocol;
@@ -48,8 +49,10 @@ pub(crate) fn parse_url(text: &str) -> Result<Uri, String> {
 /// A client for `url`. It follows no redirect, and takes any status for an answer.
 pub(crate) fn agent(url: &Uri, roots: &Roots, timeout: Duration) -> ureq::Agent {
     let roots = roots.iter().map(|root| Certificate::from_der(root).to_owned());
+    #[allow(deprecated, reason = "ring is the binary's one provider")]
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(crypto::ring::default_provider().into());
     let config = ureq::Agent::config_builder()
-        .tls_config(TlsConfig::builder().root_certs(roots.into()).build())
+        .tls_config(tls.root_certs(roots.into()).build())
         .timeout_global(Some(timeout))
         .max_redirects(0)
         .http_status_as_error(false)

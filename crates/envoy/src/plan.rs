@@ -161,13 +161,18 @@ impl<'a> Plan<'a> {
         let statuses: Vec<_> = self.matches.iter().map(status).collect();
         let refusals = statuses.iter().filter(|status| status.code() == Code::OverLimit);
         let wait_s = refusals.map(|status| status.duration_until_reset.map(|it| it.seconds)).max();
-        let retry = wait_s.flatten().map(|wait_s| HeaderValue { key: "retry-after".into(), value: wait_s.to_string() });
+        let retry_s = if self.charges.iter().any(Charge::is_too_large) { None } else { wait_s.flatten() };
+        let retry = retry_s.map(|wait_s| HeaderValue { key: "retry-after".into(), value: wait_s.to_string() });
         let code = if wait_s.is_some() { Code::OverLimit } else { Code::Ok };
         RateLimitResponse { overall_code: code.into(), statuses, response_headers_to_add: Vec::from_iter(retry) }
     }
 }
 
 impl Charge {
+    fn is_too_large(&self) -> bool {
+        self.is_over && !self.is_record && self.answer.is_some_and(|answer| answer.is_too_large(self.amount))
+    }
+
     fn status(&self, rule: &Rule, is_refused: bool, wall_ms: u64) -> DescriptorStatus {
         let (limit, remaining, unit, left_ms) = match self.answer.and_then(|it| Some((it, it.standing()?))) {
             Some((answer, standing)) => {

@@ -36,6 +36,8 @@ pub struct Answer {
     pub refused_by: Option<usize>,
     /// It was admitted because a tracker's `mode` is `shadow`, and is known not to fit.
     pub would_refuse: bool,
+    /// It is exhausted by an amount above the limit itself, so waiting will not help. A limit of 0 does not set this.
+    pub too_large: bool,
 }
 
 /// Why an amount does not fit.
@@ -65,6 +67,7 @@ impl Answer {
             reason,
             refused_by: reason.map(|_| answer.part.into()),
             would_refuse: answer.would_refuse,
+            too_large: answer.too_large,
         })
     }
 

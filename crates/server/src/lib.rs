@@ -23,7 +23,6 @@ pub use app::App;
 pub use guard::{Guard, Peer};
 pub use health::Health;
 pub use listener::Listener;
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -127,20 +126,19 @@ impl Port {
 
     /// Serves until `stop`, and then lets open requests finish for a moment.
     pub async fn serve(self, app: App, stop: CancellationToken) {
-        let (connections, room) = (TaskTracker::new(), Arc::new(Semaphore::new(self.max_connections)));
-        let mut was_full = false;
+        let (connections, mut was_full) = (TaskTracker::new(), false);
         while let Some(stream) = stop.run_until_cancelled(self.listener.accept()).await {
-            let permit = room.clone().try_acquire_owned();
-            if permit.is_err() && !was_full {
-                tracing::warn!(open = self.max_connections, "closing new connections: raise --max-connections");
+            let (open, lacks_files) = (connections.len(), listener::is_in_reserve(&stream));
+            let is_full = lacks_files || open >= self.max_connections;
+            if is_full && !was_full {
+                let limit = if lacks_files { "the hard limit on open files (ulimit -Hn)" } else { "--max-connections" };
+                tracing::warn!(open, "closing new connections: raise {limit}");
             }
-            was_full = permit.is_err();
-            let Ok(permit) = permit else { continue };
-            let (tls, guard, app, stop) = (self.tls.clone(), self.guard.clone(), app.clone(), stop.clone());
-            connections.spawn(async move {
-                connection::serve(stream, tls, guard, app, stop).await;
-                drop(permit);
-            });
+            was_full = is_full;
+            if !is_full {
+                let (tls, guard) = (self.tls.clone(), self.guard.clone());
+                connections.spawn(connection::serve(stream, tls, guard, app.clone(), stop.clone()));
+            }
         }
         drop(self.listener);
         connections.close();

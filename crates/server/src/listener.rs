@@ -2,11 +2,14 @@
 
 use std::fs::Permissions;
 use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use tallyline_protocol::quoted;
+use tallyline_wire::client::with_host;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio_util::either::Either;
 
@@ -19,7 +22,19 @@ const SLOW_READER: Duration = Duration::from_secs(30);
 /// Room for a whole fleet that reconnects at once.
 const BACKLOG: u32 = 4096;
 
+/// Open files that callers cannot take from the daemon's folder, its links, its database and its webhooks.
+const RESERVED_FILES: u64 = 128;
+
 pub(crate) type Stream = Either<TcpStream, UnixStream>;
+
+/// Whether `stream` has one of the last descriptors that the process may open. Each new file gets the lowest free one.
+pub(crate) fn is_in_reserve(stream: &Stream) -> bool {
+    let descriptor = match stream {
+        Either::Left(tcp) => tcp.as_raw_fd(),
+        Either::Right(unix) => unix.as_raw_fd(),
+    };
+    getrlimit(Resource::Nofile).current.is_some_and(|limit| descriptor as u64 >= limit - RESERVED_FILES.min(limit / 2))
+}
 
 /// A listening socket.
 #[derive(Debug)]
@@ -42,7 +57,8 @@ impl Listener {
                 .map_err(failed)?;
             return Ok(listener);
         }
-        let found = tokio::net::lookup_host(address).await.map_err(failed)?.min_by_key(|found| found.is_ipv6());
+        let found =
+            tokio::net::lookup_host(with_host(address)).await.map_err(failed)?.min_by_key(|found| found.is_ipv6());
         let found = found.ok_or_else(|| failed(ErrorKind::AddrNotAvailable.into()))?;
         if let Some(needs) = needs.filter(|_| !found.ip().to_canonical().is_loopback()) {
             return Err(PortError::Open { address: quoted(address), needs });

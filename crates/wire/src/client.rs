@@ -7,17 +7,20 @@ use std::time::Duration;
 use futures_util::stream;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::dns::Name;
+use hyper_util::rt::TokioIo;
 use tallyline_protocol::quoted;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Request, Status};
+use tower::ServiceExt;
 
 use crate::proto::player_client::PlayerClient;
 use crate::proto::{Answer, BatchRequest};
 use crate::resolver::resolve;
 use crate::secret::read_small;
+use crate::tls::{Failure, Tls};
 use crate::{FileError, Secret};
 
 /// The metadata in which a standby names the leader.
@@ -82,18 +85,16 @@ pub struct Dialer {
     url: String,
     endpoint: Endpoint,
     bearer: Bearer,
-    /// Kept for the addresses that this one points to.
-    tls: Option<ClientTlsConfig>,
+    tls: Option<Tls>,
 }
 
 impl Dialer {
-    /// Checks the address and reads the files. A bare `HOST:PORT` is `http://`.
+    /// Checks the address and reads the files. A bare `HOST:PORT` is `http://`, and a bare port is on localhost.
     pub fn new(address: &str, credentials: &Credentials) -> Result<Self, DialError> {
         let (url, endpoint) = endpoint(address)?;
-        let tls = match (url.starts_with("https://"), &credentials.ca_file) {
+        let tls = match (is_https(&endpoint), &credentials.ca_file) {
             (true, Some(ca_file)) => Some(tls(ca_file, credentials)?),
             (true, None) => return Err(DialError::NoAuthority(url)),
-            // tonic would send plaintext and say nothing.
             (false, ca) if ca.is_some() || credentials.identity_files.is_some() => {
                 return Err(DialError::Plaintext(url));
             }
@@ -105,7 +106,7 @@ impl Dialer {
             value.set_sensitive(true);
             value
         });
-        Self { url, endpoint, bearer: Bearer(bearer), tls }.secured()
+        Ok(Self { url, endpoint, bearer: Bearer(bearer), tls })
     }
 
     /// One for each of some addresses with commas between.
@@ -115,21 +116,14 @@ impl Dialer {
         addresses.splitn(if is_one { 1 } else { usize::MAX }, ',').map(|it| Self::new(it.trim(), credentials)).collect()
     }
 
-    fn secured(mut self) -> Result<Self, DialError> {
-        if let Some(tls) = self.tls.clone() {
-            self.endpoint = self.endpoint.tls_config(tls).map_err(|error| DialError::Tls(root_cause(&error)))?;
-        }
-        Ok(self)
-    }
-
     /// The leader that this coordinator points to, with the same credentials. A pointer may not drop TLS.
     pub fn follow(&self, leader: &str) -> Result<Self, DialError> {
         let (url, endpoint) = endpoint(leader)?;
-        match (self.tls.is_some(), url.starts_with("https://")) {
+        match (self.tls.is_some(), is_https(&endpoint)) {
             (true, false) => Err(DialError::Downgrade(url)),
             (false, true) => Err(DialError::NoAuthority(url)),
             _ if url.starts_with("unix:") && !self.url.starts_with("unix:") => Err(DialError::Downgrade(url)),
-            _ => Self { url, endpoint, ..self.clone() }.secured(),
+            _ => Ok(Self { url, endpoint, ..self.clone() }),
         }
     }
 
@@ -144,25 +138,56 @@ impl Dialer {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let channel = match self.url.starts_with("unix:") {
-            true => self.endpoint.connect_lazy(),
-            false => self.endpoint.connect_with_connector_lazy(tcp),
+        let kept_alive = |to: Endpoint| to.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE);
+        let channel = match self.tls.clone() {
+            None if self.url.starts_with("unix:") => kept_alive(self.endpoint.clone()).connect_lazy(),
+            None => kept_alive(self.endpoint.clone()).connect_with_connector_lazy(tcp),
+            Some(tls) => {
+                let uri = self.endpoint.uri().clone();
+                // Where tonic has TLS of its own, it would add that to an https:// endpoint.
+                let endpoint = Endpoint::from_static("http://unused.invalid").origin(uri.clone());
+                kept_alive(endpoint).connect_with_connector_lazy(tower::service_fn(move |_: Uri| {
+                    let (tls, uri, dialled) = (tls.clone(), uri.clone(), tcp.clone().oneshot(uri.clone()));
+                    async move {
+                        let stream = tls.shake_hands(uri.host().unwrap_or_default(), dialled.await?.into_inner());
+                        Ok::<_, Failure>(TokioIo::new(stream.await?))
+                    }
+                }))
+            }
         };
         InterceptedService::new(channel, self.bearer.clone())
     }
 }
 
+/// Puts localhost before a bare port. The resolver would take the number for an IPv4 address.
+pub fn with_host(address: &str) -> String {
+    let port = address.trim().trim_end_matches('/');
+    let is_port = !port.is_empty() && port.bytes().all(|byte| byte.is_ascii_digit());
+    if is_port { format!("localhost:{port}") } else { address.to_owned() }
+}
+
+fn is_https(endpoint: &Endpoint) -> bool {
+    endpoint.uri().scheme_str() == Some("https")
+}
+
 fn endpoint(address: &str) -> Result<(String, Endpoint), DialError> {
     let is_unix = address.starts_with("unix:");
-    let url = if is_unix || address.contains("://") { address.to_owned() } else { format!("http://{address}") };
+    let url = match address.split_once("://") {
+        _ if is_unix => address.to_owned(),
+        Some((scheme, rest)) => format!("{scheme}://{}", with_host(rest)),
+        None => format!("http://{}", with_host(address)),
+    };
     let is_plain = |endpoint: &Endpoint| {
         let uri = endpoint.uri();
         let has_host = uri.authority().is_some_and(|it| !it.host().is_empty() && !it.as_str().contains('@'));
-        matches!(uri.scheme_str(), Some("http" | "https")) && has_host && uri.path() == "/"
+        // A port that is out of range would be taken for none.
+        let has_bad_port =
+            uri.port().is_none() && uri.authority().is_some_and(|it| it.as_str().trim_end_matches(':') != it.host());
+        matches!(uri.scheme_str(), Some("http" | "https")) && has_host && !has_bad_port && uri.path() == "/"
     };
     let endpoint = Endpoint::from_shared(url.clone()).ok().filter(|endpoint| is_unix || is_plain(endpoint));
     let endpoint = endpoint.ok_or_else(|| DialError::Address(quoted(address)))?;
-    Ok((url, endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE)))
+    Ok((url, endpoint))
 }
 
 /// Checks an address that others are to be pointed to, and returns it in full.
@@ -175,12 +200,12 @@ pub fn pointer(status: &Status) -> Option<&str> {
     status.metadata().get(LEADER_HEADER)?.to_str().ok()
 }
 
-fn tls(ca_file: &Path, credentials: &Credentials) -> Result<ClientTlsConfig, FileError> {
-    let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read_small(ca_file)?));
-    Ok(match &credentials.identity_files {
-        Some((certificate, key)) => config.identity(Identity::from_pem(read_small(certificate)?, read_small(key)?)),
-        None => config,
-    })
+fn tls(ca_file: &Path, credentials: &Credentials) -> Result<Tls, DialError> {
+    let identity = match &credentials.identity_files {
+        Some((certificate, key)) => Some((read_small(certificate)?, read_small(key)?)),
+        None => None,
+    };
+    Tls::new(&read_small(ca_file)?, identity).map_err(|error| DialError::Tls(root_cause(&*error)))
 }
 
 /// What the transport says for the usual mistakes with TLS, and what they mean.
@@ -218,4 +243,33 @@ pub fn is_transport(status: &Status) -> bool {
 pub async fn send_batch(player: &mut PlayerClient<Connection>, batch: BatchRequest) -> Result<Vec<Answer>, Status> {
     let response = player.batch(stream::iter([batch])).await?.into_inner().message().await?;
     Ok(response.ok_or_else(|| Status::unavailable("the player stopped before it answered"))?.answers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only reads the addresses, and dials nothing.
+    fn urls(addresses: &str) -> Result<Vec<String>, DialError> {
+        Ok(Dialer::several(addresses, &Credentials::default())?.into_iter().map(|dialer| dialer.url).collect())
+    }
+
+    #[test]
+    fn a_bare_port_is_on_localhost() {
+        for address in ["7401", " 7401", "7401/", "http://7401", "localhost:7401"] {
+            assert_eq!(urls(address).unwrap(), ["http://localhost:7401"]);
+        }
+        assert_eq!(urls("7400, [::1]:7410,c3").unwrap(), ["http://localhost:7400", "http://[::1]:7410", "http://c3"]);
+        assert_eq!(urls("unix:7401").unwrap(), ["unix:7401"]);
+        assert_eq!(check_pointer("7400").unwrap(), "http://localhost:7400");
+        assert_eq!(["7401", "0.0.0.0:7401"].map(with_host), ["localhost:7401", "0.0.0.0:7401"]);
+        for address in ["74010", "localhost:74010", ""] {
+            assert!(matches!(urls(address), Err(DialError::Address(_))), "{address}");
+        }
+    }
+
+    #[test]
+    fn https_in_capitals_is_not_dialled_in_the_clear() {
+        assert!(matches!(urls("HTTPS://localhost:7400"), Err(DialError::NoAuthority(_))));
+    }
 }

@@ -44,6 +44,7 @@ impl proto::Event {
             reason: reason.map(str::to_owned),
             refused_by: reason.and(self.part_of(answer)).map(str::to_owned),
             would_refuse: answer.would_refuse.then_some(true),
+            too_large: answer.too_large.then_some(true),
             held: if let Outcome::Settled { held } = answer.outcome { Some(held) } else { None },
         }
     }

@@ -10,6 +10,7 @@ pub mod link;
 mod resolver;
 mod secret;
 mod settings;
+mod tls;
 
 pub use secret::{FileError, Secret, read_small, without_mark};
 

@@ -50,6 +50,8 @@ class Endpoint:
 
 
 def _split(address: str) -> tuple[str, str, int | None, str]:
+    # The resolver would take a bare port for an IPv4 address.
+    address = re.sub(r"^(\w+://)?([0-9]+)/?$", r"\1localhost:\2", address)
     url = urlsplit(address if "://" in address else f"http://{address}")
     has_more = url.path.strip("/") or url.query or url.fragment or "@" in url.netloc
     is_ascii = re.fullmatch(r"[!-~]+", url.netloc)

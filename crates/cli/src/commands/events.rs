@@ -93,6 +93,7 @@ impl Admission {
         let place = answer.refused_by.as_ref().map(|tracker| format!(" on {tracker:?}")).unwrap_or_default();
         let detail = match window_end {
             _ if answer.reason() == "held" => " while holds stand".to_owned(),
+            _ if answer.too_large() => format!(", since the amount is above the limit of {}", answer.limit()),
             Some(end) if status == 3 => format!(" until {end}"),
             _ if answer.degraded() => " with no credit".to_owned(),
             _ if answer.would_refuse() => " in shadow mode, past the threshold".to_owned(),

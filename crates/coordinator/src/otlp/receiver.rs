@@ -53,6 +53,7 @@ impl Settings {
         let usual = exporters.map(|_| format!("http://localhost:{usual_port}"));
         let Some(text) = endpoint.map(str::to_owned).or_else(|| setting("ENDPOINT")).or(usual) else { return Ok(None) };
 
+        let text = if text.parse::<u16>().is_ok() { format!("http://localhost:{text}") } else { text };
         let url = outbound::parse_url(&text)?;
         let is_whole = endpoint.is_none() && variable(&["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"]).is_some();
         let base = text.trim_end_matches('/');
@@ -141,5 +142,15 @@ impl Receiver {
             }
         }
         Err(causes.join("; "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_port_is_on_localhost() {
+        assert_eq!(Settings::new(Some("4318")).unwrap().unwrap().traces_url, "http://localhost:4318/v1/traces");
     }
 }

@@ -38,7 +38,7 @@ pub(super) fn headers(tracker: &str, answer: &Answer) -> Vec<(&'static str, Stri
         headers.push(("ratelimit", item(tracker, [(";r=", Some(standing.remaining)), (";t=", left_s)])));
     }
     let retry_s = match answer.outcome {
-        Outcome::Exhausted => left_s,
+        Outcome::Exhausted if !answer.too_large => left_s,
         Outcome::Held => Some(1),
         _ => None,
     };

@@ -43,7 +43,7 @@ pub struct Options {
     /// The coordinator, which need not be up yet, or several with commas between
     #[arg(long, env = "TALLYLINE_COORDINATOR", value_name = "URL", default_value = "http://127.0.0.1:7400")]
     coordinator: String,
-    /// Where to serve gRPC and HTTP: HOST:PORT, or unix:PATH
+    /// Where to serve gRPC and HTTP: HOST:PORT, a port on localhost, or unix:PATH
     #[arg(long, env = "TALLYLINE_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     listen: String,
     /// Where to keep counts and ids [default: tallyline-data/player-NAME]

@@ -10,7 +10,7 @@
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufReader, Read};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tallyline_protocol::player::disk::Entry;
@@ -43,6 +43,20 @@ impl Position {
     }
 }
 
+/// All the files that writing a journal needs, so that it cannot run out of them halfway.
+pub(super) struct Draft {
+    path: PathBuf,
+    folder: File,
+    file: File,
+}
+
+impl Draft {
+    pub fn open(folder: &Path) -> io::Result<Self> {
+        let path = folder.join("journal.new");
+        Ok(Self { folder: File::open(folder)?, file: File::create(&path)?, path })
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Journal {
     pub file: Arc<File>,
@@ -56,14 +70,13 @@ pub(super) struct Journal {
 impl Journal {
     /// Writes a journal that holds `snapshot`, and puts it in the place of `previous`.
     pub fn write(
-        folder: &Path,
+        Draft { path, folder, file }: Draft,
         version: u32,
         previous: Option<&Self>,
         snapshot: impl Iterator<Item = Entry>,
     ) -> io::Result<Self> {
-        let draft = folder.join("journal.new");
         let number = previous.map_or(1, |previous| previous.number.wrapping_add(1));
-        let (file, length) = (Arc::new(File::create(&draft)?), HEADER_BYTES as u64);
+        let (file, length) = (Arc::new(file), HEADER_BYTES as u64);
         let mut journal = Self { file, number, snapshot_end: 0, length, buffer: Vec::new() };
         let mut snapshot = snapshot.peekable();
         while snapshot.peek().is_some() {
@@ -76,8 +89,8 @@ impl Journal {
         header.extend(crc32fast::hash(&header).to_le_bytes());
         journal.file.write_all_at(&header, 0)?;
         journal.file.sync_data()?;
-        std::fs::rename(draft, folder.join("journal"))?;
-        File::open(folder)?.sync_all()?;
+        std::fs::rename(&path, path.with_file_name("journal"))?;
+        folder.sync_all()?;
         Ok(journal)
     }
 

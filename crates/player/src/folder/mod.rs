@@ -26,12 +26,15 @@ use tallyline_protocol::message::Generation;
 use tallyline_protocol::player::disk::{Counts, Disk, Entry, Slot};
 
 use self::counts::{CountsFile, Header};
-use self::journal::Journal;
+use self::journal::{Draft, Journal};
 use crate::core::Machine;
 use crate::{Error, ErrorKind};
 
 /// The version of both files' format. Versions 2 and 3 only add kinds of entry to the journal.
 const VERSION: u32 = 3;
+
+/// `ENFILE` and `EMFILE`, which have these numbers on every Unix.
+const OUT_OF_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
 
 #[derive(Debug, thiserror::Error)]
 enum Problem {
@@ -62,6 +65,8 @@ pub(crate) struct Folder {
     fsync: bool,
     /// The counts file's last sync, and what its header said then.
     last_sync: Cell<Option<(Instant, [u64; 5])>>,
+    /// A compaction is put off, since no file could be opened.
+    lacks_files: bool,
 }
 
 impl Disk for Folder {
@@ -145,8 +150,20 @@ impl Folder {
     }
 
     fn compact(machine: &mut Machine) -> Result<(), Error> {
+        let folder = machine.disk_mut();
+        let draft = match Draft::open(&folder.path) {
+            // An application that embeds the player may use up the process's files, and the old journal still serves.
+            Err(cause) if OUT_OF_FILES.contains(&cause.raw_os_error()) => {
+                if !std::mem::replace(&mut folder.lacks_files, true) {
+                    tracing::warn!(%cause, "the journal grows until a file can be opened: raise the limit on them");
+                }
+                return Ok(());
+            }
+            draft => draft.map_err(|cause| error(&folder.path, cause))?,
+        };
+        folder.lacks_files = false;
         let folder = machine.disk();
-        let journal = Journal::write(&folder.path, VERSION, Some(&folder.journal), machine.snapshot());
+        let journal = Journal::write(draft, VERSION, Some(&folder.journal), machine.snapshot());
         let folder = machine.disk_mut();
         folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
         folder.counts.set(Header::Written, folder.journal.position().0);

@@ -13,7 +13,7 @@ use tallyline_protocol::player::{Recovery, Settings};
 use tallyline_wire::host;
 
 use super::counts::{CountsFile, Header};
-use super::journal::{Journal, Position};
+use super::journal::{Draft, Journal, Position};
 use super::{Folder, Problem, VERSION, error};
 use crate::Error;
 use crate::core::Machine;
@@ -76,7 +76,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
         }
         let generation = Generation(host::random_u64());
         let identity = Identity { name: name.clone(), generation, cluster: None, id_key: host::random() };
-        Journal::write(path, VERSION, None, [Entry::Identity(identity)].into_iter())?;
+        Journal::write(Draft::open(path)?, VERSION, None, [Entry::Identity(identity)].into_iter())?;
     }
 
     let was_running = counts.get(Header::Boot) != 0;
@@ -135,7 +135,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let is_noted = counts.get(Header::Generation) == identity.generation.0;
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());
     let is_in_doubt = is_copy || (has_rebooted && !was_fsync);
-    let folder = Folder { path: path.to_owned(), counts, journal, fsync, last_sync: None.into() };
+    let folder = Folder { path: path.to_owned(), counts, journal, fsync, last_sync: None.into(), lacks_files: false };
     Ok((recovery.finish(host::now(), folder, last_order, last_serial), is_in_doubt))
 }
 

@@ -57,6 +57,8 @@ pub struct Answer {
     pub part: u8,
     /// It was admitted in shadow mode, and is known not to fit.
     pub would_refuse: bool,
+    /// It is exhausted by an amount above the limit itself, so waiting will not help.
+    pub too_large: bool,
     /// When the window ends, by the coordinator's clock.
     pub window_end_ms: Option<u64>,
     /// How long that is from now.
@@ -74,6 +76,16 @@ impl Answer {
         answers.min_by_key(|answer| answer.remaining.unwrap_or(u64::MAX)).expect("an event has a part")
     }
 
+    /// This answer, for an acquire of `amount` that is not counted.
+    pub(super) fn refusing(self, amount: u64) -> Self {
+        Self { too_large: self.outcome == Outcome::Exhausted && self.is_too_large(amount), ..self }
+    }
+
+    /// Whether `amount` is above the limit itself. A limit of 0 closes a tracker, and is no fault of the amount.
+    pub fn is_too_large(&self, amount: u64) -> bool {
+        self.limit.is_some_and(|limit| limit > 0 && amount > limit)
+    }
+
     /// Where the tracker stands, if the player knows.
     pub fn standing(&self) -> Option<Standing> {
         Some(Standing { limit: self.limit?, remaining: self.remaining?, window_end_ms: self.window_end_ms })
@@ -87,6 +99,7 @@ impl From<Outcome> for Answer {
             outcome,
             part: 0,
             would_refuse: false,
+            too_large: false,
             window_end_ms: None,
             window_left_us: None,
             window_ms: None,
@@ -103,6 +116,7 @@ impl Meter {
             outcome,
             part: 0,
             would_refuse: false,
+            too_large: false,
             window_end_ms: expiry.map(|expiry| expiry.end_ms),
             window_left_us: expiry.map(|expiry| expiry.at_us.saturating_sub(now.steady_us)),
             window_ms: expiry.map(|expiry| expiry.length_ms()),

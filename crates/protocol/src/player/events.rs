@@ -71,7 +71,7 @@ impl<D: Disk> Player<D> {
     fn conclude(&mut self, slot: Slot, outcome: Outcome, amount: u64, id: Option<&Name>) -> Answer {
         let outcome = self.meters[slot].refuse(outcome, amount, id);
         self.watch_idleness(slot);
-        self.meters[slot].answer(self.now, outcome)
+        self.meters[slot].answer(self.now, outcome).refusing(amount)
     }
 
     pub(super) fn enqueue(&mut self, slot: Slot, amount: u64, id: Option<Name>, wait: Wait, is_group: bool) {

@@ -205,13 +205,13 @@ impl<D: Disk> Player<D> {
         let is_spent = |member: &Member| !member.is_done && self.is_spent_for(member.slot, member.amount);
         let spent: Vec<_> = (0..group.members.len()).filter(|&index| is_spent(&group.members[index])).collect();
         let answers = spent.into_iter().rev().map(|index| self.refuse_at(group, index, Outcome::Exhausted));
-        answers.max_by_key(|answer| answer.window_left_us.unwrap_or(u64::MAX))
+        answers.max_by_key(|answer| (answer.too_large, answer.window_left_us.unwrap_or(u64::MAX)))
     }
 
     fn refuse_at(&mut self, group: &Group, index: usize, outcome: Outcome) -> Answer {
         let member = &group.members[index];
         let outcome = self.meters[member.slot].refuse(outcome, member.amount, group.id());
-        self.answer_for(member, outcome)
+        self.answer_for(member, outcome).refusing(member.amount)
     }
 
     fn has_credit(&self, member: &Member, turn: Option<Slot>) -> bool {
