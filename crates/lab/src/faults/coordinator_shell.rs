@@ -130,6 +130,7 @@ impl World<'_> {
     fn read_statuses(&mut self) -> Verdict {
         for tracker in 0..self.plan.trackers.len() {
             if let Some(status) = self.status(tracker) {
+                self.witness(&status);
                 self.oracle.check_status(&status)?;
                 self.check(|checker| checker.check_status(&status))?;
             }
@@ -214,6 +215,7 @@ impl World<'_> {
         let (mut alarms, mut rows, mut dies) = (Vec::new(), Vec::new(), false);
         let Ok(effects) = machine.flush(|writes| {
             store.apply(&writes);
+            self.digest.iter_mut().for_each(|digest| digest.add_writes(&writes));
             (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
             rows.extend(writes.usage().cloned());
             Ok::<_, Infallible>(())
@@ -259,6 +261,7 @@ impl World<'_> {
 
     /// The checker sees even an effect that dies with the process, since the store holds what it rests on.
     fn carry_out(&mut self, effect: Effect, is_alive: bool) -> Verdict {
+        self.witness(&effect);
         let (link, item) = match effect {
             Effect::Send { link, message, .. } => {
                 let connection = &self.connections[link.0 as usize];

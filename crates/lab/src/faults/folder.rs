@@ -62,6 +62,7 @@ pub(super) struct Folder {
     pub kept_nameless: bool,
     /// What has been appended since the shell last looked.
     pub appended: Vec<Entry>,
+    pub published: Vec<(Slot, Counts, u64)>,
 }
 
 impl Folder {
@@ -77,6 +78,7 @@ impl Folder {
             tear: None,
             kept_nameless: false,
             appended: Vec::new(),
+            published: Vec::new(),
         }
     }
 
@@ -162,6 +164,7 @@ impl Disk for Folder {
 
     fn publish(&mut self, slot: Slot, counts: Counts, headroom: u64) -> Result<(), Infallible> {
         if self.takes_overwrites() {
+            self.published.push((slot, counts, headroom));
             let index = slot.0 as usize;
             let empty = || StoredSlot { counts: Versions(vec![Counts::default()]), headroom: 0, counted: 0 };
             self.slots.resize_with(self.slots.len().max(index + 1), empty);

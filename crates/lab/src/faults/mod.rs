@@ -13,6 +13,7 @@ mod checker;
 mod clients;
 mod coordinator_shell;
 mod deploys;
+mod digest;
 mod ending;
 mod folder;
 mod mischief;
@@ -37,34 +38,43 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use verdict::{Failure, Promise, Summary};
 
+use self::digest::Digest;
 use self::verdict::Broken;
-use self::world::{Log, World};
+use self::world::World;
 
 /// Runs one seed.
 pub fn run(seed: u64) -> Result<Summary, Failure> {
-    run_with(seed, None, true)
+    run_in(&mut World::new(seed, None), seed)
 }
 
 /// Runs one seed on a store that takes any coordinator's commits, to show what the fence is for.
 pub fn run_without_fence(seed: u64) -> Result<Summary, Failure> {
-    run_with(seed, None, false)
+    let mut world = World::new(seed, None);
+    world.has_fence = false;
+    run_in(&mut world, seed)
 }
 
 /// Runs one seed, and describes each step to `log`.
 pub fn replay(seed: u64, log: &mut dyn FnMut(fmt::Arguments<'_>)) -> Result<Summary, Failure> {
-    run_with(seed, Some(log), true)
+    run_in(&mut World::new(seed, Some(log)), seed)
 }
 
-fn run_with(seed: u64, log: Log<'_>, has_fence: bool) -> Result<Summary, Failure> {
-    let mut world = World::new(seed, log);
-    world.has_fence = has_fence;
+/// Runs one seed, and returns a digest of every message, write, answer and status.
+pub fn digest(seed: u64) -> Result<u64, Failure> {
+    let mut world = World::new(seed, None);
+    world.digest = Some(Digest::new());
+    run_in(&mut world, seed)?;
+    Ok(world.digest.as_ref().map_or(0, Digest::finish))
+}
+
+fn run_in(world: &mut World<'_>, seed: u64) -> Result<Summary, Failure> {
     let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(Broken { promise: Promise::NoPanic, check: "assertions hold", detail: text.unwrap_or_default().to_owned() })
     });
     world.summary.take_chances();
     match result {
-        Ok(()) => Ok(world.summary),
+        Ok(()) => Ok(std::mem::take(&mut world.summary)),
         Err(Broken { promise, check, detail }) => Err(Failure { seed, at_us: world.now_us, promise, check, detail }),
     }
 }

@@ -191,6 +191,7 @@ impl World<'_> {
         let (origin_us, token) = (shell.clock_origin_us, self.pick_coordinator());
         self.connections.push(Connection::new(player, &hello, token, origin_us));
         self.oracle.note_dial(player);
+        self.witness(&hello);
         self.flush_player(player, None, None)?;
         self.machine(player).disk_mut().sync();
         self.send_up(connection, Upward::Hello(hello));
@@ -291,6 +292,9 @@ impl World<'_> {
         let now = self.player_now(player);
         let Ok(effects) = self.machine(player).flush();
         let appended = std::mem::take(&mut self.machine(player).disk_mut().appended);
+        let published = std::mem::take(&mut self.machine(player).disk_mut().published);
+        self.witness((player, &appended, published, at_once.as_ref().map(|(_, answer)| answer)));
+        self.witness((&effects.answers, &effects.messages, effects.must_sync, &effects.dropped));
         self.check(|checker| checker.check_dated(player, &appended))?;
         let hands_over = appended.contains(&Entry::HandedOver(true));
         let mut answers = Vec::from_iter(at_once);

@@ -13,6 +13,7 @@ use tallyline_protocol::message::Revision;
 use super::checker::Checker;
 use super::clients::Clients;
 use super::coordinator_shell::CoordinatorShell;
+use super::digest::Digest;
 use super::network::Connection;
 use super::oracle::{Moment, Oracle};
 use super::plan::Plan;
@@ -66,6 +67,7 @@ pub(super) struct World<'a> {
     pub alarms: Vec<Alarm>,
     /// The store refuses the commits of a leader that has been replaced.
     pub has_fence: bool,
+    pub digest: Option<Digest>,
     agenda: BinaryHeap<Reverse<(u64, u64, Step)>>,
     last_number: u64,
     log: Log<'a>,
@@ -86,6 +88,7 @@ impl<'a> World<'a> {
             is_restored: false,
             alarms: Vec::new(),
             has_fence: true,
+            digest: None,
             summary: Summary::default(),
             stalls_end_us: 0,
             healed: false,
@@ -224,6 +227,13 @@ impl<'a> World<'a> {
     pub fn log(&mut self, line: fmt::Arguments<'_>) {
         if let Some(log) = &mut self.log {
             log(format_args!("{:>8} {line}", self.now_us));
+        }
+    }
+
+    /// Adds an output of a machine to the digest, if one is kept.
+    pub fn witness(&mut self, output: impl fmt::Debug) {
+        if let Some(digest) = &mut self.digest {
+            digest.add((self.now_us, output));
         }
     }
 
