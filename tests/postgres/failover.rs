@@ -7,7 +7,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tallyline_lab::live::Proxy;
+use tallyline_live::Proxy;
 use tallyline_player::{Options, Outcome, Player};
 use tempfile::TempDir;
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
-use tallyline_lab::live::Process;
+use tallyline_live::Process;
 use tallyline_wire::client::{Credentials, Dialer};
 
 use super::{BINARY, Http, Reply, wait_for, wait_until};

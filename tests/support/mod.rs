@@ -15,7 +15,7 @@ pub use daemon::Daemon;
 pub use fixtures::{assert_format_2_goes_on, copy, fixture};
 pub use http::{Http, Reply};
 use serde_json::{Value, json};
-use tallyline_lab::live::{Proxy, Traffic};
+use tallyline_live::{Proxy, Traffic};
 use tempfile::TempDir;
 pub use webhook::receive;
 

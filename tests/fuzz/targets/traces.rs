@@ -1,5 +1,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    tallyline_lab::trace::fuzzing::read(input);
+    tallyline_traces::fuzzing::read(input);
 });

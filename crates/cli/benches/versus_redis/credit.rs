@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tallyline_lab::simulator::{Setup, Simulator, unobserved};
-use tallyline_lab::synthetic::{Distribution, players};
-use tallyline_lab::trace::{self, Event, ReadOptions};
+use tallyline_experiments::simulator::{Setup, Simulator, unobserved};
 use tallyline_protocol::ledger::Totals;
 use tallyline_protocol::strategies::StrategyName;
+use tallyline_traces::synthetic::{Distribution, players};
+use tallyline_traces::{self as trace, Event, ReadOptions};
 
 use crate::report;
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tallyline_lab::live::Proxy;
+use tallyline_live::Proxy;
 use tallyline_player::{Outcome, Tracker};
 use tallyline_wire::proto::{ListUsageRequest, SetTrackerRequest, WatchAlarmsRequest};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
-use tallyline_lab::live::Proxy;
+use tallyline_live::Proxy;
 use tallyline_player::{Outcome, Player};
 
 use crate::redis::{Client, Redis};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use tallyline_lab::live::{Process, Proxy};
+use tallyline_live::{Process, Proxy};
 use tallyline_player::{Options, Player};
 use tallyline_wire::client::{Connection, Credentials, Dialer};
 use tallyline_wire::proto::coordinator_client::CoordinatorClient;

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use tallyline_lab::synthetic::Distribution;
 use tallyline_protocol::number::{count_in, parse_count};
 use tallyline_protocol::strategies::StrategyName;
+use tallyline_traces::synthetic::Distribution;
 
 use super::play::{Source, Summary, replay};
 use crate::output::{self, Output, count, table};

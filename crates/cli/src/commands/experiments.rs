@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tallyline_lab::experiments::{self, Ratios};
+use tallyline_experiments::{self as experiments, Ratios};
 
 use crate::output::{Output, progress_bar, table};
 

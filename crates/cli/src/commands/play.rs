@@ -10,14 +10,14 @@ use prost::Message;
 use serde::Serialize;
 use tallyline_coordinator::TuningOptions;
 use tallyline_coordinator::ledger::Recorder;
-use tallyline_lab::live::{self, Cluster};
-use tallyline_lab::simulator::{Passing, Setup, Simulator, simulate};
-use tallyline_lab::synthetic::{self, Distribution};
-use tallyline_lab::trace::{self, Deal, Event, ReadOptions, Trace};
+use tallyline_experiments::simulator::{Passing, Setup, Simulator, simulate};
+use tallyline_live::{self as live, Cluster};
 use tallyline_protocol::definition::Definition;
 use tallyline_protocol::ledger::{Entry, ROUNDS_KEPT};
 use tallyline_protocol::number::{count_in, parse_count};
 use tallyline_protocol::strategies::StrategyName;
+use tallyline_traces::synthetic::{self, Distribution};
+use tallyline_traces::{self as trace, Deal, Event, ReadOptions, Trace};
 use tallyline_wire::proto;
 
 use crate::output::{self, Output, count, facts, progress_bar};

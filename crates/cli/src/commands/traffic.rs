@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use serde::Serialize;
-use tallyline_lab::live::{self, LiveError};
+use tallyline_live::{self as live, LiveError};
 use tallyline_protocol::Name;
 use tallyline_protocol::number::count_in;
 use tallyline_wire::proto::{self, GetTrackerRequest, ListAlarmsRequest};

@@ -47,7 +47,7 @@ pub fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
     for (seq, body) in (1..).zip([
         welcome,
         Down::Defined(vec![name("t")]),
-        Down::Listed { last_deletion: None, heard: None },
+        Down::Listed { last_deletion: None, heard: None, freed_to_ms: None },
         Down::Synced,
         order(OrderKind::Grant),
     ]) {

@@ -19,6 +19,7 @@ mod ids;
 mod leaving;
 mod lingering;
 mod link;
+pub mod memory;
 mod meter;
 mod meters;
 mod outage;

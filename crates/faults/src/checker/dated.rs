@@ -1,0 +1,44 @@
+//! Following the records that a player gives up by their date, since no order has bound them to a count.
+
+use tallyline_protocol::message::{Dated, Generation};
+use tallyline_protocol::player::disk::Entry;
+
+use super::Checker;
+use crate::verdict::{Verdict, hold};
+
+impl Checker {
+    /// Takes what a step has added to a player's journal, ahead of the step's events.
+    pub fn check_dated(&mut self, player: usize, entries: &[Entry]) -> Verdict {
+        for entry in entries {
+            let Entry::Dated(dated, _) = entry else { continue };
+            let tracker = self.tracker_named(&dated.tracker);
+            let meter = &mut self.players[player].meters[tracker];
+            let unbound: u64 = meter.unbound.drain(..).map(|(amount, _)| amount).sum();
+            hold!(
+                CountedOnce,
+                "dated records are the unbound ones",
+                dated.amount == unbound,
+                "p{player} has {unbound} in no count, and gives up {dated:?}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Dated records have arrived. From now on each count that they may belong to can have them, once.
+    pub fn take_dated(&mut self, player: usize, dated: &Dated) {
+        self.may_doubt = true;
+        let tracker = self.tracker_named(&dated.tracker);
+        let Some(life) = self.trackers[tracker].life else { return };
+        let windows = &self.trackers[tracker].plan.windows;
+        let windows = [None, Some(windows.number_at(dated.at_ms.min(self.wall_ms)))];
+        // A past window is counted in the life that it had before any reset.
+        let lives = (0..self.lives.len()).filter(|&it| it == life || self.lives[it].reset_of == Some(tracker));
+        for (life, window) in lives.flat_map(|life| windows.map(|window| (life, window))).collect::<Vec<_>>() {
+            let count = self.count_of_life(tracker, life, window);
+            let share = self.counts[count].share(player, Generation(!dated.number));
+            if !std::mem::replace(&mut share.is_dated, true) {
+                share.push(self.step, dated.amount, None);
+            }
+        }
+    }
+}
