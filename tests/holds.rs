@@ -257,9 +257,10 @@ fn in_rust_a_hold_is_settled_or_dropped_or_detached() {
         player.close().await.unwrap();
 
         let player = Player::open(options).await.unwrap();
+        // A hold that was handed over stands again once the coordinator has confirmed it.
+        player.ready().await.unwrap();
         assert!(player.settle(&[("a", 20), ("b", 5)], "detached").unwrap());
         player.record_all(&[("a", 1), ("b", 2)], None).unwrap();
-        player.ready().await.unwrap();
         player.close().await.unwrap();
     });
     assert_eq!([cluster.total("a"), cluster.total("b")], [[31, 31], [17, 17]]);
