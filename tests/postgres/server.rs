@@ -194,14 +194,21 @@ impl Postgres {
     pub fn await_replay(&self, replica: &Self) {
         let query =
             format!("SELECT pg_last_wal_replay_lsn() >= '{}'", self.sql("postgres", "SELECT pg_current_wal_lsn()"));
-        crate::support::wait_until("the replica", || replica.sql("postgres", &query) == "t");
+        replica.await_answer(&query, "t");
     }
 
     /// Has this replica go on receiving, and show nothing new.
     pub fn pause_replay(&self) {
         self.sql("postgres", "SELECT pg_wal_replay_pause()");
-        let state = || self.sql("postgres", "SELECT pg_get_wal_replay_pause_state()");
-        crate::support::wait_until("the pause", || state() == "paused");
+        self.await_answer("SELECT pg_get_wal_replay_pause_state()", "paused");
+    }
+
+    fn await_answer(&self, query: &str, answer: &str) {
+        let start = Instant::now();
+        while self.sql("postgres", query) != answer {
+            assert!(start.elapsed() < Duration::from_secs(60), "{query} never gives {answer}");
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     pub fn promote(&self) {

@@ -189,7 +189,7 @@ impl World<'_> {
                 if let Up::Dated(dated) = &message.body {
                     self.summary.note("dated records");
                     self.checker.note_clock(now.wall_ms);
-                    self.checker.take_dated(player, dated);
+                    self.checker.take_dated(player, dated, now.wall_ms.max(self.coordinator.store.cluster.wall_ms));
                 }
                 machine.receive(now, link, message, 0);
                 if has_pins {

@@ -25,15 +25,21 @@ impl Checker {
     }
 
     /// Dated records have arrived. From now on each count that they may belong to can have them, once.
-    pub fn take_dated(&mut self, player: usize, dated: &Dated) {
+    ///
+    /// A date in the future counts now. The coordinator's time is `least_ms` or later, since a restart can forget the
+    /// latest time that it has seen.
+    pub fn take_dated(&mut self, player: usize, dated: &Dated, least_ms: u64) {
         self.may_doubt = true;
         let tracker = self.tracker_named(&dated.tracker);
         let Some(life) = self.trackers[tracker].life else { return };
         let windows = &self.trackers[tracker].plan.windows;
-        let windows = [None, Some(windows.number_at(dated.at_ms.min(self.wall_ms)))];
+        let [first, last] = [least_ms, self.wall_ms].map(|now_ms| windows.number_at(dated.at_ms.min(now_ms)));
+        let windows = (first..=last).map(Some).chain([None]);
         // A past window is counted in the life that it had before any reset.
         let lives = (0..self.lives.len()).filter(|&it| it == life || self.lives[it].reset_of == Some(tracker));
-        for (life, window) in lives.flat_map(|life| windows.map(|window| (life, window))).collect::<Vec<_>>() {
+        for (life, window) in
+            lives.flat_map(|life| windows.clone().map(move |window| (life, window))).collect::<Vec<_>>()
+        {
             let count = self.count_of_life(tracker, life, window);
             let share = self.counts[count].share(player, Generation(!dated.number));
             if !std::mem::replace(&mut share.is_dated, true) {
