@@ -36,7 +36,7 @@ pub(super) struct PlayerShell {
     /// It is stopping, and dials only to say goodbye.
     pub is_draining: bool,
     pub revision: Revision,
-    process: u64,
+    pub process: u64,
     clock_origin_us: u64,
     wall_origin_ms: u64,
     heard_us: u64,
@@ -164,7 +164,7 @@ impl World<'_> {
     pub fn stop_player(&mut self, player: usize) -> Verdict {
         self.begin_drain(player)?;
         if self.random.random() {
-            self.within(self.plan.outage_us, Step::EndDrain(player));
+            self.within(self.plan.outage_us, Step::EndDrain { player, process: self.players[player].process });
             return Ok(());
         }
         self.end_drain(player)

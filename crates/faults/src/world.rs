@@ -40,7 +40,7 @@ pub(super) enum Step {
     TickPlayer(usize),
     WatchLink(usize),
     Dial(usize),
-    EndDrain(usize),
+    EndDrain { player: usize, process: u64 },
     GiveUp { player: usize, ticket: u64 },
 }
 
@@ -162,7 +162,7 @@ impl<'a> World<'a> {
             Step::TickPlayer(player)
             | Step::WatchLink(player)
             | Step::Dial(player)
-            | Step::EndDrain(player)
+            | Step::EndDrain { player, .. }
             | Step::GiveUp { player, .. } => self.players[player].frozen_until_us,
             Step::Event | Step::Incident | Step::StartCoordinator | Step::StartPlayer(_) => 0,
         }
@@ -183,7 +183,8 @@ impl<'a> World<'a> {
             Step::TickPlayer(player) => self.tick_player(player),
             Step::WatchLink(player) => self.watch_link(player),
             Step::Dial(player) => self.dial(player),
-            Step::EndDrain(player) => self.end_drain(player),
+            Step::EndDrain { player, process } if process == self.players[player].process => self.end_drain(player),
+            Step::EndDrain { .. } => Ok(()),
             Step::GiveUp { player, ticket } => self.give_up(player, ticket),
         }
     }

@@ -27,8 +27,10 @@ pub(super) enum Call {
 impl Checker {
     /// Whether any tracker that shares this one's definition has had two kinds of window.
     pub fn has_changed_windows(&self, tracker: usize) -> bool {
-        let siblings = self.trackers.iter().filter(|other| other.plan.source == self.trackers[tracker].plan.source);
-        let mut lives = siblings.filter_map(|tracker| Some(&self.lives[tracker.life?].versions));
+        let is_sibling = |&other: &usize| self.trackers[other].plan.source == self.trackers[tracker].plan.source;
+        let present = (0..self.trackers.len()).filter(is_sibling).filter_map(|other| self.trackers[other].life);
+        let reset = self.lives.iter().filter(|life| life.reset_of.as_ref().is_some_and(is_sibling));
+        let mut lives = present.map(|life| &self.lives[life]).chain(reset).map(|life| &life.versions);
         lives.any(|versions| versions.iter().any(|definition| definition.window != versions[0].window))
     }
 
@@ -67,10 +69,11 @@ impl Checker {
         let (index, tracker) = (tracker, &mut self.trackers[tracker]);
         let life = tracker.life.expect("it is defined");
         let definition = self.lives[life].versions[self.lives[life].latest()].clone();
+        let end_ms = tally.span.map_or(u64::MAX, |span| span.end_ms);
         let call = match adjustment {
             Adjustment::TopUp(amount) => {
                 let Life { versions, top_ups, .. } = &mut self.lives[life];
-                top_ups.add(versions.len(), tally.span.map_or(u64::MAX, |span| span.end_ms), amount);
+                top_ups.add(versions.len(), end_ms, amount);
                 versions.push(definition);
                 Call::Set(vec![(life, self.lives[life].latest())])
             }

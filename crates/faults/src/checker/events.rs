@@ -129,8 +129,10 @@ impl Checker {
         if outcome == Outcome::TooManyHolds {
             return Ok(());
         }
-        // A group may time out on a part that a retry has counted meanwhile.
-        if let Some(due) = due.filter(|_| !request.is_group() || outcome != Outcome::Unavailable) {
+        // A group may time out on a part that a retry has counted meanwhile, and a stop ends a reserve that waits.
+        let may_give_up =
+            request.is_group() || (request.operation == Operation::Reserve && request.begun_us < self.now_us);
+        if let Some(due) = due.filter(|_| !may_give_up || outcome != Outcome::Unavailable) {
             let is_repeat = due == Outcome::Admitted && outcome.is_admitted() && !request.is_plain();
             hold!(
                 CountedOnce,

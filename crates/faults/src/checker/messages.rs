@@ -123,6 +123,9 @@ impl Checker {
                     let is_reborn = [&plan.name, &plan.source].into_iter().any(|name| witness.reborn.contains(name));
                     if (is_missing || is_reborn) && !meter.is_undefined && witness.has_list {
                         meter.erase();
+                    } else if is_reborn && witness.has_list {
+                        // A deleted tracker's hold may have been settled since.
+                        meter.ids.clear();
                     }
                     meter.is_undefined = is_missing;
                     meter.is_shadow = witness.shadows.contains(&plan.source);

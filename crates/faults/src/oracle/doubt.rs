@@ -69,13 +69,17 @@ impl Oracle {
                 );
             }
         }
-        let most_rows = if self.faults.has_struck() || self.stepped_us.is_some() { usize::MAX } else { 1 };
         for history in self.trackers.iter().filter(|_| self.keeps_history) {
             for event in &history.events {
                 let count = Count { life: *event.lives.end(), end_ms: *event.ends_ms.end() };
                 let is_over = count.life < history.life() || count.end_ms.saturating_add(CLOSING_MS) < self.now.wall_ms;
                 let rows = self.rows.values().filter(|(of, row)| *of == count && row.tracker == history.plan.name);
 
+                // Records that reach the coordinator after their window's row is final get a row beside it.
+                let may_be_late = self.faults.has_struck()
+                    || self.stepped_us.is_some()
+                    || history.events.iter().any(|it| it.is_unchecked && it.ends_ms.contains(&count.end_ms));
+                let most_rows = if may_be_late { usize::MAX } else { 1 };
                 if is_over && history.billable(count) > 0 {
                     hold!(
                         LittleInDoubt,

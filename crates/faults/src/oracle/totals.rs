@@ -189,7 +189,8 @@ impl Oracle {
         // Each change may arm an alarm again.
         let armed: usize = history.topped_up_since(0, count.end_ms).map(|it| alarms_like(alarm, &it)).sum();
         let is_same = |(of, it): &&(Count, Alarm)| (*of, it.kind, it.threshold) == (count, alarm.kind, alarm.threshold);
-        let is_same_row = |(_, it): &&(Count, Alarm)| it.epoch == alarm.epoch || !self.faults.has_struck();
+        let has_one_row = !self.faults.has_struck() && self.stepped_us.is_none();
+        let is_same_row = |(_, it): &&(Count, Alarm)| it.epoch == alarm.epoch || has_one_row;
         let fired = history.alarms.iter().filter(is_same).filter(is_same_row).count();
         if !self.faults.is_restored() {
             hold!(OneAlarm, "an alarm is seen once", fired < armed, "an alarm fires twice: {alarm:?}");

@@ -158,7 +158,8 @@ impl History {
     fn row_at(&self, tracker: &Name, at_ms: u64) -> Option<Epoch> {
         let places = (tracker.clone(), 0, Epoch::NONE)..=(tracker.clone(), at_ms, Epoch(u64::MAX));
         let &(.., epoch) = self.places.range(places).next_back()?;
-        self.rows[&epoch].span.is_some_and(|span| span.holds(at_ms)).then_some(epoch)
+        let row = &self.rows[&epoch];
+        (row.span.is_some() && at_ms < row.ended_ms).then_some(epoch)
     }
 
     pub fn has_row_at(&self, tracker: &Name, at_ms: u64) -> bool {

@@ -364,8 +364,8 @@ impl Tracker {
             }
         }
         self.sweep.reseat(&old_seats);
-        // A window that no player heard of has nothing to show, and late reports may still come for the one before.
-        if past.is_used() {
+        // A window that nobody has touched has nothing to show, and late reports may still come for the one before.
+        if past.is_used() || past.topped_up > 0 {
             self.previous = Some(Box::new(past));
             self.ring_past(|seat| exchanges[seat].event.as_deref(), context);
         }
