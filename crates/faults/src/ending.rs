@@ -83,8 +83,12 @@ impl World<'_> {
         let threshold = self.oracle.definition(tracker).map_or(0, |definition| definition.threshold);
         let (mut amount, mut refusals) = (threshold / 6 + 1, 0);
         let mut player = self.random.random_range(0..self.players.len());
-        for _ in 0..MOST_ACQUIRES {
+        for turn in 1..=MOST_ACQUIRES {
             player = (player + 1) % self.players.len();
+            // Small amounts could take longer than a window lasts, and the oracle's figure for the room may be too low.
+            if turn % 200 == 0 {
+                amount = threshold / 6 + 1;
+            }
             let outcome = self.insist(player, tracker, amount)?;
             let is_decided = matches!(outcome, Some(Outcome::Admitted | Outcome::Exhausted));
             hold!(

@@ -10,7 +10,8 @@ impl Checker {
     /// Takes what a step has added to a player's journal, ahead of the step's events.
     pub fn check_dated(&mut self, player: usize, entries: &[Entry]) -> Verdict {
         for entry in entries {
-            let Entry::Dated(dated, _) = entry else { continue };
+            // An amount of 0 voids the records of a deleted tracker.
+            let Entry::Dated(dated @ Dated { amount: 1.., .. }, _) = entry else { continue };
             let tracker = self.tracker_named(&dated.tracker);
             let meter = &mut self.players[player].meters[tracker];
             let unbound: u64 = meter.unbound.drain(..).map(|(amount, _)| amount).sum();

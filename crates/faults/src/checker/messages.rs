@@ -78,7 +78,10 @@ impl Checker {
         if share.is_written_off || witness.is_written_off || witness.generation != generation {
             share.write_off();
         }
-        Ok(Origin { tracker, count: index, version: life.latest() })
+        // The commit that has a top-up may have orders from just before it too.
+        let thresholds: Vec<_> = life.thresholds_since(&self.counts[index], life.latest().saturating_sub(1)).collect();
+        let is_older = matches!(thresholds[..], [before, now] if before < now && order.threshold == Some(before));
+        Ok(Origin { tracker, count: index, version: life.latest() - usize::from(is_older) })
     }
 
     pub(super) fn hear(&mut self, player: usize, heard: &Heard) {

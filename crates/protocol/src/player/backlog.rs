@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::disk::Entry;
-use crate::Now;
 use crate::message::Dated;
+use crate::{Name, Now};
 
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
@@ -41,6 +41,18 @@ impl Backlog {
         for (_, number) in self.by_forget_ms.extract_if(..=(wall_ms, u64::MAX), |_| true) {
             self.records.remove(&number);
         }
+    }
+
+    /// Empties the records of the trackers that `is_deleted` picks. Returns each as it was, with the journal's entry.
+    pub fn void(&mut self, is_deleted: impl Fn(&Name) -> bool) -> Vec<((Name, u64), Entry)> {
+        let void = |(dated, forget_ms): &mut (Dated, Option<u64>)| {
+            ((dated.tracker.clone(), std::mem::take(&mut dated.amount)), Entry::Dated(dated.clone(), *forget_ms))
+        };
+        self.records
+            .values_mut()
+            .filter(|(dated, _)| dated.amount > 0 && is_deleted(&dated.tracker))
+            .map(void)
+            .collect()
     }
 
     /// The oldest record that this link has yet to carry.

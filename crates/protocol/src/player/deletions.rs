@@ -27,6 +27,10 @@ impl<D: Disk> Player<D> {
             true => self.meters.select(|it| name.matches(&it.tracker) && self.source(&it.tracker) == Some(&name)),
             false => self.meters.find(&name).into_iter().collect(),
         };
+        let mut backlog = std::mem::take(&mut self.backlog);
+        let voided = backlog.void(|tracker| *tracker == name || self.source(tracker) == Some(&name));
+        self.backlog = backlog;
+        self.note_voided(voided);
         self.catalog.get_or_insert_default().remove(&name);
         self.entries.push(Entry::Deleted(name.clone()));
         self.set_policies(vec![name.clone()], Policy::Enforce);
@@ -43,12 +47,21 @@ impl<D: Disk> Player<D> {
         };
         let slots = self.meters.select(|meter| meter.defined && is_reborn(&meter.tracker) != Some(false));
         let gone: Vec<_> = before.into_iter().filter(|name| is_reborn(name).is_none()).collect();
+        let voided = self.backlog.void(|tracker| is_reborn(tracker) != Some(false));
+        self.note_voided(voided);
         for name in reborn.iter().chain(&gone) {
             self.forget_ids(name, |better| !reborn.contains(better));
         }
         // History may have been switched on meanwhile.
         slots.iter().for_each(|&slot| self.meters[slot].is_kept = true);
         self.erase(slots);
+    }
+
+    fn note_voided(&mut self, voided: Vec<((Name, u64), Entry)>) {
+        for (dropped, entry) in voided {
+            self.effects.dropped.push(dropped);
+            self.entries.push(entry);
+        }
     }
 
     /// Forgets the ids of a tracker, or of a template's trackers but those under a better name that `lives_on`.
