@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use serde_json::json;
-use tallyline_protocol::message::Revision;
+use tallyline_protocol::compat::Revision;
 
 use crate::support::{BINARY, Cluster, Daemon, Ran, copy, wait_until};
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use tallyline_protocol::Now;
-use tallyline_protocol::message::Revision;
+use tallyline_protocol::compat::Ability;
 use tallyline_protocol::player::{Answer, Operation, Outcome, Part, Parts, Ticket, Wait};
 
 use super::plan::{LONGEST_TTL_MS, PATIENCE_US, name, pick};
@@ -101,7 +101,7 @@ impl World<'_> {
         let player = any_player().min(any_player());
         let tracker = self.random.random_range(0..self.plan.trackers.len());
         let is_record = self.random.random_bool(self.plan.record_chance);
-        let may_pin = self.players[player].revision >= Revision::HOLDS;
+        let may_pin = self.players[player].revision.has(Ability::Holds);
         let operation = match may_pin && self.random.random_bool(self.plan.reserve_chance) {
             true => Operation::Reserve,
             false if is_record => Operation::Record,

@@ -1,10 +1,10 @@
 //! Trials of what a deploy or a long outage does to a calm cluster.
 
 use rand::Rng;
+use tallyline_protocol::compat::Ability;
 use tallyline_protocol::coordinator::AlarmKind;
 use tallyline_protocol::definition::{Definition, Fallback};
 use tallyline_protocol::duration::Retention;
-use tallyline_protocol::message::Revision;
 use tallyline_protocol::player::{Operation, Outcome};
 
 use super::ending::RECOVERY_US;
@@ -20,7 +20,7 @@ impl World<'_> {
     fn start_small(&mut self, tracker: usize, has_windows: bool) -> Result<bool, Broken> {
         let has_short_windows = self.plan.trackers[tracker].windows.length_ms <= 400;
         let is_steady = !self.plan.incidents.contains(&Incident::StepClock);
-        if self.plan.oldest_revision() < Revision::DATES || !is_steady || (has_windows && !has_short_windows) {
+        if !self.plan.oldest_revision().has(Ability::Dates) || !is_steady || (has_windows && !has_short_windows) {
             return Ok(false);
         }
         let history = Some(Retention(Some(3_600_000)));

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use rand::Rng;
+use tallyline_protocol::compat::Revision;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Envelope, Generation, Hello, Revision, Up};
+use tallyline_protocol::message::{Down, Envelope, Generation, Hello, Up};
 
 use super::checker::Origin;
 use super::plan::{PATIENCE_US, pick};

@@ -5,9 +5,9 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
+use tallyline_protocol::compat::{Ability, Revision};
 use tallyline_protocol::definition::{Definition, Fallback, Mark, Mode};
 use tallyline_protocol::duration::Retention;
-use tallyline_protocol::message::Revision;
 use tallyline_protocol::strategies::{StrategyName, Tuning};
 
 use super::windows::Windows;
@@ -169,7 +169,7 @@ impl Plan {
         let revisions: Vec<_> = players.iter().map(|_| pick(random, &[older, older, Revision::CURRENT])).collect();
         let mut incidents: Vec<_> = Incident::ALL.into_iter().filter(|_| random.random_bool(density)).collect();
         // A player of the first revision never learns of a deletion that it has missed.
-        incidents.retain(|&incident| incident != Incident::Delete || older >= Revision::DELETIONS);
+        incidents.retain(|&incident| incident != Incident::Delete || older.has(Ability::NumberedDeletions));
         Self {
             players,
             revisions,
@@ -201,16 +201,16 @@ impl Plan {
             limits_doubt: random.random_bool(0.7),
             idle_credit_us: pick(random, &[None, None, Some(5_000), Some(60_000)]),
             retire_after_ms: pick(random, &[None, None, Some(40), Some(200)]),
-            history: random.random() && older >= Revision::FLEETS,
-            fallbacks: random.random_bool(0.2) && older >= Revision::HOLDS,
-            shadows: random.random_bool(0.15) && older >= Revision::HOLDS,
+            history: random.random() && older.has(Ability::LastWords),
+            fallbacks: random.random_bool(0.2) && older.has(Ability::Holds),
+            shadows: random.random_bool(0.15) && older.has(Ability::Holds),
             reserve_chance: pick(random, &[0.0, 0.0, 0.2, 0.8]),
             group_chance: pick(random, &[0.0, 0.3, 0.9]),
         }
     }
 
     pub fn oldest_revision(&self) -> Revision {
-        *self.revisions.iter().min().expect("there is a player")
+        *self.revisions.iter().min_by_key(|revision| revision.0).expect("there is a player")
     }
 
     pub fn has_pins(&self) -> bool {
@@ -228,7 +228,7 @@ impl Plan {
             false => Mark::Share(pick(random, &[1000, 5000, 8000, 10_000])),
         });
         let mut marks: Vec<_> = marks.collect();
-        let hears_refusals = self.oldest_revision() >= Revision::HOLDS;
+        let hears_refusals = self.oldest_revision().has(Ability::Holds);
         marks.extend((self.marks && hears_refusals && random.random()).then_some(Mark::Refusal));
         marks.sort();
         marks.dedup();

@@ -5,8 +5,9 @@ use std::ops::Range;
 use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Now;
+use tallyline_protocol::compat::Revision;
 use tallyline_protocol::coordinator::Ending;
-use tallyline_protocol::message::{Down, Generation, Hello, OrderKind, Rejection, Report, ReportKind, Revision, Up};
+use tallyline_protocol::message::{Down, Generation, Hello, OrderKind, Rejection, Report, ReportKind, Up};
 use tallyline_protocol::player::disk::Entry;
 use tallyline_protocol::player::{Answer, Player, Settings};
 
@@ -144,7 +145,7 @@ impl World<'_> {
         self.oracle.abandon(|at, _| at == player);
         self.oracle.faults.end(Victim::Player(player));
         self.checker.stop(player);
-        if self.players[player].revision < Revision::CURRENT && self.random.random() {
+        if self.players[player].revision != Revision::CURRENT && self.random.random() {
             self.note("player upgraded");
             self.players[player].revision = Revision::CURRENT;
         }

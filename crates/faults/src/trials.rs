@@ -1,9 +1,9 @@
 //! The last phase: one situation at a time on a calm cluster, where the oracle's bounds are tight.
 
 use rand::Rng;
+use tallyline_protocol::compat::Ability;
 use tallyline_protocol::coordinator::Tally;
 use tallyline_protocol::definition::{Change, Definition, Fallback, Follows, Mark};
-use tallyline_protocol::message::Revision;
 use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_protocol::strategies::StrategyName;
 
@@ -165,7 +165,7 @@ impl World<'_> {
 
     /// The coordinator is down, and the tracker's owner has chosen to admit. All of it must be counted afterwards.
     fn admit_in_an_outage(&mut self, tracker: usize) -> Verdict {
-        if self.plan.oldest_revision() < Revision::HOLDS {
+        if !self.plan.oldest_revision().has(Ability::Holds) {
             return Ok(());
         }
         self.note("trial: admitting in an outage");
@@ -194,7 +194,7 @@ impl World<'_> {
     /// Callers at every player name all trackers, in opposite orders. Exactly what fits must be admitted.
     fn cross_groups(&mut self, _: usize) -> Verdict {
         let trackers = self.plan.trackers.len();
-        if trackers == 1 || self.plan.windows || self.plan.oldest_revision() < Revision::HOLDS {
+        if trackers == 1 || self.plan.windows || !self.plan.oldest_revision().has(Ability::Holds) {
             return Ok(());
         }
         self.note("trial: groups in opposite orders");

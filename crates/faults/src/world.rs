@@ -7,8 +7,8 @@ use std::fmt;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::Name;
+use tallyline_protocol::compat::Revision;
 use tallyline_protocol::coordinator::{Adjustment, Alarm};
-use tallyline_protocol::message::Revision;
 
 use super::checker::Checker;
 use super::clients::Clients;
@@ -108,7 +108,7 @@ impl<'a> World<'a> {
         if self.plan.windows {
             self.note(self.plan.trackers[0].windows.kind());
         }
-        if self.plan.oldest_revision() < Revision::CURRENT {
+        if self.plan.oldest_revision() != Revision::CURRENT {
             self.note("mixed revisions");
         }
         self.inform_oracle()?;

@@ -9,6 +9,7 @@
 //! This crate is internal to Tallyline and makes no promise of stability.
 
 mod calendar;
+pub mod compat;
 pub mod coordinator;
 pub mod definition;
 pub mod duration;

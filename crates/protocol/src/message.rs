@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
+use crate::compat::Revision;
 use crate::window::{Anchor, Calendar, Span, Window, Zone};
 
 /// The most that [`Down::Rules`] holds, which keeps it within one frame.
@@ -34,27 +35,6 @@ pub struct Epoch(pub u64);
 impl Epoch {
     /// What a player reports before it has heard of any count.
     pub const NONE: Self = Self(0);
-}
-
-/// What one end of a link can do. Each end uses only what the other's revision has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Revision(pub u32);
-
-impl Revision {
-    /// The first release, which does not state its revision.
-    pub const FIRST: Self = Self(0);
-    /// Deletions are numbered, so that a player learns of those that it has missed.
-    pub const DELETIONS: Self = Self(1);
-    /// Idle credit is returned, ended counts are closed, trackers can be peeked at, and policies are listed.
-    pub const FLEETS: Self = Self(2);
-    /// Reports say what is pinned and what was refused.
-    pub const HOLDS: Self = Self(3);
-    /// Players are given a gateway's rules.
-    pub const RULES: Self = Self(4);
-    /// Players know the windows and date records by them, and a goodbye hands holds over.
-    pub const DATES: Self = Self(5);
-    /// This build's.
-    pub const CURRENT: Self = Self::DATES;
 }
 
 /// A player's first words on a link.

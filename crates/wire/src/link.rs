@@ -1,9 +1,10 @@
 //! The link's messages, to and from their encoding. Whatever comes from a peer is checked here.
 
 use tallyline_protocol::Name;
+use tallyline_protocol::compat::Revision;
 use tallyline_protocol::message::{
     ClusterId, Counted, Dated, Down, Envelope, Epoch, Expiry, Figures, Generation, Hello, Order, OrderKind, Pinned,
-    Policy, Predecessor, Refusal, Rejection, Report, ReportKind, Revision, Schedule, StandingHold, Up, Violation,
+    Policy, Predecessor, Refusal, Rejection, Report, ReportKind, Schedule, StandingHold, Up, Violation,
 };
 
 use crate::proto::{self, Signal, down, order, policies, report, schedules, standing_holds, up};

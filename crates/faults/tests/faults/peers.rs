@@ -4,11 +4,12 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
+use tallyline_protocol::compat::Revision;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::definition::{Definition, Mark};
 use tallyline_protocol::message::{
     ClusterId, Counted, Dated, Down, Envelope, Epoch, Expiry, Figures, Generation, Order, OrderKind, Pinned, Policy,
-    Refusal, Report, ReportKind, Revision, Schedule, StandingHold, Up,
+    Refusal, Report, ReportKind, Schedule, StandingHold, Up,
 };
 use tallyline_protocol::player::{Outcome, Ticket, Wait};
 use tallyline_protocol::strategies::StrategyName;

@@ -10,8 +10,9 @@ use super::stored::DefinitionRecord;
 use super::sweep::Swept;
 use super::tracker::Tracker;
 use super::{Coordinator, Effect, Status};
+use crate::compat::{Ability, Revision};
 use crate::definition::{Change, Definition, DefinitionError, Mark};
-use crate::message::{Down, Policy, Revision};
+use crate::message::{Down, Policy};
 use crate::name::{resolve, resolve_any};
 use crate::{Name, Now};
 
@@ -132,13 +133,13 @@ impl Coordinator {
         if is_news {
             for names in [std::slice::from_ref(name)].into_iter().chain(followers.chunks(NAMES_PER_PAGE)) {
                 let policies = || Down::Policies { names: names.to_vec(), policy };
-                self.broadcast(|revision| (revision >= Revision::FLEETS).then(policies));
+                self.broadcast(|revision| revision.has(Ability::Policies).then(policies));
             }
         }
         if record.definition.schedule() != schedule_before {
             for names in [std::slice::from_ref(name)].into_iter().chain(followers.chunks(NAMES_PER_PAGE)) {
                 let schedules = self.schedules_of(names);
-                self.broadcast(|revision| (revision >= Revision::DATES).then(|| schedules.clone()));
+                self.broadcast(|revision| revision.has(Ability::Dates).then(|| schedules.clone()));
             }
         }
         if is_new {
@@ -165,7 +166,9 @@ impl Coordinator {
             call.is_new_count = is_new_count;
         }
         if policy != Policy::Enforce || record.definition.marks.contains(&Mark::Refusal) {
-            self.list_as_unreached(ticket, |member| member.record.revision < Revision::HOLDS && !member.record.retired);
+            self.list_as_unreached(ticket, |member| {
+                !member.record.revision.has(Ability::Holds) && !member.record.retired
+            });
         }
         self.begin_rollout(ticket, governed);
     }
@@ -198,7 +201,7 @@ impl Coordinator {
         self.dirty_definitions.insert(name.clone());
         governed.iter().for_each(|name| self.remove_tracker(name));
         let number = self.bury(name);
-        let numbered = |revision| (revision >= Revision::DELETIONS).then_some(number);
+        let numbered = |revision: Revision| revision.has(Ability::NumberedDeletions).then_some(number);
         self.broadcast(|revision| Some(Down::Deleted { name: name.clone(), number: numbered(revision) }));
         self.open_call(Some(ticket), Some(name), 0);
 

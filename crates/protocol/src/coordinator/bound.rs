@@ -7,7 +7,8 @@ use super::context::Context;
 use super::exchange::Block;
 use super::seat::Seat;
 use super::tracker::{Phase, Tracker};
-use crate::message::{OrderKind, Revision};
+use crate::compat::Ability;
+use crate::message::OrderKind;
 use crate::strategies::Request;
 
 /// A player has earned this many events of its usual size, or this many times what it has counted.
@@ -93,7 +94,7 @@ impl Tracker {
                 && account.credit() > 0
                 && is_quiet
                 && self.others_thousandths(seat) >= exchange.others_thousandths + STALEST_THOUSANDTHS
-                && context.roster[account.member].record.revision >= Revision::FLEETS
+                && context.roster[account.member].record.revision.has(Ability::Refreshes)
             {
                 // A grant would lift a block, turn credit for one event into credit for any, or hand back the credit of
                 // a hold that has just ended, which a lowered threshold may have no room for.

@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Coordinator;
+use crate::compat::Ability;
 use crate::definition::{Definition, DefinitionError};
-use crate::message::{Down, Revision};
+use crate::message::Down;
 use crate::name::resolve_any;
 use crate::{Name, Now};
 
@@ -98,7 +99,7 @@ impl Coordinator {
     /// Gives each player a gateway's rules, now and whenever it joins. Declare their templates first.
     pub fn set_rules(&mut self, rules: Arc<str>) {
         if self.rules.replace(rules.clone()).as_ref() != Some(&rules) {
-            self.broadcast(|revision| (revision >= Revision::RULES).then(|| Down::Rules(rules.clone())));
+            self.broadcast(|revision| revision.has(Ability::Rules).then(|| Down::Rules(rules.clone())));
         }
     }
 }

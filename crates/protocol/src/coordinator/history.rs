@@ -13,8 +13,9 @@ use super::context::Context;
 use super::roster::{MemberId, Presence, Roster};
 use super::stored::is_default;
 use super::{Alarm, Coordinator};
+use crate::compat::Ability;
 use crate::definition::Definition;
-use crate::message::{Dated, Down, Epoch, Report, ReportKind, Revision, StandingHold};
+use crate::message::{Dated, Down, Epoch, Report, ReportKind, StandingHold};
 use crate::window::Span;
 use crate::{MAX_COUNT, Name};
 
@@ -244,7 +245,7 @@ impl Context {
     /// none, unless `is_likely`: a lost player must not keep every tracker's rows open.
     fn absent(&self, is_likely: bool) -> impl Iterator<Item = MemberId> {
         self.roster.away.iter().copied().filter(move |&id| {
-            self.roster[id].record.revision >= Revision::DATES
+            self.roster[id].record.revision.has(Ability::Dates)
                 && (is_likely || self.roster[id].presence == Presence::Lapsed)
         })
     }
@@ -301,7 +302,7 @@ impl Context {
         }
         for account in book.participants() {
             let member = &self.roster[account.member];
-            let (presence, keeps_counts) = (member.presence, member.record.revision >= Revision::FLEETS);
+            let (presence, keeps_counts) = (member.presence, member.record.revision.has(Ability::LastWords));
             // A hold may have been settled after the goodbye, and the settle lost with a generation that is now retired.
             let is_certain = account.credit() == 0 || (keeps_counts && presence != Presence::Retired);
             if member.has_said_all() && account.pinned == 0 && is_certain {

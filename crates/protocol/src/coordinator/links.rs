@@ -10,8 +10,9 @@ use super::roster::{Link, LinkId, MemberId, Presence};
 use super::stored::PlayerRecord;
 use super::tracker::{Phase, Tracker, Urgency};
 use super::{Coordinator, Effect, Ending};
+use crate::compat::{Ability, Revision};
 use crate::message::{
-    Down, Envelope, Generation, Hello, Policy, Rejection, Report, ReportKind, Revision, Sequence, Up, Violation,
+    Down, Envelope, Generation, Hello, Policy, Rejection, Report, ReportKind, Sequence, Up, Violation,
 };
 use crate::name::resolve;
 use crate::window::Window;
@@ -85,20 +86,21 @@ impl Coordinator {
         for policy in [Policy::AdmitIfUnavailable, Policy::Shadow] {
             let names = self.definitions.iter().filter(|(_, record)| self.policy(record) == policy);
             let names: Vec<_> = names.map(|(name, _)| name.clone()).collect();
-            for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::FLEETS) {
+            for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision.has(Ability::Policies)) {
                 self.context.send(id, Down::Policies { names: page.to_vec(), policy });
             }
         }
         let has_windows = |record| self.schedule(record).window != Window::None;
         let names = self.definitions.iter().filter(|(_, record)| has_windows(record));
         let names: Vec<_> = names.map(|(name, _)| name.clone()).collect();
-        for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision >= Revision::DATES) {
+        for page in names.chunks(NAMES_PER_PAGE).filter(|_| hello.revision.has(Ability::Dates)) {
             self.context.send(id, self.schedules_of(page));
         }
-        if let Some(rules) = self.rules.clone().filter(|_| hello.revision >= Revision::RULES) {
+        if let Some(rules) = self.rules.clone().filter(|_| hello.revision.has(Ability::Rules)) {
             self.context.send(id, Down::Rules(rules));
         }
-        let last_deletion = (hello.revision >= Revision::DELETIONS).then_some(self.context.cluster.last_deletion);
+        let last_deletion =
+            hello.revision.has(Ability::NumberedDeletions).then_some(self.context.cluster.last_deletion);
         let freed_to_ms = self.context.roster.edit(id).handover.as_mut().map(|handover| handover.stop());
         self.context.send(id, Down::Listed { last_deletion, heard, freed_to_ms });
         if hello.last_deletion.is_some() && last_deletion > hello.last_deletion {

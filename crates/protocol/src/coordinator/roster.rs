@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
 use super::stored::PlayerRecord;
-use crate::message::{Down, Envelope, Generation, Report, ReportKind, Revision, Sequence, StandingHold};
+use crate::compat::Ability;
+use crate::message::{Down, Envelope, Generation, Report, ReportKind, Sequence, StandingHold};
 use crate::{Name, Now};
 
 /// One generation of one player.
@@ -114,7 +115,9 @@ impl Member {
         match message.body {
             Down::Order(_) | Down::Deleted { number: Some(_), .. } => self.record.last_order = message.seq,
             Down::Listed { freed_to_ms: Some(_), .. } => self.record.last_order = message.seq,
-            Down::Ended { .. } if self.record.revision >= Revision::HOLDS => self.record.last_order = message.seq,
+            Down::Ended { .. } if self.record.revision.has(Ability::EndsAsOrders) => {
+                self.record.last_order = message.seq
+            }
             Down::Ping { .. } => {
                 link.last_ping = message.seq;
                 link.round_trip.probe.get_or_insert((message.seq, now.steady_us));

@@ -5,7 +5,8 @@ use super::book::Account;
 use super::courtesy::Courtesy;
 use super::seat::{BySeat, Seat};
 use super::tracker::{Phase, Tracker};
-use crate::message::{OrderKind, Policy, Revision};
+use crate::compat::Ability;
+use crate::message::{OrderKind, Policy};
 use crate::strategies::{Proposal, Recall, Request, Strategy, View};
 
 /// After this many collections of the strategy's choosing, a request is served by calling all credit back.
@@ -139,8 +140,8 @@ impl Tracker {
         } else if shortfall <= 0 && !self.book.is_spent() && self.has_parked_request() {
             // The pool is saved for that request, so the others get only what they are about to use.
             // A player of the first revision counts the amounts that it was refused in that.
-            let is_inflated =
-                self.exchanges[seat].is_blocked() && context.roster[account.member].record.revision == Revision::FIRST;
+            let is_inflated = self.exchanges[seat].is_blocked()
+                && !context.roster[account.member].record.revision.has(Ability::HonestDemand);
             self.grant(seat, request, if is_inflated { 0 } else { request.demand }, context);
         } else if self.phase == Phase::Open && !self.book.is_spent() {
             let bound = self.bound(seat, request, context);

@@ -7,7 +7,8 @@ use super::context::Context;
 use super::rounds::Step;
 use super::seat::Seat;
 use super::tracker::Tracker;
-use crate::message::{OrderKind, Revision};
+use crate::compat::Ability;
+use crate::message::OrderKind;
 use crate::strategies::{Recall, Request};
 
 impl Tracker {
@@ -58,7 +59,7 @@ impl Tracker {
         let ceiling = self.book.ceiling(seat);
         let kind = match context.roster[accounts[seat].member].record.revision {
             _ if request.want == 0 => OrderKind::Refuse { reach: None },
-            revision if revision >= Revision::HOLDS => OrderKind::Held { ceiling, asked_in },
+            revision if revision.has(Ability::Holds) => OrderKind::Held { ceiling, asked_in },
             // An older player can only wait for the holds to end.
             _ => OrderKind::Refuse { reach: Some(ceiling.saturating_sub(accounts[seat].total)) },
         };

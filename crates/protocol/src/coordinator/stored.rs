@@ -12,9 +12,10 @@ use super::roster::MemberId;
 use super::seat::Seat;
 use super::{Alarm, Coordinator, Receipt, Usage};
 use crate::Name;
+use crate::compat::Revision;
 use crate::definition::{Definition, Mark};
 use crate::ledger::Ledger;
-use crate::message::{ClusterId, Epoch, Generation, Revision};
+use crate::message::{ClusterId, Epoch, Generation};
 use crate::window::{Anchor, Span};
 
 /// What belongs to the cluster as a whole.

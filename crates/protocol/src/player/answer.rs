@@ -3,7 +3,8 @@
 use super::Player;
 use super::disk::Disk;
 use super::meter::Meter;
-use crate::message::{Figures, Revision, Up};
+use crate::compat::Ability;
+use crate::message::{Figures, Up};
 use crate::{Name, Now};
 
 /// What became of an event. Only `Admitted`, `Degraded` and `Settled` count or hold anything.
@@ -168,7 +169,7 @@ impl<D: Disk> Player<D> {
     /// Asks the coordinator for a standing, which comes in [`super::Effects::peeks`]. Returns whether it could.
     pub fn peek(&mut self, now: Now, tracker: &Name) -> bool {
         self.now = now;
-        let can_ask = self.is_synced() && self.coordinator_revision >= Revision::FLEETS;
+        let can_ask = self.is_synced() && self.coordinator_revision.has(Ability::Peeks);
         if can_ask {
             self.send(Up::Peek(tracker.clone()));
         }

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use super::Player;
 use super::disk::{Date, Disk, Entry, Slot};
 use crate::Name;
-use crate::message::{Dated, Revision, Schedule, Up};
+use crate::compat::Ability;
+use crate::message::{Dated, Schedule, Up};
 use crate::window::Window;
 
 /// On a healthy link an order comes within this part of the patience, and this many round trips.
@@ -109,7 +110,7 @@ impl<D: Disk> Player<D> {
     }
 
     pub(super) fn send_backlog(&mut self) {
-        while let Some(dated) = self.backlog.next_unsent().filter(|_| self.coordinator_revision >= Revision::DATES) {
+        while let Some(dated) = self.backlog.next_unsent().filter(|_| self.coordinator_revision.has(Ability::Dates)) {
             let number = dated.number;
             let seq = self.send(Up::Dated(dated));
             self.backlog.note_sent(seq, number);

@@ -10,7 +10,7 @@ use super::disk::{Disk, Entry, Slot};
 use super::pins::{Pin, Purpose};
 use super::policy::Waiver;
 use super::{Answer, Operation, Outcome, Parts, Player, Ticket, Wait};
-use crate::message::Revision;
+use crate::compat::Ability;
 use crate::{Name, Now};
 
 /// A group drops its pins once it has waited this long and this many round trips, and goes on waiting without them.
@@ -188,7 +188,7 @@ impl<D: Disk> Player<D> {
             }
         }
         let left = group.members.iter().filter(|member| !member.is_done).count();
-        let is_too_old = self.patience_ms.is_some() && self.coordinator_revision < Revision::HOLDS;
+        let is_too_old = self.patience_ms.is_some() && !self.coordinator_revision.has(Ability::Holds);
         match group.goal {
             _ if left == 0 => Some(self.commit(group, None)),
             Goal::Count(Operation::Record, _) => None,

@@ -6,7 +6,8 @@ use super::Player;
 use super::disk::{Disk, Slot};
 use super::meter::Meter;
 use crate::Now;
-use crate::message::{ReportKind, Revision};
+use crate::compat::Ability;
+use crate::message::ReportKind;
 
 /// The credit goes back at most this part of the wait late.
 const LOOKS_PER_WAIT: u8 = 8;
@@ -74,7 +75,7 @@ impl<D: Disk> Player<D> {
             meter.limit = meter.floor();
             meter.idleness.returns = meter.idleness.returns.saturating_add(1);
             // To an older coordinator, a confirmation says the same.
-            let is_known = self.coordinator_revision >= Revision::FLEETS;
+            let is_known = self.coordinator_revision.has(Ability::IdleReturns);
             self.report(slot, if is_known { ReportKind::Return } else { ReportKind::Confirm }, None);
         }
     }

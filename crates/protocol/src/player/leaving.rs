@@ -7,7 +7,8 @@ use super::disk::{Disk, Slot};
 use super::meter::Meter;
 use super::{Outcome, Player, Stage};
 use crate::Now;
-use crate::message::{Revision, Up};
+use crate::compat::Ability;
+use crate::message::Up;
 
 /// The player is stopping, and any link that it gets ends in a goodbye.
 #[derive(Debug, Default)]
@@ -60,7 +61,7 @@ impl<D: Disk> Player<D> {
         let is_in_vain =
             self.now.steady_us - leaving.progress_us >= self.patience_ms.unwrap_or(0).saturating_mul(1000) / 3;
         // An older coordinator takes no dated records, and would take a goodbye for the last word on them.
-        let knows_dates = self.coordinator_revision >= Revision::DATES;
+        let knows_dates = self.coordinator_revision.has(Ability::Dates);
         if leaving.unbound.is_empty() || (is_in_vain && knows_dates) {
             self.stage = Stage::Left;
             self.meters.select(Meter::awaits_binding).into_iter().for_each(|slot| self.file(slot));
@@ -74,7 +75,8 @@ impl<D: Disk> Player<D> {
 
     /// Whether the coordinator has stored the player's goodbye. The first revision only ends the link.
     pub fn has_left(&self) -> bool {
-        self.stage == Stage::Left && (self.unacknowledged() == 0 || self.coordinator_revision == Revision::FIRST)
+        self.stage == Stage::Left
+            && (self.unacknowledged() == 0 || !self.coordinator_revision.has(Ability::AcknowledgedGoodbye))
     }
 
     /// Whether the coordinator may take the player to hold credit, or may lack some of its counts.

@@ -5,9 +5,10 @@ use super::meter::{LastWord, Meter};
 use super::outage::Outage;
 use super::{Player, Stage};
 use crate::Now;
+use crate::compat::{Ability, Revision};
 use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Revision, Sequence,
-    Up, Violation,
+    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Sequence, Up,
+    Violation,
 };
 
 impl<D: Disk> Player<D> {
@@ -155,7 +156,7 @@ impl<D: Disk> Player<D> {
             (Stage::Listing, Down::Rules(rules)) => self.listing.rules = Some(rules),
             (Stage::Resyncing | Stage::Synced, Down::Rules(rules)) => self.set_rules(rules),
             (Stage::Synced, Down::Ended { tracker, epoch }) => {
-                if self.coordinator_revision >= Revision::HOLDS {
+                if self.coordinator_revision.has(Ability::EndsAsOrders) {
                     self.last_order = message.seq;
                 }
                 self.say_last_word(tracker, epoch);

@@ -60,8 +60,9 @@ use self::pace::RoundTrip;
 use self::policy::Policies;
 use self::reckoning::Reckoning;
 use self::waiting::WaitingRoom;
+use crate::compat::Revision;
 use crate::duration::{DAY_MS, MINUTE_MS};
-use crate::message::{Envelope, Predecessor, Revision, Sequence, Up};
+use crate::message::{Envelope, Predecessor, Sequence, Up};
 use crate::{Name, Now};
 
 /// How a player behaves. None of it is stored.
