@@ -42,7 +42,7 @@ fn tracker(name: &str, done: Done) -> Result<proto::Tracker, Status> {
 pub(crate) async fn cluster_status(engine: &Handle) -> Result<ClusterStatus, Status> {
     let mut census = Census::default();
     loop {
-        match engine.call(move |machine, _| machine.take_census(census)).await? {
+        match engine.call(move |machine, _| machine.overview().take_census(census)).await? {
             ControlFlow::Continue(so_far) => census = so_far,
             ControlFlow::Break(status) => return Ok(status),
         }
@@ -89,7 +89,7 @@ impl Api {
         let (engine, mut found, mut after) = (self.engine()?, Vec::new(), Some(request.after));
         while let Some(from) = after.filter(|_| found.len() <= limit) {
             let (search, room) = (request.search.clone(), limit + 1 - found.len());
-            let (more, rest) = engine.call(move |machine, _| machine.list(&from, &search, room)).await?;
+            let (more, rest) = engine.call(move |machine, _| machine.overview().list(&from, &search, room)).await?;
             found.extend(more);
             after = rest.map(|name| name.to_string());
         }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use tallyline_envoy::{RuleSet, RulesError};
 use tallyline_protocol::Name;
+use tallyline_protocol::coordinator::Warning;
 use tallyline_protocol::definition::{Change, Definition};
 use tallyline_protocol::number::{CountError, check_unambiguous, parse_count};
 use tallyline_protocol::window::{Anchor, Window};
@@ -152,7 +153,7 @@ impl Config {
                 )
             })
         });
-        let others = self.definitions.iter().filter_map(|(name, definition)| definition.warning(name));
+        let others = self.definitions.iter().filter_map(|(name, definition)| Warning::about(name, definition));
         others.map(|warning| warning.to_string()).chain(lost_windows)
     }
 

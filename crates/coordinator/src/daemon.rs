@@ -18,12 +18,12 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::api::Api;
+use crate::leadership::{Backend, Leadership, Term};
 use crate::links::Links;
 use crate::metrics::Metrics;
 use crate::otlp::Export;
 use crate::role::{Role, Roles};
 use crate::store::postgres::Candidate;
-use crate::terms::{Seat, Term, Terms};
 use crate::{ConfigError, DatabaseUrl, Options, Reloader, StoreError, http, page};
 
 const SERVICES: [(&str, &[u8]); 2] =
@@ -68,7 +68,7 @@ impl From<DefinitionError> for DaemonError {
 #[derive(Debug)]
 pub struct Daemon {
     port: Port,
-    terms: Terms,
+    leadership: Leadership,
     term: Option<Term>,
     has_reached_store: watch::Receiver<bool>,
 }
@@ -92,14 +92,15 @@ impl Daemon {
         };
         let metrics = Arc::new(Metrics::new());
         let reloader = Reloader::new(&options, metrics.clone())?;
-        let (seat, store, has_reached_store) = seat(&options)?;
+        let (backend, store, has_reached_store) = backend(&options)?;
         let port = bind(&options).await?;
         let address = address(&options, &port)?;
         let (max_alarms, role) = (max_alarms as u64, watch::Sender::new(Role::Loading));
-        let mut terms = Terms { seat, address, settings, max_alarms, metrics, reloader, role, commits_seen: 0 };
-        let term = terms.stand(true).await?;
+        let mut leadership =
+            Leadership { backend, address, settings, max_alarms, metrics, reloader, role, commits_seen: 0 };
+        let term = leadership.stand(true).await?;
         tracing::info!(url = port.url(), store, %strategy, "the coordinator has started");
-        Ok(Self { port, terms, term, has_reached_store })
+        Ok(Self { port, leadership, term, has_reached_store })
     }
 
     /// Where players and operators find the coordinator.
@@ -109,18 +110,18 @@ impl Daemon {
 
     /// Adds what `export` has sent and dropped to the metrics.
     pub fn show(&self, export: &Export) {
-        self.terms.metrics.add(export.entries());
+        self.leadership.metrics.add(export.entries());
     }
 
     /// The means to read the configuration file again.
     pub fn reloader(&self) -> Reloader {
-        self.terms.reloader.clone()
+        self.leadership.reloader.clone()
     }
 
     /// Serves until `stop`, or until the store fails.
     pub async fn run(mut self, stop: CancellationToken) -> Result<(), DaemonError> {
-        let roles = Roles::new(self.terms.role.subscribe(), self.has_reached_store.clone());
-        let metrics = self.terms.metrics.clone();
+        let roles = Roles::new(self.leadership.role.subscribe(), self.has_reached_store.clone());
+        let metrics = self.leadership.metrics.clone();
         let (reporter, routes) = tallyline_server::grpc::standard_services(&SERVICES);
         reporter.set(*self.has_reached_store.borrow());
         let api = Api::new(roles.clone());
@@ -130,29 +131,29 @@ impl Daemon {
 
         // The engine stops first. That ends every link and stream, so the port has nothing to wait for.
         let ended = CancellationToken::new();
-        let terms = async {
+        let leadership = async {
             let _guard = ended.clone().drop_guard();
-            self.terms.run(self.term, stop).await
+            self.leadership.run(self.term, stop).await
         };
         let health = ended.run_until_cancelled(async {
             reporter.set(self.has_reached_store.wait_for(|&has_reached| has_reached).await.is_ok());
         });
-        tokio::join!(terms, health, self.port.serve(http::router(api, metrics, routes).into(), ended.clone())).0
+        tokio::join!(leadership, health, self.port.serve(http::router(api, metrics, routes).into(), ended.clone())).0
     }
 }
 
 /// Also returns what the log calls the store, and whether it has been reached. With a folder, a start fails otherwise.
-fn seat(options: &Options) -> Result<(Seat, String, watch::Receiver<bool>), DaemonError> {
+fn backend(options: &Options) -> Result<(Backend, String, watch::Receiver<bool>), DaemonError> {
     let Some(text) = &options.store else {
         let folder = &options.data_dir;
-        return Ok((Seat::Folder(folder.clone()), folder.display().to_string(), watch::channel(true).1));
+        return Ok((Backend::Folder(folder.clone()), folder.display().to_string(), watch::channel(true).1));
     };
     let url = DatabaseUrl::new(&text.0, options.store_password_file.as_deref());
     let url = url.map_err(|error| DaemonError::Usage(format!("--store: {error}")))?;
     let (label, lease) = (url.to_string(), Duration::from_millis(options.lease_ms));
     let candidate = Candidate::new(url)?;
     let has_reached = candidate.has_reached();
-    Ok((Seat::Database { candidate: Arc::new(Mutex::new(candidate)), lease }, label, has_reached))
+    Ok((Backend::Database { candidate: Arc::new(Mutex::new(candidate)), lease }, label, has_reached))
 }
 
 /// Where others find this coordinator.

@@ -9,6 +9,7 @@ mod daemon;
 mod engine;
 mod grpc;
 mod http;
+mod leadership;
 pub mod ledger;
 mod links;
 mod metrics;
@@ -19,7 +20,6 @@ mod page;
 mod reloader;
 mod role;
 mod store;
-mod terms;
 mod usage;
 mod webhooks;
 

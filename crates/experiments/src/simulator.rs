@@ -219,7 +219,7 @@ impl<O: Observer> Simulator<O> {
     }
 
     fn flush_coordinator(&mut self, received: Option<(u32, &Envelope<Up>)>) {
-        let Ok(effects) = self.coordinator.flush(|_| Ok::<_, Infallible>(()));
+        let Ok(effects) = self.coordinator.ready().commit(|_| Ok::<_, Infallible>(()));
         for effect in effects {
             match effect {
                 Effect::Received { entry, .. } => {

@@ -10,7 +10,7 @@ use tallyline_protocol::{Name, Now};
 
 use super::network::{Downward, Upward};
 use super::oracle::Victim;
-use super::plan::{LINGER_US, PATIENCE_US, Plan};
+use super::plan::{EXCESS_US, PATIENCE_US, Plan};
 use super::revisions;
 use super::standby::Deposed;
 use super::verdict::{Verdict, hold};
@@ -39,7 +39,7 @@ impl CoordinatorShell {
         let settings = Settings {
             tuning: plan.tuning.clone(),
             patience_ms: PATIENCE_US / 1000,
-            linger_ms: LINGER_US / 1000,
+            excess_ms: EXCESS_US / 1000,
             limits_doubt: plan.limits_doubt,
             retire_after_ms: plan.retire_after_ms,
             awaits_greetings: plan.has_standby,
@@ -158,7 +158,7 @@ impl World<'_> {
     }
 
     pub fn connected_players(&self) -> Vec<Name> {
-        let players = self.coordinator.machine.iter().flat_map(|machine| machine.cluster_status().players);
+        let players = self.coordinator.machine.iter().flat_map(|machine| machine.overview().cluster_status().players);
         players.filter(|player| player.presence == Presence::Live).map(|player| player.name).collect()
     }
 
@@ -211,13 +211,12 @@ impl World<'_> {
         else {
             return Ok(());
         };
-        *is_awaiting = *is_awaiting && !machine.cluster_status().granting;
+        *is_awaiting = *is_awaiting && !machine.overview().cluster_status().granting;
         let (mut alarms, mut rows, mut dies) = (Vec::new(), Vec::new(), false);
-        let Ok(effects) = machine.flush(|writes| {
-            store.apply(&writes);
-            self.digest.iter_mut().for_each(|digest| digest.add_writes(&writes));
-            (alarms, dies) = (writes.alarms().to_vec(), *is_doomed);
-            rows.extend(writes.usage().cloned());
+        let Ok(effects) = machine.ready().commit(|writes| {
+            store.apply(writes);
+            self.digest.iter_mut().for_each(|digest| digest.add_writes(writes));
+            (alarms, rows, dies) = (writes.alarms.clone(), writes.usage.clone(), *is_doomed);
             Ok::<_, Infallible>(())
         });
         rows.iter().filter(|row| row.is_final()).for_each(|_| self.summary.note("final row of history"));

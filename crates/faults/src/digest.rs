@@ -22,11 +22,11 @@ impl Digest {
         write!(self, "{value:?};").expect("hashing does not fail");
     }
 
-    pub fn add_writes(&mut self, writes: &Writes<'_>) {
-        self.add((writes.cluster(), Vec::from_iter(writes.players()), Vec::from_iter(writes.forgotten())));
-        self.add((Vec::from_iter(writes.definitions()), Vec::from_iter(writes.trackers()), writes.alarms()));
-        self.add((Vec::from_iter(writes.tombstones()), Vec::from_iter(writes.receipts())));
-        self.add(Vec::from_iter(writes.usage()));
+    pub fn add_writes(&mut self, writes: &Writes) {
+        self.add((writes.cluster, &writes.players, &writes.forgotten));
+        self.add((&writes.definitions, &writes.trackers, &writes.alarms));
+        self.add((&writes.tombstones, &writes.receipts));
+        self.add(&writes.usage);
     }
 
     pub fn finish(&self) -> u64 {

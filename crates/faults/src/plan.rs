@@ -18,7 +18,7 @@ pub(super) const PATIENCE_US: u64 = 120_000;
 pub(super) const GRACE_US: u64 = PATIENCE_US / 30;
 
 /// How long credit past `max_credit` stays with a player.
-pub(super) const LINGER_US: u64 = 30_000;
+pub(super) const EXCESS_US: u64 = 30_000;
 
 /// How far the wait before idle credit goes back can grow.
 pub(super) const LONGEST_IDLE_US: u64 = 200_000;

@@ -76,7 +76,7 @@ impl World<'_> {
     fn flush_deposed(&mut self) {
         let (has_fence, shell) = (self.has_fence, &mut self.coordinator);
         let Some(Deposed { machine, .. }) = &mut shell.deposed else { return };
-        let commit = machine.flush(|writes| (!has_fence).then(|| shell.store.apply(&writes)).ok_or(Fenced));
+        let commit = machine.ready().commit(|writes| (!has_fence).then(|| shell.store.apply(writes)).ok_or(Fenced));
         let Ok(effects) = commit else {
             self.note("commit fenced");
             return self.end_deposed();

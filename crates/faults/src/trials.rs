@@ -8,7 +8,7 @@ use tallyline_protocol::player::{Operation, Outcome};
 use tallyline_protocol::strategies::StrategyName;
 
 use super::ending::{QUIET_US, RECOVERY_US};
-use super::plan::{Incident, LINGER_US, LONGEST_IDLE_US, PATIENCE_US, name, pick};
+use super::plan::{EXCESS_US, Incident, LONGEST_IDLE_US, PATIENCE_US, name, pick};
 use super::request::Request;
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
@@ -118,7 +118,7 @@ impl World<'_> {
         self.make_room(tracker, 300)?;
         let (player, wait_us) = (self.any_player(), pick(&mut self.random, &[None, Some(1)]));
         self.call(player, tracker, 200, wait_us)?;
-        self.run_until(LINGER_US + PATIENCE_US / 2, |_| false)
+        self.run_until(EXCESS_US + PATIENCE_US / 2, |_| false)
     }
 
     /// Records go on far past the threshold, and nobody asks for the total.
@@ -302,7 +302,7 @@ impl World<'_> {
     /// Waits until the restored coordinator has heard from every player. Returns those that it shows as ahead.
     fn await_greetings(&mut self) -> Result<Vec<usize>, Broken> {
         let is_ahead = |world: &Self, player: usize| {
-            let shown = world.coordinator.machine.as_ref().map(|machine| machine.cluster_status().players);
+            let shown = world.coordinator.machine.as_ref().map(|machine| machine.overview().cluster_status().players);
             shown.iter().flatten().any(|it| it.ahead && it.name == world.plan.players[player])
         };
         let has_greeted = |world: &Self| (0..world.players.len()).all(|it| world.is_in_step(it) || is_ahead(world, it));

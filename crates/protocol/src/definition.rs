@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Name;
+use crate::book::Limits;
 use crate::duration::{DAY_MS, Retention};
 pub use crate::mark::Mark;
 use crate::message::{Policy, Schedule};
@@ -225,6 +226,10 @@ impl Definition {
             (Mode::Enforce, Fallback::Admit) => Policy::AdmitIfUnavailable,
             (Mode::Enforce, Fallback::Refuse) => Policy::Enforce,
         }
+    }
+
+    pub(crate) fn limits(&self) -> Limits<'_> {
+        Limits { threshold: self.threshold, marks: &self.marks, is_enforced: self.policy() == Policy::Enforce }
     }
 
     /// The settings that this definition gives `tracker`.

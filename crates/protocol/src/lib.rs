@@ -4,10 +4,11 @@
 //! through `flush`, which stores before it lets anything be sent. The daemons and the simulators drive the same code.
 //!
 //! One rule stands under everything: *each player has a limit on its cumulative count, and the limits sum to at most
-//! the threshold*. `coordinator/book/mod.rs` enforces it.
+//! the threshold*. `book/mod.rs` enforces it at the coordinator.
 //!
 //! This crate is internal to Tallyline and makes no promise of stability.
 
+mod book;
 mod calendar;
 pub mod compat;
 pub mod coordinator;
@@ -19,6 +20,7 @@ pub mod message;
 mod name;
 pub mod number;
 pub mod player;
+mod presence;
 pub mod strategies;
 pub mod window;
 mod words;
@@ -35,4 +37,9 @@ pub struct Now {
     pub steady_us: u64,
     /// Milliseconds since the Unix epoch, on a clock that may step either way.
     pub wall_ms: u64,
+}
+
+/// A stored record leaves such a field out.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

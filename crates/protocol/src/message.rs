@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Name;
-use crate::compat::Revision;
+use crate::compat::{Ability, Revision};
 use crate::window::{Anchor, Calendar, Span, Window, Zone};
+use crate::{MAX_COUNT, Name};
 
 /// The most that [`Down::Rules`] holds, which keeps it within one frame.
 pub const MAX_RULES_BYTES: usize = 2 << 20;
 
 /// The random identity of one coordinator's store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterId(pub u64);
 
 impl std::fmt::Display for ClusterId {
@@ -358,7 +358,55 @@ pub struct Report {
     pub refusal: Option<Refusal>,
 }
 
+impl Down {
+    /// What is left of the message for a player of `revision`.
+    pub(crate) fn for_revision(self, revision: Revision) -> Option<Self> {
+        let needs = match self {
+            Self::Deleted { name, .. } if !revision.has(Ability::NumberedDeletions) => {
+                return Some(Self::Deleted { name, number: None });
+            }
+            Self::Policies { .. } => Ability::Policies,
+            Self::Schedules { .. } => Ability::Dates,
+            Self::Rules(_) => Ability::Rules,
+            _ => return Some(self),
+        };
+        revision.has(needs).then_some(self)
+    }
+}
+
+impl Up {
+    /// Whether a resynchronisation or a goodbye can have very many of its kind.
+    pub(crate) fn comes_in_bulk(&self) -> bool {
+        match self {
+            Self::Report(report) => matches!(report.kind, ReportKind::Resync | ReportKind::Close { .. }),
+            _ => matches!(self, Self::Dated(_) | Self::Holds(_)),
+        }
+    }
+
+    /// Whether a player may say this. It `is_live` once it has resynchronised.
+    pub(crate) fn check(&self, is_live: bool) -> Result<(), Violation> {
+        Err(Violation(match self {
+            Self::Report(Report { tracker, .. }) | Self::Dated(Dated { tracker, .. }) if tracker.is_template() => {
+                "a report names a template"
+            }
+            Self::Report(report) if !report.is_consistent() => "a report's figures contradict each other",
+            Self::Report(_) if !is_live && !self.comes_in_bulk() => {
+                "a player asked for credit before it had resynchronised"
+            }
+            Self::Resynced if is_live => "a player resynchronised twice",
+            Self::Peek(_) if !is_live => "a player peeked before it had resynchronised",
+            _ => return Ok(()),
+        }))
+    }
+}
+
 impl Report {
+    fn is_consistent(&self) -> bool {
+        let event_fits = self.event.as_ref().is_none_or(|event| event.end <= self.total);
+        let pins_fit = self.pinned.collected <= self.pinned.all && self.pinned.all <= MAX_COUNT;
+        self.used <= self.total.min(self.limit) && self.want <= MAX_COUNT && event_fits && pins_fit
+    }
+
     /// One that has no credit, and asks for nothing.
     pub(crate) fn of_total(tracker: Name, kind: ReportKind, epoch: Epoch, total: u64) -> Self {
         Self {

@@ -68,8 +68,7 @@ pub(crate) enum Input {
 
 /// A commit that is under way, and all that waits for it.
 struct Commit {
-    task: JoinHandle<Result<Store, StoreError>>,
-    effects: Vec<Effect>,
+    task: JoinHandle<Result<(Store, Vec<Effect>), StoreError>>,
     replies: Vec<Reply>,
 }
 
@@ -154,10 +153,10 @@ impl Engine {
             let lease_end = self.lease.as_ref().map(Lease::end);
             tokio::select! {
                 biased;
-                Some(store) = OptionFuture::from(self.commit.as_mut().map(|commit| &mut commit.task)) => {
-                    let store = self.store.insert(store.expect("committing does not panic")?);
-                    self.commits.send_replace(store.commits());
-                    let Commit { effects, replies, .. } = self.commit.take().expect("it has just ended");
+                Some(ended) = OptionFuture::from(self.commit.as_mut().map(|commit| &mut commit.task)) => {
+                    let (store, effects) = ended.expect("committing does not panic")?;
+                    self.commits.send_replace(self.store.insert(store).commits());
+                    let Commit { replies, .. } = self.commit.take().expect("it has just ended");
                     self.release(effects, replies)?;
                 }
                 input = inputs.recv(), if self.room > 0 && !self.is_stopping => self.take(input.unwrap_or(Input::Stop)),
@@ -204,7 +203,7 @@ impl Engine {
             }
             Input::Tick => {
                 self.machine.tick(now);
-                let warnings = self.machine.warnings();
+                let warnings = self.machine.overview().warnings();
                 warnings
                     .iter()
                     .filter(|warning| !self.warnings.contains(warning))
@@ -233,23 +232,21 @@ impl Engine {
     fn flush(&mut self) -> Result<(), StoreError> {
         self.room = MESSAGES_PER_BATCH;
         self.machine.wake(host::now());
-        let mut batch = None;
-        let Ok(effects) = self.machine.flush(|writes| {
-            let alarms_to = self.cursors.droppable(writes.cluster().last_alarm, self.max_alarms);
-            batch = Some(Batch::new(&writes, alarms_to));
-            Ok::<_, std::convert::Infallible>(())
-        });
-        self.cursors.store(&mut batch);
+        let (ready, mut cursors) = (self.machine.ready(), self.cursors.take_changes());
         let (replies, chores) = (std::mem::take(&mut self.replies), std::mem::take(&mut self.chores));
-        if batch.is_none() && chores.is_empty() {
+        if ready.writes().is_none() && cursors.is_none() && chores.is_empty() {
+            let effects = ready.commit(|_| -> Result<(), StoreError> { unreachable!("it has no writes") })?;
             return self.release(effects, replies);
         }
+        let alarms_to = self.cursors.droppable(self.machine.cluster().last_alarm, self.max_alarms);
         let (mut store, metrics) = (self.store.take().expect("no commit is under way"), self.metrics.clone());
         let task = spawn_blocking(move || {
-            batch.map(|batch| metrics.commits.observe_closure_duration(|| store.commit(&batch))).transpose()?;
-            chores.into_iter().try_for_each(|chore| chore(&mut store)).map(|()| store)
+            let mut commit = |batch| metrics.commits.observe_closure_duration(|| store.commit(&batch)).map(drop);
+            let effects = ready.commit(|writes| commit(cursors.take().unwrap_or_default().with(writes, alarms_to)))?;
+            cursors.map(commit).transpose()?;
+            chores.into_iter().try_for_each(|chore| chore(&mut store)).map(|()| (store, effects))
         });
-        self.commit = Some(Commit { task, effects, replies });
+        self.commit = Some(Commit { task, replies });
         Ok(())
     }
 

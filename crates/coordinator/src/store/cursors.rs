@@ -52,10 +52,12 @@ impl Cursors {
         last_alarm.saturating_sub(most).min(self.delivered(last_alarm))
     }
 
-    /// Adds what has changed to `batch`, which it starts if need be.
-    pub fn store(&mut self, batch: &mut Option<Batch>) {
+    /// What has changed, if anything has.
+    pub fn take_changes(&mut self) -> Option<Batch> {
+        let mut batch: Option<Batch> = None;
         for webhook in std::mem::take(&mut self.dirty) {
             batch.get_or_insert_default().put(Table::Webhooks, &*webhook, self.by_name.get(&webhook));
         }
+        batch
     }
 }

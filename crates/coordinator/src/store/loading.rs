@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, TrySendError};
 
 use tallyline_protocol::Name;
-use tallyline_protocol::coordinator::stored::{ClusterRecord, Stored, TrackerRecord};
+use tallyline_protocol::coordinator::stored::{Stored, TrackerRecord};
 use tallyline_protocol::coordinator::{Coordinator, MemberId, Settings};
 use tallyline_protocol::message::{ClusterId, Epoch};
 use tallyline_wire::host;
@@ -24,7 +24,7 @@ impl Store {
     pub fn load(&mut self, settings: Settings) -> Result<(Coordinator, Cursors), StoreError> {
         let mut batch = Batch::default();
         if self.commits() == 0 {
-            batch.put(Table::Meta, CLUSTER, Some(ClusterRecord::new(ClusterId(host::random_u64()))));
+            batch.put(Table::Meta, CLUSTER, Some(Stored::new(ClusterId(host::random_u64())).cluster));
             self.commit(&batch)?;
         }
         let read = self.read_state();

@@ -133,20 +133,20 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    /// If there are new alarms, those up to `alarms_to` leave the log.
-    pub fn new(writes: &Writes<'_>, alarms_to: u64) -> Self {
-        let mut batch = Self { alarms_to: writes.alarms().first().map(|_| alarms_to), ..Self::default() };
-        batch.put(Table::Meta, CLUSTER, Some(writes.cluster()));
-        writes.players().for_each(|(id, record)| batch.put(Table::Players, id.0, record));
-        writes.forgotten().for_each(|(fingerprint, order)| batch.put(Table::Forgotten, fingerprint, Some(order)));
-        writes.definitions().for_each(|(name, record)| batch.put(Table::Definitions, &**name, record));
-        writes.trackers().for_each(|(name, record)| batch.put(Table::Trackers, &**name, record));
-        writes.tombstones().for_each(|(name, number)| batch.put(Table::Tombstones, &**name, number));
-        writes.receipts().for_each(|(key, receipt)| batch.put(Table::Receipts, key, receipt));
-        for alarm in writes.alarms().iter().filter(|alarm| alarm.seq > alarms_to) {
+    /// Adds `writes`. If they have new alarms, those up to `alarms_to` leave the log.
+    pub fn with(self, writes: &Writes, alarms_to: u64) -> Self {
+        let mut batch = Self { alarms_to: writes.alarms.first().map(|_| alarms_to), ..self };
+        batch.put(Table::Meta, CLUSTER, Some(writes.cluster));
+        writes.players.iter().for_each(|(id, record)| batch.put(Table::Players, id.0, record.as_ref()));
+        writes.forgotten.iter().for_each(|(fingerprint, order)| batch.put(Table::Forgotten, fingerprint, Some(order)));
+        writes.definitions.iter().for_each(|(name, record)| batch.put(Table::Definitions, &**name, record.as_ref()));
+        writes.trackers.iter().for_each(|(name, record)| batch.put(Table::Trackers, &**name, record.as_ref()));
+        writes.tombstones.iter().for_each(|(name, number)| batch.put(Table::Tombstones, &**name, *number));
+        writes.receipts.iter().for_each(|(key, receipt)| batch.put(Table::Receipts, key, *receipt));
+        for alarm in writes.alarms.iter().filter(|alarm| alarm.seq > alarms_to) {
             batch.put(Table::Alarms, alarm.seq, Some(alarm));
         }
-        for row in writes.usage() {
+        for row in &writes.usage {
             // A read or a refusal is enough to give a player a part in a count, and nobody bills for that.
             if row.is_final() && row.at_least() == 0 {
                 batch.deleted.push((Table::Usage, row.epoch.0.to_string()));

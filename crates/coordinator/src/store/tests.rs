@@ -17,7 +17,7 @@ fn open(folder: &Path) -> Result<(Store, Coordinator), StoreError> {
 fn declare_and_trim((store, machine): &mut (Store, Coordinator), name: &str, threshold: u64, alarms_to: u64) {
     let definition = Definition { threshold, ..Definition::default() };
     machine.configure(Default::default(), &[(name.parse().unwrap(), definition)]).unwrap();
-    machine.flush(|writes| store.commit(&Batch::new(&writes, alarms_to)).map(drop)).unwrap();
+    machine.ready().commit(|writes| store.commit(&Batch::default().with(writes, alarms_to)).map(drop)).unwrap();
 }
 
 fn declare(opened: &mut (Store, Coordinator), name: &str, threshold: u64) {

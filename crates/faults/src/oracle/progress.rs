@@ -11,7 +11,7 @@ use tallyline_protocol::window::Window;
 use super::Oracle;
 use super::answers::Call;
 use super::history::NEVER;
-use crate::plan::{GRACE_US, LINGER_US, PATIENCE_US};
+use crate::plan::{EXCESS_US, GRACE_US, PATIENCE_US};
 use crate::verdict::{Verdict, hold};
 
 /// The request, a collection under way, four collections of its own, one to find an alarm's event, a grant for one
@@ -178,7 +178,7 @@ impl Oracle {
                 continue;
             }
             let since_us = (*excess_us.get_or_insert(self.now.us)).max(due_us);
-            let is_late = self.now.us > since_us + LINGER_US + allowance_us;
+            let is_late = self.now.us > since_us + EXCESS_US + allowance_us;
             hold!(
                 Honest,
                 "excess credit comes back",

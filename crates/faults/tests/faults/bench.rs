@@ -122,8 +122,8 @@ impl Bench {
 
     pub fn flush(&mut self) {
         let store = &mut self.store;
-        let Ok(effects) = self.coordinator.flush(|writes| {
-            store.apply(&writes);
+        let Ok(effects) = self.coordinator.ready().commit(|writes| {
+            store.apply(writes);
             Ok::<_, Infallible>(())
         });
         for effect in effects {

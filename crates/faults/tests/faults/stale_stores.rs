@@ -27,7 +27,7 @@ fn a_coordinator_restored_from_an_older_store_grants_nothing_until_the_player_ha
     assert_eq!(last_ending(&bench), Some(Ending::Rejected(Rejection::Ahead)));
     bench.restart(bench.store.clone());
     bench.reconnect(1);
-    assert!(!bench.coordinator.cluster_status().granting, "a restart must not clear the stop");
+    assert!(!bench.coordinator.overview().cluster_status().granting, "a restart must not clear the stop");
     assert_eq!(bench.acquire(1, 5), None);
 
     bench.coordinator.retire(bench.now, &name("p0")).unwrap();
@@ -93,7 +93,7 @@ fn a_count_whose_window_was_taken_back_is_salvaged() {
     bench.restart(backup);
     bench.stations[0].player.renew(bench.now, Generation(2));
     (0..2).for_each(|player| bench.reconnect(player));
-    assert!(!bench.coordinator.cluster_status().granting);
+    assert!(!bench.coordinator.overview().cluster_status().granting);
     bench.coordinator.retire(bench.now, &name("p0")).unwrap();
     assert_eq!([bench.acquire(1, 11), bench.acquire(1, 10)], [Some(Outcome::Exhausted), Some(Outcome::Admitted)]);
 }
@@ -107,7 +107,7 @@ fn a_player_that_is_ahead_and_lost_for_good_is_retired_twice() {
     bench.reconnect(0);
     for is_granting in [false, true] {
         bench.coordinator.retire(bench.now, &name("p0")).unwrap();
-        assert_eq!(bench.coordinator.cluster_status().granting, is_granting);
+        assert_eq!(bench.coordinator.overview().cluster_status().granting, is_granting);
     }
 }
 
@@ -120,7 +120,7 @@ fn a_row_that_outlasts_its_forgotten_player_stops_no_start() {
     bench.flush();
     assert!(bench.store.usage.values().any(|row| !row.is_final()));
     bench.restart(Stored { players: Default::default(), ..bench.store.clone() });
-    assert_eq!(bench.coordinator.cluster_status().players, []);
+    assert_eq!(bench.coordinator.overview().cluster_status().players, []);
 }
 
 #[test]

@@ -4,86 +4,124 @@
 //! clock that jumps years ahead would make one window last for years. So such a jump is not followed: the cluster's time
 //! stands still until the clock is corrected, or an operator vouches for it.
 
-use super::context::Context;
-use super::stored::Rewind;
-use super::{Coordinator, Ticket};
+use super::stored::{ClusterRecord, Rewind};
+use super::warning::{LONGEST_STEP_DAYS, Warning};
 use crate::Now;
 use crate::definition::Definition;
 use crate::duration::DAY_MS;
 use crate::window::Span;
 
-/// Longer than a coordinator is likely to be stopped or asleep.
-pub(super) const LONGEST_STEP_DAYS: u64 = 180;
-
 /// A clock that is being steered can fall behind by this much.
 const USUAL_LAG_MS: u64 = 60_000;
 
-/// Credit must last long enough to be used, though the time may stand still, or wait for the clock, just before a window's end.
+/// The time may stand still just before a window's end, and credit must then last long enough to be used.
 const LEAST_LIFE_WHILE_STILL_MS: u64 = 1000;
 
-impl Context {
-    pub fn set_time(&mut self, now: Now) {
-        self.uptime_us += now.steady_us.saturating_sub(self.now.steady_us).min(2 * self.settings.tick_ms() * 1000);
+#[derive(Debug)]
+pub(super) struct Clock {
+    now: Now,
+    /// The time since the start, less stalls in which no player could have been heard. Deadlines go by it.
+    uptime_us: u64,
+    /// What a gap between inputs has beyond this is such a stall.
+    longest_gap_us: u64,
+    last_tick_us: u64,
+    wall_ms: u64,
+    rewind: Option<Rewind>,
+    /// The earliest time at which a tracker, or a player's count of a window, could be closed or dropped.
+    /// It is never more than a day away, which keeps the stored time fresh enough to judge a clock by.
+    review_ms: u64,
+    /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
+    is_dirty: bool,
+}
+
+impl Clock {
+    pub fn restore(now: Now, tick_ms: u64, &ClusterRecord { wall_ms, rewind, .. }: &ClusterRecord) -> Self {
+        let (longest_gap_us, last_tick_us) = (2 * tick_ms * 1000, now.steady_us);
+        let (uptime_us, review_ms, is_dirty) = Default::default();
+        let mut clock = Self { now, uptime_us, longest_gap_us, last_tick_us, wall_ms, rewind, review_ms, is_dirty };
+        clock.set(now);
+        clock
+    }
+
+    /// Fills in its part of the cluster's record.
+    pub fn record(&self, rest: ClusterRecord) -> ClusterRecord {
+        ClusterRecord { wall_ms: self.wall_ms, rewind: self.rewind, ..rest }
+    }
+
+    pub fn set(&mut self, now: Now) {
+        self.uptime_us += now.steady_us.saturating_sub(self.now.steady_us).min(self.longest_gap_us);
         self.now = now;
-        if !self.has_clock_jumped() {
-            self.cluster.wall_ms = self.cluster.wall_ms.max(now.wall_ms);
+        if !self.has_jumped() {
+            self.wall_ms = self.wall_ms.max(now.wall_ms);
         }
-        self.clock_is_dirty |= self.cluster.wall_ms >= self.next_forget_ms;
+        self.is_dirty |= self.is_review_due();
     }
 
-    pub fn has_clock_jumped(&self) -> bool {
-        self.cluster.wall_ms > 0 && self.now.wall_ms.saturating_sub(self.cluster.wall_ms) > LONGEST_STEP_DAYS * DAY_MS
+    /// Returns for how long the coordinator has served since the last tick, and for how long it has stalled.
+    pub fn tick(&mut self, now: Now) -> (u64, u64) {
+        self.set(now);
+        let since_us = now.steady_us - std::mem::replace(&mut self.last_tick_us, now.steady_us);
+        (since_us.min(self.longest_gap_us), since_us.saturating_sub(self.longest_gap_us))
     }
 
-    pub fn is_clock_behind(&self) -> bool {
-        self.cluster.wall_ms.saturating_sub(self.now.wall_ms) > USUAL_LAG_MS
+    /// Follows the wall clock, forward or back.
+    pub fn accept(&mut self) {
+        let (from_ms, to_ms) = (self.wall_ms, self.now.wall_ms);
+        (self.wall_ms, self.review_ms, self.is_dirty) = (to_ms, 0, true);
+        self.rewind = (to_ms < from_ms).then_some(Rewind { from_ms, to_ms }).or(self.rewind);
+    }
+
+    pub fn now(&self) -> Now {
+        self.now
+    }
+
+    pub fn uptime_us(&self) -> u64 {
+        self.uptime_us
+    }
+
+    pub fn wall_ms(&self) -> u64 {
+        self.wall_ms
+    }
+
+    fn has_jumped(&self) -> bool {
+        self.wall_ms > 0 && self.now.wall_ms.saturating_sub(self.wall_ms) > LONGEST_STEP_DAYS * DAY_MS
+    }
+
+    pub fn warning(&self) -> Option<Warning> {
+        let is_behind = self.wall_ms.saturating_sub(self.now.wall_ms) > USUAL_LAG_MS;
+        let jumped = self.has_jumped().then_some(Warning::ClockJumped(self.wall_ms));
+        jumped.or(is_behind.then_some(Warning::ClockBehind(self.wall_ms)))
     }
 
     /// The window that is open now.
     pub fn span(&self, definition: &Definition) -> Option<Span> {
-        let span = definition.span_at(self.cluster.wall_ms)?;
-        // One that was under way at a rewind has been open before. The window that the wrong time had opened stands in.
-        let rewind = self.cluster.rewind.filter(|rewind| span.start_ms <= rewind.to_ms);
+        let span = definition.span_at(self.wall_ms)?;
+        // A window that was under way at a rewind has been open before, so it must not have its own number again.
+        // It takes that of the window which the wrong time had opened.
+        let rewind = self.rewind.filter(|rewind| span.start_ms <= rewind.to_ms);
         let stand_in = rewind.and_then(|rewind| definition.span_at(rewind.from_ms)).unwrap_or(span);
         Some(Span { number: stand_in.number, ..span })
     }
 
     /// How long credit for `span` lasts from now.
     pub fn time_left_ms(&self, span: Span) -> u64 {
-        let by_clock_ms = if self.has_clock_jumped() { u64::MAX } else { span.end_ms.saturating_sub(self.now.wall_ms) };
-        span.end_ms.saturating_sub(self.cluster.wall_ms).max(by_clock_ms.min(LEAST_LIFE_WHILE_STILL_MS))
+        let by_clock_ms = if self.has_jumped() { u64::MAX } else { span.end_ms.saturating_sub(self.now.wall_ms) };
+        span.end_ms.saturating_sub(self.wall_ms).max(by_clock_ms.min(LEAST_LIFE_WHILE_STILL_MS))
     }
-}
 
-impl Coordinator {
-    /// An operator says that the clock is right, and the cluster's time follows it, forward or back.
-    ///
-    /// Going back opens no count, and reopens none: each tracker's current one goes on until the next true boundary.
-    pub fn accept_clock(&mut self, now: Now, ticket: Ticket) {
-        self.context.set_time(now);
-        // The record of a tracker that the wrong time has dropped must not come back to life.
-        self.store_removals(usize::MAX);
-        let (from_ms, context) = (self.context.cluster.wall_ms, &mut self.context);
-        let is_rewind = now.wall_ms < from_ms;
-        let mut trackers: Vec<_> =
-            self.trackers.values_mut().filter(|it| is_rewind && it.book.span.is_some()).collect();
-        for tracker in &mut trackers {
-            tracker.roll(context);
-            tracker.previous.iter_mut().for_each(|book| book.forgotten = book.is_forgotten(from_ms));
-        }
+    pub fn is_review_due(&self) -> bool {
+        self.wall_ms >= self.review_ms
+    }
 
-        context.cluster.wall_ms = now.wall_ms;
-        context.cluster.rewind = is_rewind.then_some(Rewind { from_ms, to_ms: now.wall_ms }).or(context.cluster.rewind);
-        context.clock_is_dirty = true;
-        context.next_forget_ms = 0;
-        for tracker in &mut trackers {
-            tracker.book.span = context.span(&tracker.definition);
-            // Credit that is out has a timer for the old end.
-            tracker.sweep.is_due = true;
-            context.dirty_trackers.insert(tracker.name.clone());
-        }
-        let names: Vec<_> = trackers.iter().map(|tracker| tracker.name.clone()).collect();
-        self.open_call(Some(ticket), None, names.len());
-        self.begin_rollout(Some(ticket), names);
+    pub fn begin_review(&mut self) {
+        self.review_ms = self.wall_ms.saturating_add(DAY_MS);
+    }
+
+    pub fn review_by(&mut self, at_ms: Option<u64>) {
+        self.review_ms = self.review_ms.min(at_ms.unwrap_or(u64::MAX));
+    }
+
+    pub fn take_is_dirty(&mut self) -> bool {
+        std::mem::take(&mut self.is_dirty)
     }
 }

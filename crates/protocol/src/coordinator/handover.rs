@@ -4,8 +4,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Coordinator;
-use super::roster::{MemberId, Presence};
 use crate::message::StandingHold;
 
 /// What a goodbye has said of a player's holds. The store keeps it as JSON.
@@ -35,38 +33,9 @@ impl Handover {
         self.freed_to_ms
     }
 
-    fn take_expired(&mut self, wall_ms: u64) -> Option<StandingHold> {
+    pub fn take_expired(&mut self, wall_ms: u64) -> Option<StandingHold> {
         let hold = self.holds.pop_if(|hold| self.at_ms.saturating_add(hold.left_ms) <= wall_ms)?;
         self.freed_to_ms = self.freed_to_ms.max(hold.expires_ms);
         Some(hold)
-    }
-}
-
-impl Coordinator {
-    pub(super) fn free_expired_holds(&mut self) {
-        let stopped = self.context.roster.iter().filter(|(_, member)| member.has_pending_handover());
-        for id in stopped.map(|(id, _)| id).collect::<Vec<_>>() {
-            let wall_ms = self.context.cluster.wall_ms;
-            while let Some(hold) =
-                self.context.roster[id].record.handover.as_mut().and_then(|it| it.take_expired(wall_ms))
-            {
-                self.free_hold(id, &hold);
-            }
-            if !self.context.roster[id].has_pending_handover() {
-                self.set_presence(id, Presence::Left);
-            }
-        }
-    }
-
-    fn free_hold(&mut self, id: MemberId, hold: &StandingHold) {
-        self.context.roster.dirty.insert(id);
-        self.touch(&hold.tracker, |tracker, _| {
-            let books = tracker.previous.as_deref_mut().into_iter().chain([&mut tracker.book]);
-            for book in books.filter(|book| book.epoch == hold.epoch) {
-                book.find(id).into_iter().for_each(|seat| book.free(seat, hold.amount));
-            }
-            tracker.lift_blocks();
-        });
-        self.context.history.free(id, hold);
     }
 }

@@ -1,353 +1,255 @@
-//! The history: a row for each count that has ended.
+//! What has happened: the numbers of the counts, the alarms, and a row for each count that has ended.
 //!
-//! Each player of the count is asked for its last word, even one with no credit, since it may have records. A row is in
+//! Each player of such a count is asked for its last word, even one with no credit, since it may have records. A row is in
 //! memory only until all have answered. It is then final, and lives in the store alone. Until then it has the alarms
 //! that its count has yet to fire, since a player may come back long after the tracker has dropped that count's book.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
-use super::book::{Book, Target};
-use super::context::Context;
-use super::roster::{MemberId, Presence, Roster};
-use super::stored::is_default;
-use super::{Alarm, Coordinator};
+use super::alarm::{Alarm, AlarmKind};
+use super::clock::Clock;
+use super::fleet::{Fleet, Roster};
+use super::stored::{ClusterRecord, Writes};
+use super::usage::Usage;
+use crate::Name;
+use crate::book::{Book, Target};
 use crate::compat::Ability;
-use crate::definition::Definition;
-use crate::message::{Dated, Down, Epoch, Report, ReportKind, StandingHold};
+use crate::definition::{Definition, Mark};
+use crate::message::{Dated, Down, Epoch, Report, StandingHold};
+use crate::presence::{MemberId, Presence};
 use crate::window::Span;
-use crate::{MAX_COUNT, Name};
 
-/// One count that has ended. The store keeps it as JSON.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    /// Whose.
-    pub tracker: Name,
-    /// Which.
+/// What a count knows of an alarm that it fires. The fields are as in [`Alarm`].
+#[derive(Debug)]
+pub(super) struct Firing {
     pub epoch: Epoch,
-    /// Its window, if it had one.
     pub span: Option<Span>,
-    /// The end of its window, or when it was deleted or replaced if that was sooner.
-    pub ended_ms: u64,
-    /// When the row is dropped.
-    pub expires_ms: u64,
-    /// N, at the end.
-    pub threshold: u64,
-    /// What the players counted that have given their last word.
-    closed: u64,
-    /// The others.
-    open: Vec<OpenPart>,
-    /// Its players had leave to admit without credit.
-    #[serde(default, skip_serializing_if = "is_default")]
-    is_waived: bool,
-    /// The players that have no part in it, but are away and may have dated records for it.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    absent: Vec<MemberId>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    unfired: Vec<Target>,
+    pub target: Target,
+    pub total: u64,
+    pub member: Option<MemberId>,
+    pub event_id: Option<Name>,
+    pub exact: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct OpenPart {
-    player: MemberId,
-    total: u64,
-    limit: u64,
-    /// An older player may drop its count unsaid, so its silence proves nothing.
-    keeps_counts: bool,
-    /// Its holds may still be settled, so it has not said its last.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pinned: u64,
-}
-
-impl Usage {
-    fn sum(&self, part: impl Fn(&OpenPart) -> u64) -> u64 {
-        self.open.iter().map(part).fold(self.closed, u64::saturating_add).min(MAX_COUNT)
-    }
-
-    /// What the players have reported.
-    pub fn at_least(&self) -> u64 {
-        self.sum(|part| part.total)
-    }
-
-    /// That, and all credit whose use is unknown. With no upper bound, it is the largest count.
-    pub fn at_most(&self) -> u64 {
-        if self.is_unbounded() {
-            return MAX_COUNT;
-        }
-        self.sum(|part| part.total.saturating_add(part.pinned).max(part.limit))
-    }
-
-    /// Whether a player that has yet to give its last word may have admitted any amount.
-    pub fn is_unbounded(&self) -> bool {
-        self.is_waived && !self.is_final()
-    }
-
-    /// Whether it is exact, and can never change.
-    pub fn is_final(&self) -> bool {
-        self.open.is_empty() && self.absent.is_empty()
-    }
-
-    fn members(&self) -> impl Iterator<Item = MemberId> {
-        self.open.iter().map(|part| part.player).chain(self.absent.iter().copied())
-    }
-
-    fn close_part(&mut self, place: usize) {
-        self.closed = self.closed.saturating_add(self.open.swap_remove(place).total);
-    }
-
-    fn place(&self) -> (Name, u64, Epoch) {
-        (self.tracker.clone(), self.span.map_or(0, |span| span.start_ms), self.epoch)
-    }
-}
-
-/// The rows that are not final, and those that the next flush stores.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct History {
+    last_epoch: Epoch,
+    last_alarm: u64,
+    /// Those that have fired since the last flush.
+    alarms: Vec<Alarm>,
+    /// The rows that are not final, and those that the next flush stores.
     rows: BTreeMap<Epoch, Usage>,
     /// The same rows, by tracker and start.
     places: BTreeSet<(Name, u64, Epoch)>,
     dirty: BTreeSet<Epoch>,
 }
 
+fn place(row: &Usage) -> (Name, u64, Epoch) {
+    (row.tracker.clone(), row.span.map_or(0, |span| span.start_ms), row.epoch)
+}
+
+/// An empty row for the window of `book`, if `definition` keeps a history.
+pub(super) fn new_row(
+    tracker: &Name,
+    book: &Book,
+    definition: &Definition,
+    unfired: Vec<Target>,
+    clock: &Clock,
+) -> Option<Usage> {
+    Some(Usage::new(tracker, book, clock.wall_ms(), definition.retention().0?, unfired))
+}
+
+/// The members that may have dated records. One that has been away for longer than the patience is taken to have none,
+/// unless `is_likely`: a lost player must not keep every tracker's rows open.
+fn absent(roster: &Roster, is_likely: bool) -> impl Iterator<Item = MemberId> {
+    let may_have = move |id| roster[id].has(Ability::Dates) && (is_likely || roster[id].presence() == Presence::Lapsed);
+    roster.away().iter().copied().filter(move |&id| may_have(id))
+}
+
 impl History {
     /// The store drops expired rows at its own pace, so it may have some whose players are forgotten.
-    pub fn restore(mut rows: BTreeMap<Epoch, Usage>, roster: &Roster, wall_ms: u64) -> Self {
-        rows.retain(|_, row| !row.is_final() && row.expires_ms > wall_ms);
+    pub fn restore(cluster: &ClusterRecord, mut rows: BTreeMap<Epoch, Usage>, roster: &Roster) -> Self {
+        rows.retain(|_, row| !row.is_final() && row.expires_ms > cluster.wall_ms);
         rows.retain(|_, row| row.members().all(|member| roster.contains(member)));
-        Self { places: rows.values().map(Usage::place).collect(), rows, dirty: BTreeSet::new() }
+        let (ClusterRecord { last_epoch, last_alarm, .. }, places) = (*cluster, rows.values().map(place).collect());
+        Self { last_epoch, last_alarm, alarms: Vec::new(), rows, places, dirty: BTreeSet::new() }
     }
 
-    pub fn changed(&self) -> impl Iterator<Item = &Usage> {
-        self.dirty.iter().filter_map(|epoch| self.rows.get(epoch))
+    /// Fills in its part of the cluster's record.
+    pub fn record(&self, rest: ClusterRecord) -> ClusterRecord {
+        ClusterRecord { last_epoch: self.last_epoch, last_alarm: self.last_alarm, ..rest }
     }
 
-    pub fn is_dirty(&self) -> bool {
-        !self.dirty.is_empty()
-    }
-
-    /// Drops what a final row has no use for, before it is stored.
-    pub fn trim(&mut self) {
-        for epoch in &self.dirty {
-            self.rows.get_mut(epoch).into_iter().filter(|row| row.is_final()).for_each(|row| row.unfired.clear());
-        }
-    }
-
-    pub fn note_stored(&mut self) {
+    pub fn take_changes(&mut self, writes: &mut Writes) {
+        writes.alarms = std::mem::take(&mut self.alarms);
         for epoch in std::mem::take(&mut self.dirty) {
-            for (_, row) in self.rows.extract_if(epoch..=epoch, |_, row| row.is_final()) {
-                self.places.remove(&row.place());
+            for (_, mut row) in self.rows.extract_if(epoch..=epoch, |_, row| row.is_final()) {
+                self.places.remove(&place(&row));
+                row.take_alarms(|_| true);
+                writes.usage.push(row);
             }
+            writes.usage.extend(self.rows.get(&epoch).cloned());
         }
     }
 
-    fn insert(&mut self, row: Usage) {
-        self.dirty.insert(row.epoch);
-        self.places.insert(row.place());
-        self.rows.insert(row.epoch, row);
+    pub fn next_epoch(&mut self) -> Epoch {
+        self.last_epoch.0 += 1;
+        self.last_epoch
     }
 
-    fn remove(&mut self, is_gone: impl Fn(&Usage) -> bool) {
-        self.rows.extract_if(.., |_, row| is_gone(row)).for_each(|(_, row)| _ = self.places.remove(&row.place()));
+    pub fn has_begun(&self, epoch: Epoch) -> bool {
+        epoch <= self.last_epoch
     }
 
-    pub fn expire(&mut self, wall_ms: u64) {
-        self.remove(|row| row.expires_ms <= wall_ms);
-    }
+    // Alarms.
 
-    /// The latest row of the window that holds `at_ms`, among those that can still change.
-    fn row_at(&self, tracker: &Name, at_ms: u64) -> Option<Epoch> {
-        let places = (tracker.clone(), 0, Epoch::NONE)..=(tracker.clone(), at_ms, Epoch(u64::MAX));
-        let &(.., epoch) = self.places.range(places).next_back()?;
-        let row = &self.rows[&epoch];
-        (row.span.is_some() && at_ms < row.ended_ms).then_some(epoch)
-    }
-
-    pub fn has_row_at(&self, tracker: &Name, at_ms: u64) -> bool {
-        self.row_at(tracker, at_ms).is_some()
-    }
-
-    /// The count's book has fired `target`.
-    pub fn note_fired(&mut self, epoch: Epoch, target: Target) {
+    pub fn fire(&mut self, tracker: &Name, firing: Firing, clock: &Clock, roster: &Roster) {
+        let Firing { epoch, span, target, total, member, event_id, exact } = firing;
         if let Some(row) = self.rows.get_mut(&epoch) {
-            row.unfired.retain(|other| other.mark != target.mark);
+            row.take_alarms(|other| other.mark == target.mark);
             self.dirty.insert(epoch);
         }
+        self.last_alarm += 1;
+        self.alarms.push(Alarm {
+            seq: self.last_alarm,
+            kind: match target.mark {
+                None => AlarmKind::Threshold,
+                Some(Mark::Refusal) => AlarmKind::Refusal,
+                Some(_) => AlarmKind::Mark,
+            },
+            tracker: tracker.clone(),
+            window: span.map(|span| span.number),
+            epoch: Some(epoch),
+            threshold: target.value,
+            total,
+            player: member.map(|member| roster[member].name().clone()),
+            event_id,
+            exact,
+            time_ms: clock.now().wall_ms,
+        });
     }
 
     /// The trackers that `is_deleted` picks fire no more alarms.
     pub fn disarm(&mut self, is_deleted: impl Fn(&Name) -> bool) {
-        for row in self.rows.values_mut().filter(|row| !row.unfired.is_empty() && is_deleted(&row.tracker)) {
-            row.unfired.clear();
-            self.dirty.insert(row.epoch);
+        for row in self.rows.values_mut().filter(|row| is_deleted(&row.tracker)) {
+            self.dirty.extend((!row.take_alarms(|_| true).is_empty()).then_some(row.epoch));
         }
     }
 
-    /// A hold that `member` has handed over has expired.
-    pub fn free(&mut self, member: MemberId, hold: &StandingHold) {
-        let Some(row) = self.rows.get_mut(&hold.epoch) else { return };
-        let Some(place) = row.open.iter().position(|part| part.player == member) else { return };
-        let part = &mut row.open[place];
-        part.pinned = part.pinned.saturating_sub(hold.amount);
-        part.limit = part.limit.saturating_sub(hold.amount);
-        if part.pinned == 0 {
-            row.close_part(place);
+    /// Stores the row, and fires the alarms that it has reached by `member`'s events.
+    fn note_growth(&mut self, epoch: Epoch, member: MemberId, clock: &Clock, roster: &Roster) {
+        self.dirty.insert(epoch);
+        let Some(row) = self.rows.get_mut(&epoch) else { return };
+        let (tracker, span, total) = (row.tracker.clone(), row.span, row.at_least());
+        for target in row.take_alarms(|target| target.value <= total) {
+            let firing = Firing { epoch, span, target, total, member: Some(member), event_id: None, exact: false };
+            self.fire(&tracker, firing, clock, roster);
         }
-        self.dirty.insert(hold.epoch);
+    }
+
+    // Starting and ending rows.
+
+    fn insert(&mut self, row: Usage) {
+        self.dirty.insert(row.epoch);
+        self.places.insert(place(&row));
+        self.rows.insert(row.epoch, row);
+    }
+
+    /// Fills the empty `row` of a count that has just ended, and asks its players for their last words.
+    pub fn begin_closing(&mut self, mut row: Usage, book: &Book, clock: &Clock, fleet: &mut Fleet) {
+        row.add(book.folded_total());
+        if book.span().is_some_and(|span| span.end_ms == row.ended_ms) {
+            let has_no_part = |&id: &MemberId| book.account_of(id).is_none_or(|account| account.is_onlooker);
+            row.await_return(absent(fleet.roster(), book.is_unbounded()).filter(has_no_part));
+        }
+        for account in book.participants() {
+            let member = &fleet[account.member];
+            let keeps_counts = member.has(Ability::LastWords);
+            // A hold may have been settled after the goodbye, and the settle lost with a generation that is now retired.
+            let is_certain = account.credit() == 0 || (keeps_counts && member.presence() != Presence::Retired);
+            if member.has_said_all() && account.pinned == 0 && is_certain {
+                row.add(account.total);
+                continue;
+            }
+            row.await_last_word(account, keeps_counts);
+            if member.is_live() && keeps_counts {
+                fleet.send(account.member, Down::Ended { tracker: row.tracker.clone(), epoch: row.epoch }, clock);
+            }
+        }
+        self.insert(row);
+    }
+
+    /// Keeps the empty `row` for dated records of a window that had no row, or has a final one.
+    pub fn add_late_row(&mut self, row: Option<Usage>, clock: &Clock, roster: &Roster) {
+        if let Some(mut row) = row.filter(|row| row.expires_ms > clock.wall_ms()) {
+            row.epoch = self.next_epoch();
+            row.await_return(absent(roster, true));
+            self.insert(row);
+        }
+    }
+
+    /// After a restore, an ended count has grown by `amount`. Its row may be final, so the amount goes in the empty `row`.
+    pub fn add_salvaged_row(&mut self, mut row: Usage, amount: u64) {
+        row.epoch = self.next_epoch();
+        row.add(amount);
+        self.insert(row);
+    }
+
+    pub fn remove(&mut self, is_gone: impl Fn(&Usage) -> bool) {
+        self.rows.extract_if(.., |_, row| is_gone(row)).for_each(|(_, row)| _ = self.places.remove(&place(&row)));
     }
 
     /// The members that some row waits for.
     pub fn members(&self) -> impl Iterator<Item = MemberId> {
         self.rows.values().flat_map(Usage::members)
     }
-}
 
-impl Context {
-    /// Takes a report on `owner`'s count, and returns whether a row has. Only a last word from that very generation
-    /// replaces its credit.
-    pub fn note_report(&mut self, owner: MemberId, is_own: bool, report: &Report) -> bool {
-        let row = self.history.rows.get_mut(&report.epoch).filter(|row| row.tracker == report.tracker);
-        let Some(row) = row else { return false };
-        let Some(place) = row.open.iter().position(|part| part.player == owner) else { return false };
-        let part = &mut row.open[place];
-        part.total = part.total.max(report.total);
-        part.pinned = report.pinned.all;
-        if is_own && matches!(report.kind, ReportKind::Close { .. } | ReportKind::Resync) {
-            part.limit = part.total;
-            if part.pinned == 0 {
-                row.close_part(place);
-            }
-        }
-        self.note_growth(report.epoch, owner);
-        true
+    // What players say.
+
+    /// The latest row of the window that holds `at_ms`, among those that can still change.
+    pub fn row_at(&self, tracker: &Name, at_ms: u64) -> Option<Epoch> {
+        let places = (tracker.clone(), 0, Epoch::NONE)..=(tracker.clone(), at_ms, Epoch(u64::MAX));
+        let &(.., epoch) = self.places.range(places).next_back()?;
+        let row = &self.rows[&epoch];
+        (row.span.is_some() && at_ms < row.ended_ms).then_some(epoch)
+    }
+
+    /// Returns whether a row has taken the report.
+    pub fn take_report(&mut self, sender: MemberId, report: &Report, clock: &Clock, roster: &Roster) -> bool {
+        let Some(row) = self.rows.get_mut(&report.epoch).filter(|row| row.tracker == report.tracker) else {
+            return false;
+        };
+        let owner = roster.known_owner(sender, report).filter(|&owner| row.note_report(owner, owner == sender, report));
+        owner.inspect(|&owner| self.note_growth(report.epoch, owner, clock, roster)).is_some()
     }
 
     /// Adds dated records to the row of their window, and returns whether one can take them.
-    pub fn add_to_row(&mut self, sender: MemberId, dated: &Dated) -> bool {
-        let Some(epoch) = self.history.row_at(&dated.tracker, dated.at_ms) else { return false };
-        self.history.rows.entry(epoch).and_modify(|row| row.closed = row.closed.saturating_add(dated.amount));
-        self.note_growth(epoch, sender);
+    pub fn take_dated(&mut self, sender: MemberId, dated: &Dated, clock: &Clock, roster: &Roster) -> bool {
+        let Some(epoch) = self.row_at(&dated.tracker, dated.at_ms) else { return false };
+        self.rows.entry(epoch).and_modify(|row| row.add(dated.amount));
+        self.note_growth(epoch, sender, clock, roster);
         true
     }
 
-    /// Stores the row, and fires the alarms that it has reached by `member`'s events.
-    fn note_growth(&mut self, epoch: Epoch, member: MemberId) {
-        self.history.dirty.insert(epoch);
-        let Some(row) = self.history.rows.get_mut(&epoch) else { return };
-        let (tracker, span, total) = (row.tracker.clone(), row.span, row.at_least());
-        for target in row.unfired.extract_if(.., |target| target.value <= total).collect::<Vec<_>>() {
-            let alarm = Alarm { total, ..self.new_alarm(&tracker, epoch, span, target, Some(member)) };
-            self.alarms.push(alarm);
+    /// A hold that `member` has handed over has expired.
+    pub fn free(&mut self, member: MemberId, hold: &StandingHold) {
+        if self.rows.get_mut(&hold.epoch).is_some_and(|row| row.free(member, hold.amount)) {
+            self.dirty.insert(hold.epoch);
         }
-    }
-
-    /// The members that may have dated records. One that has been away for longer than the patience is taken to have
-    /// none, unless `is_likely`: a lost player must not keep every tracker's rows open.
-    fn absent(&self, is_likely: bool) -> impl Iterator<Item = MemberId> {
-        self.roster.away.iter().copied().filter(move |&id| {
-            self.roster[id].record.revision.has(Ability::Dates)
-                && (is_likely || self.roster[id].presence == Presence::Lapsed)
-        })
-    }
-
-    /// Starts a row for dated records of `book`'s window, which had no row or has a final one.
-    pub fn start_late_row(&mut self, tracker: &Name, book: &Book, definition: &Definition, unfired: Vec<Target>) {
-        if let Some(row) = self.new_row(tracker, book, definition).filter(|it| it.expires_ms > self.cluster.wall_ms) {
-            self.cluster.last_epoch.0 += 1;
-            let absent = self.absent(true).collect();
-            self.history.insert(Usage { epoch: self.cluster.last_epoch, absent, unfired, ..row });
-        }
-    }
-
-    /// An empty row for `book`, if `definition` keeps a history.
-    fn new_row(&self, tracker: &Name, book: &Book, definition: &Definition) -> Option<Usage> {
-        let ended_ms = book.span.map_or(u64::MAX, |span| span.end_ms).min(self.cluster.wall_ms);
-        Some(Usage {
-            tracker: tracker.clone(),
-            epoch: book.epoch,
-            span: book.span,
-            ended_ms,
-            expires_ms: ended_ms + definition.retention().0?,
-            threshold: book.threshold(),
-            closed: 0,
-            open: Vec::new(),
-            is_waived: book.is_unbounded,
-            absent: Vec::new(),
-            unfired: Vec::new(),
-        })
-    }
-
-    /// After a restore, an ended count has grown by `amount`. Its row may be final, so the amount gets one of its own.
-    pub fn add_salvaged_row(&mut self, tracker: &Name, book: &Book, definition: &Definition, amount: u64) {
-        if let Some(row) = self.new_row(tracker, book, definition).filter(|_| amount > 0) {
-            self.cluster.last_epoch.0 += 1;
-            self.history.insert(Usage { epoch: self.cluster.last_epoch, closed: amount, ..row });
-        }
-    }
-
-    /// Starts the row of a count that has just ended, if `definition` keeps a history. Returns whether it has.
-    pub fn begin_closing(
-        &mut self,
-        tracker: &Name,
-        book: &Book,
-        definition: &Definition,
-        unfired: Vec<Target>,
-    ) -> bool {
-        let Some(mut row) = self.new_row(tracker, book, definition).filter(|_| book.is_used()) else { return false };
-        let epoch = row.epoch;
-        (row.closed, row.unfired) = (book.folded_total(), unfired);
-        if book.span.is_some_and(|span| span.end_ms == row.ended_ms) {
-            let has_part = |&id: &MemberId| book.find(id).is_some_and(|seat| !book.accounts()[seat].is_onlooker);
-            row.absent = self.absent(book.is_unbounded).filter(|id| !has_part(id)).collect();
-        }
-        for account in book.participants() {
-            let member = &self.roster[account.member];
-            let (presence, keeps_counts) = (member.presence, member.record.revision.has(Ability::LastWords));
-            // A hold may have been settled after the goodbye, and the settle lost with a generation that is now retired.
-            let is_certain = account.credit() == 0 || (keeps_counts && presence != Presence::Retired);
-            if member.has_said_all() && account.pinned == 0 && is_certain {
-                row.closed = row.closed.saturating_add(account.total);
-                continue;
-            }
-            row.open.push(OpenPart {
-                player: account.member,
-                total: account.total,
-                limit: account.limit,
-                pinned: account.pinned,
-                keeps_counts,
-            });
-            if presence == Presence::Live && keeps_counts {
-                self.send(account.member, Down::Ended { tracker: tracker.clone(), epoch });
-            }
-        }
-        self.history.insert(row);
-        true
     }
 
     /// A member that is back in step is asked for the last words that it owes. One that has left has given them,
     /// but where its holds still stand.
-    pub fn close_counts_of(&mut self, member: MemberId) {
-        let (presence, mut asks) = (self.roster[member].presence, Vec::new());
-        for row in self.history.rows.values_mut() {
-            if row.absent.contains(&member) && !self.roster.away.contains(&member) {
-                row.absent.retain(|&other| other != member);
-                self.history.dirty.insert(row.epoch);
+    pub fn follow(&mut self, member: MemberId, clock: &Clock, fleet: &mut Fleet) {
+        let presence = fleet[member].presence();
+        for row in self.rows.values_mut() {
+            let is_back = !presence.is_away() && row.note_return(member);
+            if (presence == Presence::Left && row.note_goodbye(member)) || is_back {
+                self.dirty.insert(row.epoch);
             }
-            let Some(place) = row.open.iter().position(|it| it.player == member && it.keeps_counts) else { continue };
-            if presence == Presence::Left && row.open[place].pinned == 0 {
-                row.close_part(place);
-                self.history.dirty.insert(row.epoch);
-            } else if presence == Presence::Live {
-                asks.push(Down::Ended { tracker: row.tracker.clone(), epoch: row.epoch });
+            if presence == Presence::Live && row.can_ask(member) {
+                fleet.send(member, Down::Ended { tracker: row.tracker.clone(), epoch: row.epoch }, clock);
             }
         }
-        asks.into_iter().for_each(|ask| self.send(member, ask));
-    }
-}
-
-impl Coordinator {
-    /// Drops the rows of `tracker` that are not final, so that none is stored again after the store has erased it.
-    pub fn erase_usage(&mut self, tracker: &Name) {
-        self.context.history.remove(|row| row.tracker == *tracker);
     }
 }

@@ -1,52 +1,72 @@
 //! The ids of resets and top-ups, and the numbers of dated records, so that a retry takes effect once.
+//!
+//! The parts of a key are joined by tabs, which no name can hold.
 
-use std::collections::{BTreeMap, BTreeSet};
+use super::requests::{AdjustError, Adjustment};
+use super::stored::{Changes, Receipt};
+use super::table::Table;
+use crate::Name;
+use crate::duration::DAY_MS;
+use crate::message::Dated;
+use crate::window::Span;
 
-use serde::{Deserialize, Serialize};
+/// How long an id is remembered past its window's end. A payment service may deliver its webhook again days later.
+const KEPT_PAST_WINDOW_MS: u64 = 35 * DAY_MS;
 
-/// One reset or top-up, or a generation's last dated record. The store keeps it as JSON.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Receipt {
-    /// The last deletion before the life of the tracker that it was for. A later life voids it.
-    pub(super) born: u64,
-    /// 0 for a reset, and its number for a record.
-    pub(super) amount: u64,
-    pub(super) expires_ms: u64,
+/// How long anything else is remembered.
+const KEPT_MS: u64 = 400 * DAY_MS;
+
+/// An adjustment that was asked for under an id.
+pub(super) struct Claim {
+    key: String,
+    born: u64,
+    amount: u64,
+}
+
+impl Claim {
+    /// `born` names the present life of the tracker.
+    pub fn new(tracker: &Name, born: u64, adjustment: Adjustment, id: &Name) -> Self {
+        let (word, amount) = if let Adjustment::TopUp(amount) = adjustment { ("top-up", amount) } else { ("reset", 0) };
+        Self { key: format!("{word}\t{tracker}\t{id}"), born, amount }
+    }
 }
 
 #[derive(Debug)]
-pub(super) struct Receipts {
-    by_key: BTreeMap<String, Receipt>,
-    dirty: BTreeSet<String>,
-}
+pub(super) struct Receipts(Table<String, Receipt>);
 
 impl Receipts {
-    pub fn restore(by_key: BTreeMap<String, Receipt>) -> Self {
-        Self { by_key, dirty: BTreeSet::new() }
+    pub fn new(table: Table<String, Receipt>) -> Self {
+        Self(table)
     }
 
-    pub fn get(&self, key: &str) -> Option<Receipt> {
-        self.by_key.get(key).copied()
+    pub fn is_repeat(&self, claim: &Claim) -> Result<bool, AdjustError> {
+        match self.0.get(&claim.key).filter(|receipt| receipt.born == claim.born) {
+            Some(receipt) if receipt.amount != claim.amount => Err(AdjustError::Conflict(receipt.amount)),
+            receipt => Ok(receipt.is_some()),
+        }
     }
 
-    pub fn insert(&mut self, key: String, receipt: Receipt) {
-        self.dirty.insert(key.clone());
-        self.by_key.insert(key, receipt);
+    /// The adjustment is made, in the window `span`.
+    pub fn add(&mut self, Claim { key, born, amount }: Claim, span: Option<Span>, wall_ms: u64) {
+        let expires_ms = span.map_or(wall_ms + KEPT_MS, |span| span.end_ms + KEPT_PAST_WINDOW_MS);
+        self.0.put(&key, Some(Receipt { born, amount, expires_ms }));
+    }
+
+    /// Notes the number of `player`'s records, and returns whether they have not come before.
+    pub fn add_dated(&mut self, player: &Name, dated: &Dated, wall_ms: u64) -> bool {
+        let key = format!("dated\t{player}\t{}", dated.generation.0);
+        let is_first = self.0.get(&key).is_none_or(|receipt| receipt.amount < dated.number);
+        if is_first {
+            self.0.put(&key, Some(Receipt { born: 0, amount: dated.number, expires_ms: wall_ms + KEPT_MS }));
+        }
+        is_first
     }
 
     pub fn expire(&mut self, wall_ms: u64) {
-        self.dirty.extend(self.by_key.extract_if(.., |_, receipt| receipt.expires_ms <= wall_ms).map(|(key, _)| key));
+        self.0.delete_if(|receipt| receipt.expires_ms <= wall_ms);
     }
 
-    pub fn is_dirty(&self) -> bool {
-        !self.dirty.is_empty()
-    }
-
-    pub fn changed(&self) -> impl Iterator<Item = (&String, Option<Receipt>)> {
-        self.dirty.iter().map(|key| (key, self.get(key)))
-    }
-
-    pub fn note_stored(&mut self) {
-        self.dirty.clear();
+    pub fn take_changes(&mut self) -> Changes<String, Receipt> {
+        self.0.take_changes()
     }
 }

@@ -7,19 +7,20 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::alarm::Alarm;
 use super::handover::Handover;
-use super::roster::MemberId;
-use super::seat::Seat;
-use super::{Alarm, Coordinator, Receipt, Usage};
-use crate::Name;
+use super::usage::Usage;
+use crate::book::{Book, BookRecord};
 use crate::compat::Revision;
-use crate::definition::{Definition, Mark};
+use crate::definition::Definition;
 use crate::ledger::Ledger;
 use crate::message::{ClusterId, Epoch, Generation};
-use crate::window::{Anchor, Span};
+use crate::presence::MemberId;
+use crate::window::Anchor;
+use crate::{Name, is_default};
 
 /// What belongs to the cluster as a whole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterRecord {
     /// The cluster's id.
     pub id: ClusterId,
@@ -49,23 +50,6 @@ pub struct ClusterRecord {
 pub struct Rewind {
     pub(crate) from_ms: u64,
     pub(crate) to_ms: u64,
-}
-
-impl ClusterRecord {
-    /// A cluster in which nothing has happened.
-    pub fn new(id: ClusterId) -> Self {
-        Self {
-            id,
-            last_epoch: Epoch::NONE,
-            last_alarm: 0,
-            wall_ms: 0,
-            started: false,
-            connection_messages: 0,
-            last_deletion: 0,
-            rewind: None,
-            last_sweep: 0,
-        }
-    }
 }
 
 /// One generation of one player.
@@ -101,6 +85,28 @@ pub struct PlayerRecord {
     pub(crate) resume: Option<Resume>,
 }
 
+impl PlayerRecord {
+    /// One that has yet to be in step, and so holds nothing.
+    pub(super) fn new(name: Name, generation: Generation, revision: Revision) -> Self {
+        Self {
+            name,
+            generation,
+            last_order: 0,
+            acknowledged_order: 0,
+            left: true,
+            retired: false,
+            ahead: false,
+            revision,
+            absent_ms: 0,
+            away: false,
+            has_holds: false,
+            handover: None,
+            salvage: Salvage::default(),
+            resume: None,
+        }
+    }
+}
+
 /// Where a player's next link may go on from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Resume {
@@ -134,8 +140,28 @@ pub(crate) struct SalvagedCount {
     pub pinned: u64,
 }
 
-pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
+impl SalvagedCount {
+    /// Whether its window is recent enough to have a book.
+    pub fn is_wanted(&self, wall_ms: u64) -> bool {
+        self.forget_ms.is_none_or(|forget_ms| forget_ms == 0 || forget_ms > wall_ms)
+    }
+
+    /// It is matched by window, since the store may never have heard of its epoch, or may have used the number again.
+    pub fn is_in(&self, book: &Book) -> bool {
+        let forget_ms = book.span().map_or(0, |span| span.forget_ms());
+        let is_by_epoch = self.forget_ms.is_none() || book.has_new_end();
+        self.forget_ms == Some(forget_ms) || (is_by_epoch && self.epoch == book.epoch())
+    }
+}
+
+/// One reset or top-up, or a generation's last dated record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The last deletion before the life of the tracker that it was for. A later life voids it.
+    pub(crate) born: u64,
+    /// 0 for a reset, and its number for a record.
+    pub(crate) amount: u64,
+    pub(crate) expires_ms: u64,
 }
 
 /// A declared tracker or template.
@@ -156,55 +182,6 @@ pub struct DefinitionRecord {
     /// The anchor that was set on this very name. The definition of a follower may have its template's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) own_anchor: Anchor,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct AccountRecord {
-    pub player: MemberId,
-    pub used: u64,
-    pub total: u64,
-    pub limit: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub pinned: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub collected: u64,
-    /// The last order, while it has credit.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub order: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub is_onlooker: bool,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct BookRecord {
-    pub epoch: Epoch,
-    pub span: Option<Span>,
-    pub threshold: u64,
-    pub marks: Vec<(Mark, bool)>,
-    pub spent: bool,
-    pub latest: Option<Seat>,
-    pub accounts: Vec<AccountRecord>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub forgotten: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub folded: Folded,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub topped_up: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub refused: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub is_blurred: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub has_new_end: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub is_unbounded: bool,
-}
-
-/// The part of a count that belongs to no account: that of forgotten players, and dated records.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Folded {
-    pub total: u64,
-    pub written_off: u64,
 }
 
 /// A tracker's counts. What a strategy has learned is not kept: it costs only messages to learn again.
@@ -250,25 +227,25 @@ impl Stored {
     /// The state of a new cluster.
     pub fn new(id: ClusterId) -> Self {
         let (players, definitions, trackers, tombstones, forgotten, receipts, usage) = Default::default();
-        Self { cluster: ClusterRecord::new(id), players, definitions, trackers, tombstones, forgotten, receipts, usage }
+        let cluster = ClusterRecord { id, ..ClusterRecord::default() };
+        Self { cluster, players, definitions, trackers, tombstones, forgotten, receipts, usage }
     }
 
     /// Takes a commit, as a store in memory would.
-    pub fn apply(&mut self, writes: &Writes<'_>) {
-        fn put<K: Ord + Clone, T>(records: &mut BTreeMap<K, T>, name: &K, record: Option<T>) {
-            match record {
-                Some(record) => records.insert(name.clone(), record),
-                None => records.remove(name),
-            };
+    pub fn apply(&mut self, writes: &Writes) {
+        fn put<K: Ord + Clone, T: Clone>(records: &mut BTreeMap<K, T>, changes: &Changes<K, T>) {
+            for (key, record) in changes.iter().cloned() {
+                _ = if let Some(record) = record { records.insert(key, record) } else { records.remove(&key) };
+            }
         }
-        self.cluster = writes.cluster();
-        writes.players().for_each(|(id, record)| put(&mut self.players, &id, record.cloned()));
-        self.forgotten.extend(writes.forgotten());
-        self.usage.extend(writes.usage().map(|row| (row.epoch, row.clone())));
-        writes.definitions().for_each(|(name, record)| put(&mut self.definitions, name, record.cloned()));
-        writes.trackers().for_each(|(name, record)| put(&mut self.trackers, name, record));
-        writes.tombstones().for_each(|(name, number)| put(&mut self.tombstones, name, number));
-        writes.receipts().for_each(|(key, receipt)| put(&mut self.receipts, key, receipt));
+        self.cluster = writes.cluster;
+        self.forgotten.extend(writes.forgotten.iter().copied());
+        self.usage.extend(writes.usage.iter().map(|row| (row.epoch, row.clone())));
+        put(&mut self.players, &writes.players);
+        put(&mut self.definitions, &writes.definitions);
+        put(&mut self.trackers, &writes.trackers);
+        put(&mut self.tombstones, &writes.tombstones);
+        put(&mut self.receipts, &writes.receipts);
     }
 }
 
@@ -277,59 +254,27 @@ impl Stored {
 #[error("{0}")]
 pub struct Inconsistent(pub(crate) String);
 
-/// What must be stored, all or nothing, before the effects of a flush may happen. `None` deletes a record.
-#[derive(Debug)]
-pub struct Writes<'a>(pub(super) &'a Coordinator);
+/// The records that have changed, each under its key. `None` deletes one.
+pub type Changes<K, T> = Vec<(K, Option<T>)>;
 
-impl<'a> Writes<'a> {
-    /// The cluster's record.
-    pub fn cluster(&self) -> ClusterRecord {
-        self.0.context.cluster
-    }
+/// What must be stored, all or nothing. The fields are those of [`Stored`], and the alarms that have fired.
+#[derive(Debug, Default)]
+#[allow(missing_docs, reason = "they are described there")]
+pub struct Writes {
+    pub cluster: ClusterRecord,
+    pub players: Changes<MemberId, PlayerRecord>,
+    pub definitions: Changes<Name, DefinitionRecord>,
+    pub trackers: Changes<Name, TrackerRecord>,
+    pub tombstones: Changes<Name, u64>,
+    pub forgotten: Vec<(u64, u64)>,
+    pub receipts: Changes<String, Receipt>,
+    pub usage: Vec<Usage>,
+    pub alarms: Vec<Alarm>,
+}
 
-    /// The players that have changed.
-    pub fn players(&self) -> impl Iterator<Item = (MemberId, Option<&'a PlayerRecord>)> {
-        let roster = &self.0.context.roster;
-        roster.dirty.iter().map(|&id| (id, roster.contains(id).then(|| &roster[id].record)))
-    }
-
-    /// The generations that have been forgotten, as in [`Stored::forgotten`].
-    pub fn forgotten(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.0.context.roster.newly_forgotten.iter().copied()
-    }
-
-    /// The rows of the history that have changed.
-    pub fn usage(&self) -> impl Iterator<Item = &'a Usage> {
-        self.0.context.history.changed()
-    }
-
-    /// The definitions that have changed.
-    pub fn definitions(&self) -> impl Iterator<Item = (&'a Name, Option<&'a DefinitionRecord>)> {
-        self.0.dirty_definitions.iter().map(|name| (name, self.0.definitions.get(name)))
-    }
-
-    /// The trackers that have changed.
-    pub fn trackers(&self) -> impl Iterator<Item = (&'a Name, Option<TrackerRecord>)> {
-        self.0
-            .context
-            .dirty_trackers
-            .iter()
-            .map(|name| (name, self.0.trackers.get(name).map(|tracker| tracker.record())))
-    }
-
-    /// The tombstones that have changed.
-    pub fn tombstones(&self) -> impl Iterator<Item = (&'a Name, Option<u64>)> {
-        let tombstones = &self.0.tombstones;
-        tombstones.dirty.iter().map(|name| (name, tombstones.get(name)))
-    }
-
-    /// The receipts that have changed.
-    pub fn receipts(&self) -> impl Iterator<Item = (&'a String, Option<Receipt>)> {
-        self.0.receipts.changed()
-    }
-
-    /// The alarms that have fired.
-    pub fn alarms(&self) -> &'a [Alarm] {
-        &self.0.context.alarms
+impl Writes {
+    /// Whether any record has changed but the cluster's and the trackers'. The others change only with one of these.
+    pub(super) fn has_records(&self) -> bool {
+        self.players.len() + self.definitions.len() + self.receipts.len() + self.usage.len() + self.alarms.len() > 0
     }
 }

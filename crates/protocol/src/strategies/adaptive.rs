@@ -7,7 +7,7 @@
 
 use super::forecast::Forecast;
 use super::{Proposal, Recall, Request, Strategy, Traits, View};
-use crate::coordinator::seat::Seat;
+use crate::book::Seat;
 
 /// The part of its expected need that a player gets. Too little and too much each cost two messages, but credit that
 /// sits unused also starves the others.
@@ -74,7 +74,7 @@ impl Adaptive {
             FIRST_GRANT * left
         } else {
             // CMY's slack, or less for one that has stayed away so long that it must be slow.
-            (left / (2 * view.roster.live().count()) as f64).min(self.forecast.share(seat) * left)
+            (left / (2 * view.players.live_count()) as f64).min(self.forecast.share(seat) * left)
         }
     }
 
@@ -84,9 +84,8 @@ impl Adaptive {
         let mut holders: Vec<_> =
             accounts.seats().filter(|&seat| seat != asker && accounts[seat].is_live_holder()).collect();
         // Names settle ties, so that the order in which players joined does not matter.
-        holders.sort_by_key(|&seat| {
-            (std::cmp::Reverse(accounts[seat].spare()), &view.roster[accounts[seat].member].record.name)
-        });
+        holders
+            .sort_by_key(|&seat| (std::cmp::Reverse(accounts[seat].spare()), view.players.name(accounts[seat].member)));
         let out: f64 = holders.iter().map(|&seat| accounts[seat].spare() as f64).sum();
         let left = view.book.pool().max(0) as f64 + UNUSED_SHARE * out;
         let mut asked = 0.0;

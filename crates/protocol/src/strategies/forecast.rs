@@ -4,8 +4,8 @@
 //! over how far the whole count is thought to have moved between them.
 
 use super::Request;
-use crate::coordinator::book::Book;
-use crate::coordinator::seat::{BySeat, Seat};
+use crate::book::Book;
+use crate::book::{BySeat, Seat};
 
 /// Each report halves the weight of what came before. Reports come ever closer together as the threshold nears, so
 /// the memory stays about as long as the stretch that is left to predict.

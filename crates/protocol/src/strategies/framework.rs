@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use super::bounds::Distribution;
 use super::{Proposal, Recall, Request, Strategy, Traits, View, cmy};
-use crate::coordinator::seat::{BySeat, Seat};
+use crate::book::{BySeat, Seat};
 
 /// The instance of the problem that one round solves.
 #[derive(Clone, Copy, Debug)]
@@ -73,7 +73,7 @@ impl<A: Algorithm> Framework<A> {
         let distribution = match A::KNOWLEDGE {
             Knowledge::None => return Some(Distribution::default()),
             Knowledge::Given => {
-                let name = |seat: Seat| &view.roster[view.book.accounts()[seat].member].record.name;
+                let name = |seat: Seat| view.players.name(view.book.accounts()[seat].member);
                 Distribution::given(seats.iter().map(|&seat| view.tuning.shares.of(name(seat))).collect())?
             }
             Knowledge::Learned => {

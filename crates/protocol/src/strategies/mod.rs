@@ -24,9 +24,9 @@ use serde::{Deserialize, Serialize};
 pub use tuning::{Shares, Tuning, TuningError};
 
 use self::framework::Framework;
-use crate::coordinator::book::Book;
-use crate::coordinator::roster::Roster;
-use crate::coordinator::seat::Seat;
+use crate::Name;
+use crate::book::{Book, Seat};
+use crate::presence::MemberId;
 use crate::quoted;
 
 macro_rules! strategies {
@@ -107,16 +107,22 @@ pub(crate) struct Traits {
     pub needs_shares: bool,
 }
 
+/// What a strategy may know of the players.
+pub(crate) trait Players: fmt::Debug {
+    fn name(&self, member: MemberId) -> &Name;
+    fn live_count(&self) -> usize;
+}
+
 /// What a strategy may look at.
 #[derive(Debug)]
 pub(crate) struct View<'a> {
     pub book: &'a Book,
-    pub roster: &'a Roster,
+    pub players: &'a dyn Players,
     pub tuning: &'a Tuning,
 }
 
 /// A player has run out of credit, or soon will.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Request {
     /// The amount that it cannot go on without, or 0.
     pub want: u64,

@@ -113,7 +113,9 @@ fn perform(stage: &mut Stage, command: &str) -> Vec<Line> {
                 .into_iter()
                 .for_each(|it| stage.say(it));
         }
-        ["cluster"] => wording::cluster(&stage.coordinator.cluster_status()).into_iter().for_each(|it| stage.say(it)),
+        ["cluster"] => {
+            wording::cluster(&stage.coordinator.overview().cluster_status()).into_iter().for_each(|it| stage.say(it))
+        }
         ["acquire", player, tracker, amount, ..] => {
             stage.acquire(player, &name(tracker), amount.parse().unwrap(), option("id=").map(name), timeout_ms);
         }

@@ -307,8 +307,8 @@ impl Stage {
     }
 
     fn flush(&mut self) {
-        let Ok(effects) = self.coordinator.flush(|writes| {
-            self.store.apply(&writes);
+        let Ok(effects) = self.coordinator.ready().commit(|writes| {
+            self.store.apply(writes);
             Ok::<_, Infallible>(())
         });
         for effect in effects {

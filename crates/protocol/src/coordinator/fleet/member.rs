@@ -1,0 +1,278 @@
+//! One generation of one player: its stored record, its link, and the numbers of the messages between us.
+//!
+//! A new link can go on where the last one ended, even at another coordinator. The store never takes a player to hold
+//! less than it does, so keeping credit over a new link is always safe. What a break can lose is reports and orders. The
+//! store notes how far it has the player's reports, and the player repeats the rest. Where it has lost an order, it is
+//! asked what it holds. Only a sweep takes away what a player would otherwise keep, so one that may have missed any
+//! starts afresh.
+
+use super::link::Link;
+use crate::compat::Ability;
+use crate::coordinator::handover::Handover;
+use crate::coordinator::ready::{Ending, LinkId};
+use crate::coordinator::stored::{PlayerRecord, Resume};
+use crate::message::{Down, Envelope, Hello, Sequence, StandingHold, Up, Violation};
+use crate::presence::Presence;
+use crate::window::Span;
+use crate::{Name, Now};
+
+#[derive(Debug)]
+pub(crate) struct Member {
+    record: PlayerRecord,
+    /// The record must be stored again.
+    is_dirty: bool,
+    presence: Presence,
+    /// When a lapsed member becomes unreachable.
+    lapse_ends_us: u64,
+    /// For how long the coordinator has served since it was last in step.
+    absent_us: u64,
+    /// Our numbers run on from link to link, so that stored ones can be compared with the player's.
+    sequence: Sequence,
+    /// The process that was last welcomed.
+    process: Option<u64>,
+    /// The last order that no resumed link would make up for.
+    required_order: u64,
+    /// The last message that told every player of a change.
+    last_broadcast: u64,
+    link: Option<Link>,
+}
+
+impl Member {
+    pub(super) fn new(record: PlayerRecord, lapse_ends_us: u64) -> Self {
+        let presence = match record {
+            PlayerRecord { retired: true, .. } => Presence::Retired,
+            PlayerRecord { left: true, .. } => Presence::Left,
+            _ => Presence::Lapsed,
+        };
+        let (sequence, absent_us) =
+            (Sequence { sent: record.last_order, ..Sequence::default() }, record.absent_ms * 1000);
+        let (is_dirty, process, required_order, last_broadcast, link) = Default::default();
+        Self {
+            record,
+            is_dirty,
+            presence,
+            lapse_ends_us,
+            absent_us,
+            sequence,
+            process,
+            required_order,
+            last_broadcast,
+            link,
+        }
+    }
+
+    pub fn record(&self) -> &PlayerRecord {
+        &self.record
+    }
+
+    /// The record, which will be stored again.
+    pub(super) fn edit(&mut self) -> &mut PlayerRecord {
+        self.is_dirty = true;
+        &mut self.record
+    }
+
+    pub(super) fn take_is_dirty(&mut self) -> bool {
+        std::mem::take(&mut self.is_dirty)
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.record.name
+    }
+
+    pub fn has(&self, ability: Ability) -> bool {
+        self.record.revision.has(ability)
+    }
+
+    pub fn presence(&self) -> Presence {
+        self.presence
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.presence == Presence::Live
+    }
+
+    pub fn link(&self) -> Option<&Link> {
+        self.link.as_ref()
+    }
+
+    pub fn is_resumed(&self) -> bool {
+        self.link().and_then(Link::resumed_after).is_some()
+    }
+
+    pub(super) fn is_process(&self, process: u64) -> bool {
+        self.process == Some(process)
+    }
+
+    /// Whether it is, or has been, ahead of the store. Its epochs then mean nothing here, however late it repeats them.
+    pub fn has_foreign_epochs(&self) -> bool {
+        self.record.ahead || self.record.salvage.accepted
+    }
+
+    /// Whether its goodbye has given every count. That stays so when a new folder takes its name.
+    pub fn has_said_all(&self) -> bool {
+        self.record.left && !self.has_foreign_epochs()
+    }
+
+    // Its link.
+
+    /// Returns how many of the greeting process's messages the store has, if the link can resume.
+    pub(super) fn open_link(&mut self, id: LinkId, now: Now, hello: &Hello, last_sweep: u64) -> Option<u64> {
+        let is_own = |resume: &Resume| resume.process == hello.process && Some(resume.heard) <= hello.sent_before;
+        let resume = self.resume_point(last_sweep).filter(is_own);
+        // This is stored even if it is no news, so that a leader that has been replaced never sends its stale list.
+        (self.edit().resume, self.record.revision) = (resume, hello.revision);
+        self.sequence = Sequence { received: 0, acked: self.sequence.sent, ..self.sequence };
+        (self.process, self.link) = (Some(hello.process), Some(Link::new(id, now, hello, resume.is_some())));
+        resume.map(|resume| resume.heard)
+    }
+
+    /// Returns the link that has ended, and the presence that follows from that.
+    pub(super) fn end_link(&mut self, ending: Ending, lapse_ends_us: u64) -> Option<(LinkId, Presence)> {
+        let link = self.link.take()?;
+        let presence = match (ending, self.presence) {
+            (Ending::Goodbye, _) => Presence::Left,
+            (Ending::Silent, Presence::Live | Presence::Lapsed) => Presence::Unreachable,
+            (_, Presence::Live) => {
+                self.lapse_ends_us = lapse_ends_us;
+                Presence::Lapsed
+            }
+            (_, presence) => presence,
+        };
+        Some((link.id(), presence))
+    }
+
+    /// Numbers a message, unless there is no link or the player would not understand it.
+    pub(super) fn wrap(&mut self, now: Now, body: Down) -> Option<(LinkId, Envelope<Down>)> {
+        let (id, body) = (self.link()?.id(), body.for_revision(self.record.revision)?);
+        let message = self.sequence.wrap(now.steady_us, body);
+        match message.body {
+            Down::Order(_) | Down::Deleted { number: Some(_), .. } => self.take_last_as_order(),
+            Down::Listed { freed_to_ms: Some(_), .. } => self.take_last_as_order(),
+            Down::Ended { .. } if self.has(Ability::EndsAsOrders) => self.take_last_as_order(),
+            Down::Ping { .. } => self.link.as_mut()?.note_ping(now, message.seq),
+            _ => {}
+        }
+        Some((id, message))
+    }
+
+    /// A player that has seen the last message shows any store to be stale that does not know of it.
+    pub(super) fn take_last_as_order(&mut self) {
+        self.edit().last_order = self.sequence.sent;
+    }
+
+    /// The player must handle the order that it has just been sent, before a link can resume from after it.
+    pub fn require_last_order(&mut self) {
+        (self.required_order, self.edit().resume) = (self.sequence.sent, None);
+    }
+
+    pub(super) fn note_broadcast(&mut self) {
+        // This is stored even if it is no news, so that a leader that has been replaced tells nobody of its change.
+        (self.last_broadcast, self.is_dirty) = (self.sequence.sent, true);
+    }
+
+    pub fn last_broadcast(&self) -> u64 {
+        self.last_broadcast
+    }
+
+    /// When credit for `span` expires on the player's clock.
+    pub fn time_order(&mut self, tracker: &Name, span: Span, now: Now, left_ms: u64) -> u64 {
+        self.link.as_mut().expect("orders go to live players").time_order(tracker, span.length_ms(), now, left_ms)
+    }
+
+    /// Returns whether the message is new, and not a repeat.
+    pub(super) fn accept(&mut self, now: Now, message: &Envelope<Up>) -> Result<bool, Violation> {
+        let acked = self.sequence.acked;
+        if !self.sequence.accept(message)? {
+            return Ok(false);
+        }
+        // A long resynchronisation or goodbye is progress too, though it acknowledges nothing new.
+        let is_progress = message.ack > acked || !self.is_live() || message.body.comes_in_bulk();
+        self.link.as_mut().expect("it came by its link").note_message(now, message, is_progress);
+        // An acknowledgement says nothing of an order that was lost with an earlier link.
+        if (acked + 1..=message.ack).contains(&self.record.last_order) {
+            self.edit().acknowledged_order = self.record.last_order;
+        }
+        Ok(true)
+    }
+
+    pub(super) fn has_handled(&self, seq: u64) -> bool {
+        self.link.is_none() || self.sequence.acked >= seq
+    }
+
+    pub(super) fn take_wish_for_quiet(&mut self) -> bool {
+        self.link.as_mut().is_some_and(Link::take_wish_for_quiet)
+    }
+
+    pub(super) fn resume_point(&self, last_sweep: u64) -> Option<Resume> {
+        self.record.resume.filter(|resume| resume.sweep == last_sweep)
+    }
+
+    /// Moves the resume point to `message`, if the next commit `is_whole`: it has the effects of all that came before.
+    pub(super) fn move_resume_point(&mut self, message: &Envelope<Up>, is_whole: bool, sweep: u64) {
+        let is_news = matches!(message.body, Up::Report(_)) || self.resume_point(sweep).is_none();
+        let is_in_step = self.is_live() && self.sequence.acked >= self.required_order;
+        let heard = self.link.as_mut().and_then(|link| link.take_news(message.seq, is_news, is_whole && is_in_step));
+        if let Some((heard, process)) = heard.zip(self.process) {
+            self.edit().resume = Some(Resume { process, heard, sweep });
+        }
+    }
+
+    // Its absence.
+
+    /// Returns whether that is news. A player that has left may come back only to say goodbye again, with new counts.
+    pub fn set_presence(&mut self, presence: Presence) -> bool {
+        if std::mem::replace(&mut self.presence, presence) == presence && presence != Presence::Left {
+            return false;
+        }
+        if matches!(presence, Presence::Live | Presence::Left) {
+            (self.absent_us, self.record.absent_ms) = (0, 0);
+        }
+        let record = self.edit();
+        record.retired = presence == Presence::Retired;
+        record.handover.iter_mut().filter(|_| record.retired).for_each(|handover| _ = handover.stop());
+        record.away = presence == Presence::Unreachable;
+        record.resume.take_if(|_| presence.is_gone());
+        record.left = presence == Presence::Left || (record.left && record.retired);
+        true
+    }
+
+    /// Gives it more time after a stall of the coordinator's own, in which nobody could be pinged or heard.
+    pub(super) fn excuse(&mut self, now: Now, stall_us: u64, patience_us: u64) {
+        self.lapse_ends_us = (self.lapse_ends_us + stall_us).min(now.steady_us + patience_us);
+        self.link.iter_mut().for_each(|link| link.excuse(now, stall_us));
+    }
+
+    pub fn has_lapse_ended(&self, now: Now) -> bool {
+        self.presence == Presence::Lapsed && now.steady_us >= self.lapse_ends_us
+    }
+
+    /// Adds to its absence, up to `most_us`, and returns the sum. It is stored once for each `step_us`.
+    pub fn add_absence(&mut self, served_us: u64, most_us: u64, step_us: u64) -> u64 {
+        self.absent_us = most_us.min(self.absent_us + served_us);
+        if self.absent_us >= self.record.absent_ms * 1000 + step_us {
+            self.edit().absent_ms = self.absent_us / 1000;
+        }
+        self.absent_us
+    }
+
+    // The holds that it has when it stops.
+
+    pub fn note_pins(&mut self, has_pins: bool) {
+        self.edit().has_holds = has_pins && self.presence == Presence::Left;
+    }
+
+    /// Takes over the holds that its goodbye has listed.
+    pub(super) fn take_over_holds(&mut self, wall_ms: u64) {
+        let holds = self.link.as_mut().map(Link::take_holds).unwrap_or_default();
+        self.edit().handover = Handover::new(holds, wall_ms).map(Box::new);
+    }
+
+    /// Whether it has stopped, and some of its holds have yet to be freed.
+    pub fn has_pending_handover(&self) -> bool {
+        self.record.handover.as_ref().is_some_and(|handover| handover.is_pending())
+    }
+
+    pub fn take_expired_hold(&mut self, wall_ms: u64) -> Option<StandingHold> {
+        self.record.handover.as_mut()?.take_expired(wall_ms).inspect(|_| self.is_dirty = true)
+    }
+}

@@ -1,0 +1,131 @@
+//! One tracker: its counts, and a round while there is one. A tracker at rest is just what its record holds.
+
+mod backoff;
+mod counts;
+mod courier;
+mod crossing;
+mod exchanges;
+mod message_count;
+mod polls;
+mod round;
+mod rules;
+mod visit;
+
+use std::collections::BTreeSet;
+
+pub(super) use self::counts::{Counts, review_ms};
+use self::message_count::MessageCount;
+use self::round::Round;
+use self::visit::Visit;
+pub(super) use self::visit::{Input, Reaction, Urgency};
+use super::clock::Clock;
+use super::fleet::{Fleet, Roster};
+use super::history::History;
+use super::ready::Ticket;
+use super::status::Status;
+use super::stored::TrackerRecord;
+use crate::ledger::Ledger;
+use crate::presence::MemberId;
+
+#[derive(Debug)]
+pub(super) struct Tracker {
+    counts: Counts,
+    messages: MessageCount,
+    round: Option<Box<Round>>,
+}
+
+impl Tracker {
+    pub fn new(counts: Counts) -> Self {
+        Self { messages: MessageCount::new(0, &Ledger::default(), counts.book().remainder()), counts, round: None }
+    }
+
+    pub fn restore(counts: Counts, record: &TrackerRecord) -> Self {
+        let messages = MessageCount::new(record.round, &record.ledger, counts.book().remainder());
+        let round = (record.changing || record.sweeping).then(|| Box::new(Round::new(counts.book(), true)));
+        Self { counts, messages, round }
+    }
+
+    pub fn record(&self) -> TrackerRecord {
+        let is_sweep_due = self.round.as_deref().is_some_and(Round::is_sweep_due);
+        self.counts.record(is_sweep_due, self.messages.rounds(), self.messages.ledger())
+    }
+
+    pub fn counts(&self) -> &Counts {
+        &self.counts
+    }
+
+    pub fn status(&self, clock: &Clock, roster: &Roster) -> Status {
+        self.counts.status(self.messages.rounds(), self.messages.ledger(), clock, roster)
+    }
+
+    pub fn rounds(&self) -> u64 {
+        self.messages.rounds()
+    }
+
+    /// When it needs [`Input::Wake`].
+    pub fn wake_us(&self) -> Option<u64> {
+        self.round.as_ref()?.exchanges().wake_us()
+    }
+
+    pub fn has_requests(&self) -> bool {
+        self.round.as_ref().is_some_and(|round| round.exchanges().have_turns())
+    }
+
+    fn parts(&mut self) -> (&mut Counts, &mut MessageCount, &mut Round) {
+        let round = self.round.get_or_insert_with(|| Box::new(Round::new(self.counts.book(), false)));
+        (&mut self.counts, &mut self.messages, round)
+    }
+
+    /// `is_postponed` says that an earlier change has yet to be stored.
+    pub fn take(
+        &mut self,
+        input: Input<'_>,
+        is_postponed: bool,
+        clock: &mut Clock,
+        fleet: &mut Fleet,
+        history: &mut History,
+    ) -> Reaction {
+        let reaction = Visit::new(self.parts(), clock, fleet, history).run(input, is_postponed);
+        if self.round.take_if(|round| round.is_blank()).is_some() {
+            self.messages.pack();
+        }
+        reaction
+    }
+
+    /// Moves on to the current window, before the cluster's time goes back.
+    pub fn roll(&mut self, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) {
+        Visit::new(self.parts(), clock, fleet, history).roll();
+    }
+
+    /// The cluster's time has gone back from `from_ms`. Credit that is out has a timer for the old end.
+    pub fn rewind(&mut self, from_ms: u64, clock: &Clock) {
+        self.counts.rewind(from_ms, clock);
+        self.parts().2.require_sweep();
+    }
+
+    /// Closes its count for good. Returns the calls that were waiting for it.
+    pub fn end(self, clock: &Clock, fleet: &mut Fleet, history: &mut History) -> Vec<Ticket> {
+        self.counts.begin_closing(self.counts.definition(), false, clock, fleet, history);
+        self.round.iter().flat_map(|round| round.exchanges().polls().tickets()).collect()
+    }
+
+    /// Takes out of `members` those that it still needs to know.
+    pub fn keep_known(&self, members: &mut BTreeSet<MemberId>, wall_ms: u64, roster: &Roster) {
+        if self.round.as_deref().is_some_and(Round::is_busy) {
+            self.counts.books().flat_map(|book| book.accounts().values()).for_each(|it| _ = members.remove(&it.member));
+        }
+        self.counts.unsettled(wall_ms, roster).for_each(|member| _ = members.remove(&member));
+    }
+
+    /// Folds the accounts of `members` into sums. Returns whether it had any.
+    pub fn fold(&mut self, members: &BTreeSet<MemberId>) -> bool {
+        let has_any =
+            self.counts.books().flat_map(|book| book.accounts().values()).any(|it| members.contains(&it.member));
+        if has_any {
+            let old_seats = self.counts.books_mut().map(|book| book.fold(|member| members.contains(&member)));
+            let of_current = old_seats.collect::<Vec<_>>().pop().expect("there is a current book");
+            self.round.iter_mut().for_each(|round| round.reseat(&of_current));
+        }
+        has_any
+    }
+}

@@ -1,0 +1,258 @@
+//! All the trackers, when each is next due, and which must be stored.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use super::calls::Polled;
+use super::clock::Clock;
+use super::fleet::{Fleet, Roster};
+use super::history::History;
+use super::ready::Ticket;
+use super::stored::{Changes, TrackerRecord};
+use super::tracker::{Input, Reaction, Tracker, Urgency, review_ms};
+use crate::Name;
+use crate::presence::MemberId;
+
+#[derive(Debug)]
+struct Entry {
+    tracker: Tracker,
+    /// It is among those that a later flush stores.
+    is_postponed: bool,
+}
+
+/// What the trackers wait for.
+#[derive(Debug, Default)]
+struct Agenda {
+    /// The next deadline of each tracker that has one.
+    timers: BTreeSet<(u64, Name)>,
+    /// Those that would have granted, had a new leader been greeted.
+    stalled: BTreeSet<Name>,
+    /// Those that the next flush stores, and those that some later one does.
+    dirty: BTreeSet<Name>,
+    postponed: Vec<Name>,
+    /// Those that are gone, and whose records later flushes remove.
+    removals: Vec<Name>,
+    polled: Vec<Polled>,
+    /// How many rounds have begun since the start.
+    rounds: u64,
+}
+
+impl Agenda {
+    fn visit(
+        &mut self,
+        entry: &mut Entry,
+        input: Input<'_>,
+        clock: &mut Clock,
+        fleet: &mut Fleet,
+        history: &mut History,
+    ) -> Reaction {
+        let Entry { tracker, is_postponed } = entry;
+        let (wake_us, rounds) = (tracker.wake_us(), tracker.rounds());
+        let mut reaction = tracker.take(input, *is_postponed, clock, fleet, history);
+        let name = tracker.counts().name();
+        if tracker.wake_us() != wake_us {
+            wake_us.inspect(|&at_us| _ = self.timers.remove(&(at_us, name.clone())));
+            self.timers.extend(tracker.wake_us().map(|at_us| (at_us, name.clone())));
+        }
+        match reaction.urgency {
+            Urgency::Now => *is_postponed = false,
+            Urgency::Later if !std::mem::replace(is_postponed, true) => self.postponed.push(name.clone()),
+            _ => {}
+        }
+        self.dirty.extend((reaction.urgency == Urgency::Now || reaction.is_tied).then(|| name.clone()));
+        self.stalled.extend(reaction.is_stalled.then(|| name.clone()));
+        self.polled.append(&mut reaction.polled);
+        self.rounds += tracker.rounds() - rounds;
+        reaction
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Trackers {
+    entries: BTreeMap<Name, Box<Entry>>,
+    agenda: Agenda,
+}
+
+impl Trackers {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Tracker> {
+        self.entries.get(name).map(|entry| &entry.tracker)
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.entries.contains_key(name)
+    }
+
+    /// Those whose names sort after `name`.
+    pub fn after(&self, name: &str) -> impl Iterator<Item = (&Name, &Tracker)> + use<'_> {
+        self.entries.range::<str, _>((Excluded(name), Unbounded)).map(|(name, entry)| (name, &entry.tracker))
+    }
+
+    /// The tracker `name`, or all that it matches if it is a template.
+    pub fn matching(&self, name: &Name) -> impl Iterator<Item = &Name> {
+        let names = self.entries.range::<str, _>((Included(name.strip_suffix('*').unwrap_or(name)), Unbounded));
+        names
+            .map(|(other, _)| other)
+            .take_while(move |&other| other == name || (name.is_template() && name.matches(other)))
+    }
+
+    pub fn rounds(&self) -> u64 {
+        self.agenda.rounds
+    }
+
+    pub fn insert(&mut self, tracker: Tracker) {
+        self.entries.insert(tracker.counts().name().clone(), Box::new(Entry { tracker, is_postponed: false }));
+    }
+
+    /// Ends the tracker, if it is in memory, and has its record removed.
+    pub fn remove(&mut self, name: &Name, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
+        if let Some(entry) = self.entries.remove(name) {
+            entry.tracker.wake_us().inspect(|&at_us| _ = self.agenda.timers.remove(&(at_us, name.clone())));
+            entry.tracker.end(clock, fleet, history).into_iter().for_each(|ticket| self.note_gone(ticket));
+        }
+        self.agenda.removals.push(name.clone());
+    }
+
+    // Inputs.
+
+    pub fn visit(
+        &mut self,
+        name: &Name,
+        input: Input<'_>,
+        clock: &mut Clock,
+        fleet: &mut Fleet,
+        history: &mut History,
+    ) -> Option<Reaction> {
+        Some(self.agenda.visit(self.entries.get_mut(name)?, input, clock, fleet, history))
+    }
+
+    pub fn visit_all(&mut self, input: Input<'_>, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) {
+        self.entries.values_mut().for_each(|entry| _ = self.agenda.visit(entry, input, clock, fleet, history));
+    }
+
+    /// Tells the member's trackers of its new presence. Returns whether it has pins in a current count.
+    pub fn follow(&mut self, member: MemberId, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) -> bool {
+        let mut has_pins = false;
+        for entry in self.entries.values_mut() {
+            let counts = entry.tracker.counts();
+            if counts.books().any(|book| book.find(member).is_some()) {
+                has_pins |= counts.book().account_of(member).is_some_and(|account| account.pinned > 0);
+                self.agenda.visit(entry, Input::Presence(member), clock, fleet, history);
+            }
+        }
+        has_pins
+    }
+
+    /// Has the cluster's time follow the wall clock. Returns the trackers that need a sweep, since it has gone back.
+    pub fn accept_clock(&mut self, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) -> Vec<Name> {
+        // The record of a tracker that the wrong time has dropped must not come back to life.
+        self.store_removals(usize::MAX);
+        let (from_ms, is_rewind) = (clock.wall_ms(), clock.now().wall_ms < clock.wall_ms());
+        let trackers = self.entries.values_mut().map(|entry| &mut entry.tracker);
+        let mut trackers: Vec<_> = trackers.filter(|it| is_rewind && it.counts().book().span().is_some()).collect();
+        trackers.iter_mut().for_each(|tracker| tracker.roll(clock, fleet, history));
+        clock.accept();
+        trackers.iter_mut().for_each(|tracker| tracker.rewind(from_ms, clock));
+        let names: Vec<_> = trackers.iter().map(|tracker| tracker.counts().name().clone()).collect();
+        self.agenda.dirty.extend(names.iter().cloned());
+        names
+    }
+
+    /// Returns the trackers whose count must be closed for the history, and those that are not declared and have nothing
+    /// to show for this window or the last. Tells `clock` when to look again.
+    pub fn review(&self, is_declared: impl Fn(&Name) -> bool, clock: &mut Clock) -> (Vec<Name>, Vec<Name>) {
+        let (mut ended, mut idle, wall_ms) = (Vec::new(), Vec::new(), clock.wall_ms());
+        clock.begin_review();
+        for (name, tracker) in self.after("") {
+            let (counts, is_ahead) = (tracker.counts(), |due_ms: &u64| *due_ms > wall_ms);
+            clock.review_by(counts.previous().and_then(|book| Some(book.span()?.forget_ms())).filter(is_ahead));
+            let Some(span) = counts.book().span() else { continue };
+            if counts.book().is_used() && counts.definition().retention().0.is_some() && span.end_ms <= wall_ms {
+                ended.push(name.clone());
+            } else if span.forget_ms() > wall_ms {
+                clock.review_by([review_ms(span, counts.definition()), span.forget_ms()].into_iter().find(is_ahead));
+            } else if !is_declared(name) && !tracker.has_requests() {
+                idle.push(name.clone());
+            }
+        }
+        (ended, idle)
+    }
+
+    /// Takes out of `members` those that have more to say of some count.
+    pub fn keep_known(&self, members: &mut BTreeSet<MemberId>, wall_ms: u64, roster: &Roster) {
+        self.entries.values().for_each(|entry| entry.tracker.keep_known(members, wall_ms, roster));
+    }
+
+    /// Folds the accounts of `members` into sums, and has the next flush store every record that may name them.
+    pub fn fold(&mut self, members: &BTreeSet<MemberId>) {
+        let folded =
+            self.entries.iter_mut().filter_map(|(name, entry)| entry.tracker.fold(members).then(|| name.clone()));
+        self.agenda.dirty.extend(folded);
+        self.store_everything();
+    }
+
+    // What is due.
+
+    /// The first deadline, which is at once if records are left to remove.
+    pub fn next_wake_us(&self) -> Option<u64> {
+        if self.agenda.removals.is_empty() { self.agenda.timers.first().map(|&(at_us, _)| at_us) } else { Some(0) }
+    }
+
+    pub fn next_due(&self, uptime_us: u64) -> Option<Name> {
+        self.agenda.timers.first().filter(|(at_us, _)| *at_us <= uptime_us).map(|(_, name)| name.clone())
+    }
+
+    pub fn take_stalled(&mut self) -> BTreeSet<Name> {
+        std::mem::take(&mut self.agenda.stalled)
+    }
+
+    /// A tracker that the call was waiting for is gone.
+    pub fn note_gone(&mut self, ticket: Ticket) {
+        self.agenda.polled.push(Polled { ticket, status: None, unreached: Vec::new() });
+    }
+
+    pub fn take_polled(&mut self) -> Vec<Polled> {
+        std::mem::take(&mut self.agenda.polled)
+    }
+
+    // Storing.
+
+    /// Has the next flush store the tracker, if there is one.
+    pub fn store(&mut self, name: &Name) {
+        self.agenda.dirty.extend(self.contains(name).then(|| name.clone()));
+    }
+
+    pub fn has_postponed(&self) -> bool {
+        !self.agenda.postponed.is_empty()
+    }
+
+    /// Has the next flush store up to `count` of the trackers whose changes could wait.
+    pub fn store_postponed(&mut self, count: usize) {
+        let Agenda { postponed, dirty, .. } = &mut self.agenda;
+        let is_postponed =
+            |name: &Name| self.entries.get_mut(name).is_some_and(|it| std::mem::take(&mut it.is_postponed));
+        dirty.extend(postponed.drain(postponed.len().saturating_sub(count)..).filter(is_postponed));
+    }
+
+    pub fn store_removals(&mut self, count: usize) {
+        let Agenda { removals, dirty, .. } = &mut self.agenda;
+        dirty.extend(removals.drain(removals.len().saturating_sub(count)..));
+    }
+
+    pub fn store_everything(&mut self) {
+        self.store_postponed(usize::MAX);
+        self.store_removals(usize::MAX);
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        !self.agenda.dirty.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Changes<Name, TrackerRecord> {
+        let change = |name: Name| (name.clone(), self.entries.get(&name).map(|entry| entry.tracker.record()));
+        std::mem::take(&mut self.agenda.dirty).into_iter().map(change).collect()
+    }
+}
