@@ -141,9 +141,10 @@ impl Oracle {
         let (history, tally) = (&self.trackers[self.tracker_named(&status.name)], &status.current);
         let events = history.certain(history.count_of(tally), history.events.len());
         let least: u64 = events.filter(|event| !event.may_be_lost).map(|event| event.amount).sum();
-        let excess =
-            least.saturating_sub((status.definition.threshold + tally.topped_up).saturating_sub(history.written_off));
-        if excess > 0 {
+        let threshold = status.definition.threshold + tally.topped_up;
+        let excess = least.saturating_sub(threshold.saturating_sub(history.written_off));
+        // What was written off in an earlier count brings this one no nearer to its threshold.
+        if least > threshold.saturating_sub(tally.written_off) {
             hold!(
                 Honest,
                 "a total follows the excess",
