@@ -33,8 +33,10 @@ impl Handover {
         self.freed_to_ms
     }
 
-    pub fn take_expired(&mut self, wall_ms: u64) -> Option<StandingHold> {
-        let hold = self.holds.pop_if(|hold| self.at_ms.saturating_add(hold.left_ms) <= wall_ms)?;
+    /// The cluster's time stands still while the clock is behind it, so the time served since the goodbye counts too.
+    pub fn take_expired(&mut self, wall_ms: u64, served_ms: u64) -> Option<StandingHold> {
+        let passed_ms = wall_ms.saturating_sub(self.at_ms).max(served_ms);
+        let hold = self.holds.pop_if(|hold| hold.left_ms <= passed_ms)?;
         self.freed_to_ms = self.freed_to_ms.max(hold.expires_ms);
         Some(hold)
     }

@@ -263,7 +263,7 @@ impl Coordinator {
 
     fn free_expired_holds(&mut self) {
         for id in self.fleet.roster().select(|member| member.has_pending_handover()) {
-            while let Some(hold) = self.fleet.update(id, |member| member.take_expired_hold(self.clock.wall_ms())) {
+            while let Some(hold) = self.fleet.update(id, |member| member.take_expired_hold(&self.clock)) {
                 self.visit(&hold.tracker, Input::HoldExpired(id, &hold));
                 self.history.free(id, &hold);
             }

@@ -8,6 +8,7 @@
 
 use super::link::Link;
 use crate::compat::Ability;
+use crate::coordinator::clock::Clock;
 use crate::coordinator::handover::Handover;
 use crate::coordinator::ready::{Ending, LinkId};
 use crate::coordinator::stored::{PlayerRecord, Resume};
@@ -26,6 +27,8 @@ pub(crate) struct Member {
     lapse_ends_us: u64,
     /// For how long the coordinator has served since it was last in step.
     absent_us: u64,
+    /// The coordinator's uptime at its last goodbye, or 0 if that came before this run.
+    goodbye_us: u64,
     /// Our numbers run on from link to link, so that stored ones can be compared with the player's.
     sequence: Sequence,
     /// The process that was last welcomed.
@@ -53,6 +56,7 @@ impl Member {
             presence,
             lapse_ends_us,
             absent_us,
+            goodbye_us: 0,
             sequence,
             process,
             required_order,
@@ -262,9 +266,10 @@ impl Member {
     }
 
     /// Takes over the holds that its goodbye has listed.
-    pub(super) fn take_over_holds(&mut self, wall_ms: u64) {
+    pub(super) fn take_over_holds(&mut self, clock: &Clock) {
         let holds = self.link.as_mut().map(Link::take_holds).unwrap_or_default();
-        self.edit().handover = Handover::new(holds, wall_ms).map(Box::new);
+        self.edit().handover = Handover::new(holds, clock.wall_ms()).map(Box::new);
+        self.goodbye_us = clock.uptime_us();
     }
 
     /// Whether it has stopped, and some of its holds have yet to be freed.
@@ -272,7 +277,8 @@ impl Member {
         self.record.handover.as_ref().is_some_and(|handover| handover.is_pending())
     }
 
-    pub fn take_expired_hold(&mut self, wall_ms: u64) -> Option<StandingHold> {
-        self.record.handover.as_mut()?.take_expired(wall_ms).inspect(|_| self.is_dirty = true)
+    pub fn take_expired_hold(&mut self, clock: &Clock) -> Option<StandingHold> {
+        let served_ms = (clock.uptime_us() - self.goodbye_us) / 1000;
+        self.record.handover.as_mut()?.take_expired(clock.wall_ms(), served_ms).inspect(|_| self.is_dirty = true)
     }
 }

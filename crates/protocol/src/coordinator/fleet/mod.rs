@@ -192,7 +192,7 @@ impl Fleet {
 
     /// Takes the member's holds over, and acknowledges its goodbye, which tells this end of the link from any other.
     pub fn take_goodbye(&mut self, id: MemberId, clock: &Clock) {
-        self.update(id, |member| member.take_over_holds(clock.wall_ms()));
+        self.update(id, |member| member.take_over_holds(clock));
         self.ping(id, clock);
     }
 
