@@ -8,7 +8,7 @@ use tallyline_protocol::duration::Retention;
 use tallyline_protocol::player::{Operation, Outcome};
 
 use super::ending::RECOVERY_US;
-use super::plan::{Incident, PATIENCE_US, name};
+use super::plan::{Incident, PATIENCE_US, name, pick};
 use super::request::Request;
 use super::verdict::{Broken, Verdict, hold};
 use super::world::World;
@@ -95,14 +95,16 @@ impl World<'_> {
         self.await_recovery()
     }
 
-    /// A player records on a tracker that is new to it, and stops while the coordinator stalls.
+    /// A player records on a tracker that is new to it, and stops while the coordinator or the link stalls.
     pub(super) fn stop_in_a_stall(&mut self, tracker: usize) -> Verdict {
         if !self.start_small(tracker, false)? {
             return Ok(());
         }
         self.note("trial: a stop in a stall");
         let player = self.any_player();
-        self.befall(Incident::FreezeCoordinator, player, self.now_us + PATIENCE_US / 2)?;
+        // After a partition a ping comes ahead of the order, so the player gives up and sends the record by its date.
+        let stall = pick(&mut self.random, &[Incident::FreezeCoordinator, Incident::Partition]);
+        self.befall(stall, player, self.now_us + PATIENCE_US / 2)?;
         self.record(player, tracker, 50)?;
         self.while_stopped(player, |world| {
             let total = world.status(tracker).map(|status| status.current.at_least);
@@ -111,7 +113,7 @@ impl World<'_> {
         })
     }
 
-    /// A player stops with a hold, and stays away until after it has expired.
+    /// A player stops with a hold, and stays away until the coordinator has freed it.
     pub(super) fn stop_with_a_hold(&mut self, tracker: usize) -> Verdict {
         if self.players.len() == 1 || !self.start_small(tracker, false)? {
             return Ok(());
@@ -119,16 +121,28 @@ impl World<'_> {
         self.note("trial: a stop with a hold");
         self.checker.allow_pins();
         let (player, id) = (self.any_player(), Some(name("left behind")));
-        let request = Request { id, ..self.plain_request(tracker, Operation::Reserve, THRESHOLD - 10) };
-        let ttl_us = request.ttl_ms * 1000;
+        let request = Request { id: id.clone(), ..self.plain_request(tracker, Operation::Reserve, THRESHOLD - 10) };
+        let ttl_ms = request.ttl_ms;
         self.submit(player, request, Some(PATIENCE_US))?;
         self.calm_down()?;
         self.while_stopped(player, |world| {
-            world.run_until(ttl_us + PATIENCE_US / 3, |_| false)?;
+            // After a step of the coordinator's clock, the player comes back while the hold has time left by its own.
+            if world.random.random() {
+                world.flush_coordinator()?;
+                world.step_clock(ttl_ms as i64);
+            } else {
+                world.run_until(ttl_ms * 1000, |_| false)?;
+            }
+            world.run_until(PATIENCE_US / 3, |_| false)?;
             world.acquire((player + 1) % world.players.len(), tracker, THRESHOLD)?;
             let outcome = world.clients.last_outcome;
             hold!(NeverShort, "a stopped player's hold is freed", outcome == Some(Outcome::Admitted), "{outcome:?}");
             Ok(())
-        })
+        })?;
+        let request = Request { id, ..self.plain_request(tracker, Operation::Settle, 0) };
+        self.submit(player, request, None)?;
+        let outcome = self.clients.last_outcome;
+        hold!(NeverOver, "a freed hold stays free", outcome == Some(Outcome::Settled { held: false }), "{outcome:?}");
+        Ok(())
     }
 }

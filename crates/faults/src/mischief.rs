@@ -94,9 +94,7 @@ impl World<'_> {
                 self.flush_coordinator()?;
                 let most_ms = pick(&mut self.random, &[50, 300, 2_000]);
                 let step_ms = self.random.random_range(-most_ms..=most_ms);
-                self.note(if step_ms < 0 { "clock stepped back" } else { "clock stepped forward" });
-                self.oracle.note_clock_step();
-                self.coordinator.wall_origin_ms = self.coordinator.wall_origin_ms.saturating_add_signed(step_ms);
+                self.step_clock(step_ms);
             }
             Incident::Compact if is_awake => {
                 self.note("journal compacted");
@@ -115,6 +113,13 @@ impl World<'_> {
             _ => {}
         }
         self.inform_oracle()
+    }
+
+    /// Moves the coordinator's wall clock. What it has done by the old time must have been flushed.
+    pub fn step_clock(&mut self, step_ms: i64) {
+        self.note(if step_ms < 0 { "clock stepped back" } else { "clock stepped forward" });
+        self.oracle.note_clock_step();
+        self.coordinator.wall_origin_ms = self.coordinator.wall_origin_ms.saturating_add_signed(step_ms);
     }
 
     pub fn cut_power(&mut self, player: usize) {
