@@ -19,6 +19,8 @@ enum Hearing {
     Asked(u64),
     Heard,
     Unreached,
+    /// The player was retired, so nobody waited for it. It may yet come back before the call ends.
+    WrittenOff,
 }
 
 impl Hearing {
@@ -44,7 +46,8 @@ impl Poll {
             if hearing != Hearing::Heard || account.presence == Presence::Retired {
                 at_most = at_most.saturating_add(account.credit()).min(MAX_COUNT);
             }
-            unreached.extend((hearing == Hearing::Unreached).then(|| roster[account.member].name().clone()));
+            let is_back = hearing == Hearing::WrittenOff && account.presence != Presence::Retired;
+            unreached.extend((hearing == Hearing::Unreached || is_back).then(|| roster[account.member].name().clone()));
         }
         status.current.at_most = at_most;
         Polled { ticket: self.ticket, status: Some(status), unreached }
@@ -73,7 +76,7 @@ impl Polls {
 
     /// Whether some call has yet to hear from the seat, or has given up on it.
     pub fn lack(&self, seat: Seat) -> bool {
-        self.0.iter().any(|poll| poll.seats.get(seat).is_some_and(|&hearing| hearing != Hearing::Heard))
+        self.0.iter().any(|poll| !matches!(poll.seats.get(seat), None | Some(Hearing::Heard | Hearing::WrittenOff)))
     }
 
     pub fn have_yet_to_ask(&self, seat: Seat) -> bool {
@@ -104,10 +107,12 @@ impl Polls {
     /// Stops waiting for a player that is not in step. An onlooker has no more to say, nor has one that is retired, or
     /// has stopped with no holds.
     pub fn give_up(&mut self, seat: Seat, account: &Account) {
-        let is_done = account.is_onlooker
-            || account.presence == Presence::Retired
-            || (account.presence == Presence::Left && account.pinned == 0);
-        let end = if is_done { Hearing::Heard } else { Hearing::Unreached };
+        let end = match account.presence {
+            _ if account.is_onlooker => Hearing::Heard,
+            Presence::Left if account.pinned == 0 => Hearing::Heard,
+            Presence::Retired => Hearing::WrittenOff,
+            _ => Hearing::Unreached,
+        };
         self.hearings(seat).filter(|it| it.is_open()).for_each(|it| *it = end);
     }
 }
