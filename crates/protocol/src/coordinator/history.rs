@@ -129,10 +129,10 @@ impl History {
         });
     }
 
-    /// The trackers that `is_deleted` picks fire no more alarms.
-    pub fn disarm(&mut self, is_deleted: impl Fn(&Name) -> bool) {
+    /// The trackers that `is_deleted` picks fire no more alarms, and their rows take no more dated records.
+    pub fn note_deletion(&mut self, is_deleted: impl Fn(&Name) -> bool) {
         for row in self.rows.values_mut().filter(|row| is_deleted(&row.tracker)) {
-            self.dirty.extend((!row.take_alarms(|_| true).is_empty()).then_some(row.epoch));
+            self.dirty.extend(row.note_deletion().then_some(row.epoch));
         }
     }
 
@@ -209,9 +209,7 @@ impl History {
     /// The latest row of the window that holds `at_ms`, among those that can still change.
     pub fn row_at(&self, tracker: &Name, at_ms: u64) -> Option<Epoch> {
         let places = (tracker.clone(), 0, Epoch::NONE)..=(tracker.clone(), at_ms, Epoch(u64::MAX));
-        let &(.., epoch) = self.places.range(places).next_back()?;
-        let row = &self.rows[&epoch];
-        (row.span.is_some() && at_ms < row.ended_ms).then_some(epoch)
+        self.places.range(places).next_back().map(|&(.., epoch)| epoch).filter(|epoch| self.rows[epoch].takes(at_ms))
     }
 
     /// Returns whether a row has taken the report.

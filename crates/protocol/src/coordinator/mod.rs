@@ -538,8 +538,8 @@ impl Coordinator {
         if !self.catalog.declared().contains_key(name) && governed.is_empty() {
             return Err(DeleteError::Unknown(name.clone()));
         }
-        self.history.disarm(|tracker| tracker == name || self.catalog.governs(name, tracker));
         self.remove_trackers(&governed);
+        self.history.note_deletion(|tracker| tracker == name || self.catalog.governs(name, tracker));
         if self.catalog.may_forget_a_deletion() {
             // A player that never hears of that deletion must not keep the tracker's credit.
             self.fleet.note_sweep();

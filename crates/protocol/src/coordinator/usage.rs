@@ -35,6 +35,9 @@ pub struct Usage {
     absent: Vec<MemberId>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     unfired: Vec<Target>,
+    /// Its tracker has been deleted, so any dated records that still count are a later one's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    is_deleted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +68,7 @@ impl Usage {
             is_waived: book.is_unbounded(),
             absent: Vec::new(),
             unfired,
+            is_deleted: false,
         }
     }
 
@@ -160,6 +164,17 @@ impl Usage {
             true
         };
         self.update(member, change).is_some()
+    }
+
+    /// Whether it can take records that are dated `at_ms`, which is not before its start.
+    pub(super) fn takes(&self, at_ms: u64) -> bool {
+        self.span.is_some() && at_ms < self.ended_ms && !self.is_deleted
+    }
+
+    /// It fires no more alarms. Returns whether that is news.
+    pub(super) fn note_deletion(&mut self) -> bool {
+        self.unfired.clear();
+        !std::mem::replace(&mut self.is_deleted, true)
     }
 
     /// Removes and returns the alarms that `is_picked` picks.

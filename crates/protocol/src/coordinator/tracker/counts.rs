@@ -165,12 +165,11 @@ impl Counts {
     pub(super) fn begin_closing(
         &self,
         definition: &Definition,
-        is_armed: bool,
         clock: &Clock,
         fleet: &mut Fleet,
         history: &mut History,
     ) -> bool {
-        let unfired = if is_armed { self.current.targets().unfired().collect() } else { Vec::new() };
+        let unfired = self.current.targets().unfired().collect();
         let row = self.current.is_used().then(|| new_row(&self.name, &self.current, definition, unfired, clock));
         row.flatten().map(|row| history.begin_closing(row, &self.current, clock, fleet)).is_some()
     }

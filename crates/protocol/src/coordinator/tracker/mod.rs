@@ -105,7 +105,7 @@ impl Tracker {
 
     /// Closes its count for good. Returns the calls that were waiting for it.
     pub fn end(self, clock: &Clock, fleet: &mut Fleet, history: &mut History) -> Vec<Ticket> {
-        self.counts.begin_closing(self.counts.definition(), false, clock, fleet, history);
+        self.counts.begin_closing(self.counts.definition(), clock, fleet, history);
         self.round.iter().flat_map(|round| round.exchanges().polls().tickets()).collect()
     }
 

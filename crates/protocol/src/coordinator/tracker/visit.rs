@@ -214,7 +214,7 @@ impl<'a> Visit<'a> {
     /// Ends the count, which was kept under `definition`.
     fn next_count(&mut self, definition: &Definition) {
         // Were the count's end lost and its row kept, the row would be started again.
-        self.reaction.is_tied |= self.counts.begin_closing(definition, true, self.clock, self.fleet, self.history);
+        self.reaction.is_tied |= self.counts.begin_closing(definition, self.clock, self.fleet, self.history);
         let mut past = self.counts.start_count(self.clock, self.history);
         let exchanges = self.round.carry_over(&mut past, self.counts.split().0, self.fleet.roster());
         if self.counts.keep(past) {
