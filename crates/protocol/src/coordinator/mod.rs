@@ -440,7 +440,11 @@ impl Coordinator {
             self.visit(name, Input::Dated { member, dated, ended, bytes }).is_none_or(|it| it.lacks_window);
         let (clock, roster) = (&self.clock, self.fleet.roster());
         if has_no_book && !self.history.take_dated(member, dated, clock, roster) && ended.is_some() {
-            let book = Book::new(Epoch::NONE, ended, definition.limits());
+            let mut book = Book::new(Epoch::NONE, ended, definition.limits());
+            if let Some(amount) = ended.and_then(|span| self.receipts.top_ups(name, self.catalog.birth(name), span)) {
+                book.targets_mut().change(definition.limits(), amount);
+                book.targets_mut().arm();
+            }
             let row = new_row(name, &book, &definition, book.targets().unfired().collect(), clock);
             self.history.add_late_row(row, clock, roster);
             self.history.take_dated(member, dated, clock, roster);
@@ -582,6 +586,8 @@ impl Coordinator {
         }
         self.calls.open(ticket, Call::change(Some(name), 1, &self.fleet));
         self.visit(name, Input::Adjust((!is_repeat).then_some(adjustment), ticket));
+        let counts = self.trackers.get(name).expect("it has just been visited").counts();
+        self.receipts.keep_top_ups(name, self.catalog.birth(name), counts.book(), counts.definition());
         Ok(())
     }
 

@@ -1,4 +1,5 @@
-//! The ids of resets and top-ups, and the numbers of dated records, so that a retry takes effect once.
+//! The ids of resets and top-ups, and the numbers of dated records, so that a retry takes effect once. Also the sum of
+//! each window's top-ups, which a row for late records needs after the window's count has gone.
 //!
 //! The parts of a key are joined by tabs, which no name can hold.
 
@@ -6,6 +7,8 @@ use super::requests::{AdjustError, Adjustment};
 use super::stored::{Changes, Receipt};
 use super::table::Table;
 use crate::Name;
+use crate::book::Book;
+use crate::definition::Definition;
 use crate::duration::DAY_MS;
 use crate::message::Dated;
 use crate::window::Span;
@@ -29,6 +32,10 @@ impl Claim {
         let (word, amount) = if let Adjustment::TopUp(amount) = adjustment { ("top-up", amount) } else { ("reset", 0) };
         Self { key: format!("{word}\t{tracker}\t{id}"), born, amount }
     }
+}
+
+fn window_key(tracker: &Name, span: Span) -> String {
+    format!("window\t{tracker}\t{}\t{}", span.start_ms, span.end_ms)
 }
 
 #[derive(Debug)]
@@ -60,6 +67,18 @@ impl Receipts {
             self.0.put(&key, Some(Receipt { born: 0, amount: dated.number, expires_ms: wall_ms + KEPT_MS }));
         }
         is_first
+    }
+
+    /// `born` names the present life of the tracker.
+    pub fn keep_top_ups(&mut self, tracker: &Name, born: u64, book: &Book, definition: &Definition) {
+        if let (Some(span), amount @ 1..) = (book.span(), book.targets().topped_up()) {
+            let expires_ms = span.end_ms + definition.retention().0.unwrap_or(0).max(KEPT_PAST_WINDOW_MS);
+            self.0.put(&window_key(tracker, span), Some(Receipt { born, amount, expires_ms }));
+        }
+    }
+
+    pub fn top_ups(&self, tracker: &Name, born: u64, span: Span) -> Option<u64> {
+        self.0.get(&window_key(tracker, span)).filter(|receipt| receipt.born == born).map(|receipt| receipt.amount)
     }
 
     pub fn expire(&mut self, wall_ms: u64) {

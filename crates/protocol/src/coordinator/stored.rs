@@ -154,7 +154,7 @@ impl SalvagedCount {
     }
 }
 
-/// One reset or top-up, or a generation's last dated record.
+/// One reset or top-up, the sum of a window's top-ups, or a generation's last dated record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
     /// The last deletion before the life of the tracker that it was for. A later life voids it.
