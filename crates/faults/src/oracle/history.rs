@@ -82,6 +82,8 @@ pub(super) struct History {
     pub written_off: u64,
     /// What players have logged as dropped since the last deletion.
     pub dropped: u64,
+    /// The players at which a hold may have stood at the last deletion.
+    pub held_at_deletion: Vec<usize>,
     /// When all the work that is known of must be done.
     pub due_us: u64,
     /// An amount, and how often in a row acquires of it that would not wait have been unavailable with no cause.
@@ -103,6 +105,7 @@ impl History {
             alarms: Vec::new(),
             written_off: 0,
             dropped: 0,
+            held_at_deletion: Vec::new(),
             due_us: 0,
             strikes: (0, 0),
             is_just_deleted: false,

@@ -198,6 +198,8 @@ impl Oracle {
             Version { life: history.life() + 1, born: history.life() + 1, definition }
         });
         for &(tracker, _) in &changed {
+            let holders = self.trackers[tracker].holds_since(self.now.us).map(|hold| hold.player).collect();
+            self.trackers[tracker].held_at_deletion = holders;
             self.trackers[tracker].dropped = 0;
             self.trackers[tracker].top_ups = TopUps::default();
             self.trackers[tracker].is_just_deleted = true;

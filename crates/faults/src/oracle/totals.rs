@@ -123,7 +123,12 @@ impl Oracle {
         // A player that did not know of the deletion has had to drop or carry over what it recorded since.
         let is_recent = |event: &&Event| event.is_answered && event.is_first && *event.lives.end() == count.life;
         let records = history.events[..events].iter().filter(|it| it.is_unchecked && it.operation != Operation::Settle);
-        let recorded: u64 = records.filter(is_recent).filter(is_heard).map(|event| event.amount).sum();
+        // Where a hold stands, the deleted count leaves the meter for its row before the deletion is heard of.
+        let may_be_billed = |event: &&Event| {
+            self.keeps_history && *event.lives.start() < count.life && history.held_at_deletion.contains(&event.player)
+        };
+        let records = records.filter(is_recent).filter(is_heard).filter(|event| !may_be_billed(event));
+        let recorded: u64 = records.map(|event| event.amount).sum();
         let is_traceable = !history.has_had_windows() && history.reset_in == Epoch::NONE;
         if is_traceable && recorded > history.dropped {
             hold!(
