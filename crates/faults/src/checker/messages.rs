@@ -126,8 +126,8 @@ impl Checker {
                     let is_reborn = [&plan.name, &plan.source].into_iter().any(|name| witness.reborn.contains(name));
                     if (is_missing || is_reborn) && !meter.is_undefined && witness.has_list {
                         meter.erase();
-                    } else if is_reborn && witness.has_list {
-                        // A deleted tracker's hold may have been settled since.
+                    } else if is_reborn && witness.has_list && meter.unbound.is_empty() {
+                        // A deleted tracker's hold may have been settled since. Records taken on trust keep their ids.
                         meter.ids.clear();
                     }
                     meter.is_undefined = is_missing;
