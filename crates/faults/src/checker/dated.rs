@@ -15,6 +15,7 @@ impl Checker {
             let tracker = self.tracker_named(&dated.tracker);
             let meter = &mut self.players[player].meters[tracker];
             let unbound: u64 = meter.unbound.drain(..).map(|(amount, _)| amount).sum();
+            meter.erased = 0;
             hold!(
                 CountedOnce,
                 "dated records are the unbound ones",

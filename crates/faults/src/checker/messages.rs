@@ -177,7 +177,8 @@ impl Checker {
     pub fn note_dated_sent(&mut self, player: usize, dated: &Dated) {
         let tracker = self.tracker_named(&dated.tracker);
         let meter = &mut self.players[player].meters[tracker];
-        meter.unreported = meter.newly_bound + meter.unbound.iter().map(|(amount, _)| amount).sum::<u64>();
+        let unbound: u64 = meter.unbound.iter().map(|(amount, _)| amount).sum();
+        meter.unreported = meter.newly_bound + meter.erased + unbound;
     }
 
     /// Takes a report as it leaves. Its total must be that of the events which were acknowledged.

@@ -198,6 +198,8 @@ pub(super) struct Meter {
     pub unreported: u64,
     /// The part of that which the next report will hold.
     pub newly_bound: u64,
+    /// The part that deletions have dropped since records were last dated. A loss of power may undo those deletions.
+    pub erased: u64,
     /// An order that has bound `unbound` is in the journal and not in the slot, which a loss of power may undo.
     pub is_half_bound: bool,
     /// `unbound` has come through a restart.
@@ -219,8 +221,8 @@ impl Meter {
 
     /// The player has heard that the tracker is deleted.
     pub fn erase(&mut self) {
+        self.erased += self.newly_bound + self.unbound.drain(..).map(|(amount, _)| amount).sum::<u64>();
         (self.count, self.newly_bound) = (None, 0);
-        self.unbound.clear();
         self.ids.clear();
         self.orphans.append(&mut self.holds);
     }
