@@ -150,7 +150,8 @@ impl Disk for Folder {
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Infallible> {
         if self.tear != Some(Tear::BeforeAppend) {
-            self.kept_nameless = self.tear.is_some() && entries.iter().any(|entry| self.is_new_and_nameless(entry));
+            let is_new = |entry| self.is_new_and_nameless(entry) && !is_restated(entry, entries);
+            self.kept_nameless = self.tear.is_some() && entries.iter().any(is_new);
             self.journal.extend_from_slice(entries);
             self.appended.extend_from_slice(entries);
             self.lengths.write(self.journal.len());
@@ -179,4 +180,10 @@ impl Disk for Folder {
             self.order.write((generation, seq));
         }
     }
+}
+
+/// Whether `entry` is an old event that is written again with its whole meter, as when records have been dated.
+fn is_restated(entry: &Entry, entries: &[Entry]) -> bool {
+    let Entry::Event { slot: own, counts: own_counts, .. } = entry else { return false };
+    entries.iter().any(|it| matches!(it, Entry::Meter { slot, counts, .. } if (slot, counts) == (own, own_counts)))
 }
