@@ -77,6 +77,42 @@ fn damage_is_refused() {
     assert!(open(folder.path()).unwrap_err().to_string().contains("coordinator.db is missing"));
 }
 
+/// A closed folder with many pages of trackers.
+fn large() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    let (mut store, mut machine) = open(folder.path()).unwrap();
+    let definition = Definition { threshold: 5, ..Definition::default() };
+    let all = Vec::from_iter((0..5000).map(|number| (format!("t{number}").parse().unwrap(), definition.clone())));
+    machine.configure(Default::default(), &all).unwrap();
+    machine.ready().commit(|writes| store.commit(&Batch::default().with(writes, 0)).map(drop)).unwrap();
+    folder
+}
+
+#[test]
+fn a_page_that_has_lost_a_row_is_refused() {
+    let folder = large();
+    let path = folder.path().join("coordinator.db");
+    let mut bytes = fs::read(&path).unwrap();
+    // A leaf of a table starts with 13, and its fifth byte is the number of its rows.
+    let is_of_definitions = |page: &&mut [u8]| page[0] == 13 && page.windows(10).any(|it| it == b"configured");
+    bytes.chunks_mut(4096).filter(is_of_definitions).nth(3).unwrap()[4] -= 1;
+    fs::write(&path, bytes).unwrap();
+    assert!(open(folder.path()).unwrap_err().to_string().contains("a record is missing"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_start_reads_the_database_once() {
+    let bytes_read = || -> u64 {
+        let figures = fs::read_to_string("/proc/thread-self/io").unwrap();
+        figures.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    let (folder, before) = (large(), bytes_read());
+    let _opened = open(folder.path()).unwrap();
+    let (read, size) = (bytes_read() - before, fs::metadata(folder.path().join("coordinator.db")).unwrap().len());
+    assert!((size / 2..=size).contains(&read), "{read} bytes are read, of {size}");
+}
+
 #[test]
 fn the_log_keeps_the_latest_alarms_and_all_that_a_webhook_lacks() {
     let folder = TempDir::new().unwrap();

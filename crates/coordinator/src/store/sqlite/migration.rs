@@ -40,5 +40,5 @@ fn to_version_2(connection: &Connection) -> Result<(), Problem> {
     // An idle coordinator of version 1 did not store the time, so what it left is no ground for doubting the clock.
     let Some(mut cluster) = meta::<ClusterRecord>(connection, CLUSTER)? else { return Ok(()) };
     cluster.wall_ms = cluster.wall_ms.max(host::now().wall_ms);
-    Ok(put(connection, &[Row::new(Table::Meta, CLUSTER, &cluster)])?)
+    Ok(put(connection, &[Row::new(Table::Meta, CLUSTER, &cluster)]).map(drop)?)
 }

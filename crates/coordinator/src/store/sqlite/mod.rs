@@ -19,6 +19,9 @@ use super::{Problem, Query, Reader, Sink, Writer};
 /// The key in [`Table::Meta`] of the number of commits.
 const COMMITS: &str = "commits";
 
+/// The key of the number of rows that a start needs. Each row has a checksum, and this shows when damage has hidden one.
+const ROWS: &str = "rows";
+
 #[derive(Debug)]
 struct Database {
     connection: Connection,
@@ -26,6 +29,7 @@ struct Database {
     /// and rolls back in silence. This file shows when it has.
     high_water: Option<File>,
     commits: u64,
+    rows: u64,
     readers: Arc<Readers>,
 }
 
@@ -36,14 +40,27 @@ impl Drop for Database {
     }
 }
 
-fn put(connection: &Connection, rows: &[Row]) -> rusqlite::Result<()> {
+/// Whether the table's rows are among the [`ROWS`].
+fn is_counted(table: Table) -> bool {
+    Table::Meta < table && table < Table::Alarms
+}
+
+/// Returns how many it has added to the [`ROWS`].
+fn put(connection: &Connection, rows: &[Row]) -> rusqlite::Result<u64> {
+    let mut added = 0;
     for rows in rows.chunk_by(|a, b| a.table == b.table) {
         let table = rows[0].table.name();
-        let upsert = format!("INSERT INTO {table} VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, crc = ?3");
-        let mut statement = connection.prepare_cached(&upsert)?;
-        rows.iter().try_for_each(|row| statement.execute(params![row.key, row.value, row.crc]).map(drop))?;
+        let mut update =
+            connection.prepare_cached(&format!("UPDATE {table} SET value = ?2, crc = ?3 WHERE key = ?1"))?;
+        let mut insert = connection.prepare_cached(&format!("INSERT INTO {table} VALUES (?1, ?2, ?3)"))?;
+        for row in rows {
+            if update.execute(params![row.key, row.value, row.crc])? == 0 {
+                insert.execute(params![row.key, row.value, row.crc])?;
+                added += u64::from(is_counted(row.table));
+            }
+        }
     }
-    Ok(())
+    Ok(added)
 }
 
 fn execute(connection: &Connection, statement: &str, values: impl Params) -> rusqlite::Result<u64> {
@@ -54,7 +71,7 @@ impl Writer for Database {
     fn commit(&mut self, batch: &Batch) -> Result<u64, Problem> {
         self.commits += 1;
         let transaction = self.connection.unchecked_transaction()?;
-        put(&transaction, &batch.rows)?;
+        let mut rows = self.rows + put(&transaction, &batch.rows)?;
         for (row, it) in &batch.usage {
             let upsert = "INSERT INTO usage VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
                           ON CONFLICT DO UPDATE SET value = ?2, crc = ?3, is_final = ?7";
@@ -62,7 +79,8 @@ impl Writer for Database {
             execute(&transaction, upsert, values)?;
         }
         for (table, key) in &batch.deleted {
-            execute(&transaction, &format!("DELETE FROM {} WHERE key = ?", table.name()), [key])?;
+            let deleted = execute(&transaction, &format!("DELETE FROM {} WHERE key = ?", table.name()), [key])?;
+            rows = rows.saturating_sub(if is_counted(*table) { deleted } else { 0 });
         }
         if let Some(seq) = batch.alarms_to {
             execute(&transaction, "DELETE FROM alarms WHERE key <= ?", [seq])?;
@@ -73,8 +91,9 @@ impl Writer for Database {
         }
         let erase = |tracker| execute(&transaction, "DELETE FROM usage WHERE tracker = ?", [tracker]);
         let erased = batch.erased.as_deref().map_or(Ok(0), erase)?;
-        put(&transaction, &[Row::new(Table::Meta, COMMITS, &self.commits)])?;
+        put(&transaction, &[Row::new(Table::Meta, COMMITS, &self.commits), Row::new(Table::Meta, ROWS, &rows)])?;
         transaction.commit()?;
+        self.rows = rows;
         // Written after the commit and never synced, so it can lag and cannot lead.
         self.high_water.iter().try_for_each(|it| it.write_all_at(format!("{:020}\n", self.commits).as_bytes(), 0))?;
         Ok(erased)
@@ -108,7 +127,13 @@ fn read(connection: &Connection, query: &Query, sink: Sink<'_>) -> Result<(), Pr
         Query::Everything => Table::ALL.into_iter().try_for_each(|(table, _)| select(connection, table, "", [], sink)),
         Query::State => {
             let mut tables = Table::ALL.into_iter().filter(|&(table, _)| table < Table::Alarms);
-            tables.try_for_each(|(table, _)| select(connection, table, "", [], sink))?;
+            let mut found = 0;
+            tables.try_for_each(|(table, _)| {
+                select(connection, table, "", [], &mut |row| sink(row).map(|()| found += u64::from(is_counted(table))))
+            })?;
+            if let Some(expected) = meta::<u64>(connection, ROWS)?.filter(|&expected| expected != found) {
+                return Err(Problem::Damaged(format!("a record is missing or doubled: it has {found}, of {expected}")));
+            }
             select(connection, Table::Usage, "WHERE NOT is_final", [], sink)
         }
         &Query::Alarms { after, limit } => {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rusqlite::{Connection, OpenFlags};
 
 use super::migration::migrate;
-use super::{COMMITS, Database, Readers, meta, put};
+use super::{COMMITS, Database, ROWS, Readers, is_counted, meta, put};
 use crate::store::row::{Row, Table};
 use crate::store::{FIRST_SHARED_VERSION, Problem, Store, StoreError, VERSION, View};
 
@@ -59,7 +59,7 @@ pub(crate) fn open_folder(path: &Path) -> Result<Store, StoreError> {
 pub(in crate::store) fn open_used_folder(path: &Path) -> Result<Store, StoreError> {
     labelled(folder_label(path), |label| match open_if(path, path.join(DATABASE).try_exists()?, Problem::Empty) {
         Err(Problem::InUse) => Err(Problem::Led),
-        opened => Ok(store(opened?, label)),
+        opened => opened.and_then(|database| check_pages(&database.connection).map(|()| store(database, label))),
     })
 }
 
@@ -80,7 +80,10 @@ fn open_if(path: &Path, is_fit: bool, problem: Problem) -> Result<Database, Prob
 pub(in crate::store) fn read_backup(path: &Path) -> Result<View, StoreError> {
     labelled(backup_label(path), |label| {
         File::open(path)?;
-        match check(&Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)? {
+        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        let version = version(&connection)?;
+        check_pages(&connection)?;
+        match version {
             FIRST_SHARED_VERSION.. => Ok(View { reader: readers(path), label: label.into() }),
             _ => Err(Problem::Unusable(format!("it is a folder's {DATABASE}, so give the folder"))),
         }
@@ -93,7 +96,8 @@ pub(in crate::store) fn begin_backup(path: &Path) -> Result<(Store, Draft), Stor
             return Err(Problem::NotEmpty);
         }
         let (draft, connection) = Draft::new(path)?;
-        Ok((store(Database { connection, high_water: None, commits: 0, readers: readers(&draft.0) }, label), draft))
+        let database = Database { connection, high_water: None, commits: 0, rows: 0, readers: readers(&draft.0) };
+        Ok((store(database, label), draft))
     })
 }
 
@@ -108,7 +112,11 @@ fn open(path: &Path) -> Result<Database, Problem> {
         draft.publish(&path.join(DATABASE))?;
     }
     let connection = Connection::open(path.join(DATABASE))?;
-    let version = check(&connection)?;
+    let (version, rows) = (version(&connection)?, meta(&connection, ROWS)?);
+    if rows.is_none() {
+        // An earlier version has not counted its rows, so only SQLite can vouch for them.
+        check_pages(&connection)?;
+    }
     // FULL syncs the log at each commit, so a grant is on disk before it is sent.
     connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")?;
 
@@ -117,7 +125,13 @@ fn open(path: &Path) -> Result<Database, Problem> {
         return Err(Problem::Behind { found: commits, expected });
     }
     migrate(&connection, version)?;
-    Ok(Database { connection, high_water: Some(high_water), commits, readers: readers(&path.join(DATABASE)) })
+    let rows = rows.map_or_else(|| count_rows(&connection), Ok)?;
+    Ok(Database { connection, high_water: Some(high_water), commits, rows, readers: readers(&path.join(DATABASE)) })
+}
+
+fn count_rows(connection: &Connection) -> rusqlite::Result<u64> {
+    let count = |name| connection.query_row(&format!("SELECT count(*) FROM {name}"), [], |row| row.get::<_, u64>(0));
+    Table::ALL.into_iter().filter(|&(table, _)| is_counted(table)).map(|(_, name)| count(name)).sum()
 }
 
 /// Returns the locked file, and the number of commits that the database must hold.
@@ -170,20 +184,23 @@ impl Drop for Draft {
     }
 }
 
-/// Returns the version of its format.
-fn check(connection: &Connection) -> Result<i64, Problem> {
+/// The version of its format.
+fn version(connection: &Connection) -> Result<i64, Problem> {
     let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
     if pragma("application_id")? != i64::from(APPLICATION_ID) {
         return Err(Problem::Damaged(format!("{DATABASE} is empty, or is not Tallyline's")));
     }
-    let version = pragma("user_version")?;
-    match version {
-        1..=VERSION => {}
-        newer if newer > VERSION => return Err(Problem::Newer(newer)),
-        _ => return Err(Problem::Damaged(format!("{DATABASE} has no format version"))),
+    match pragma("user_version")? {
+        version @ 1..=VERSION => Ok(version),
+        newer if newer > VERSION => Err(Problem::Newer(newer)),
+        _ => Err(Problem::Damaged(format!("{DATABASE} has no format version"))),
     }
+}
+
+/// This reads the whole file twice, so a start goes by the checksums and the number of the rows that it loads instead.
+fn check_pages(connection: &Connection) -> Result<(), Problem> {
     match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
-        verdict if verdict == "ok" => Ok(version),
+        verdict if verdict == "ok" => Ok(()),
         verdict => Err(Problem::Damaged(verdict.replace('\n', " "))),
     }
 }
