@@ -8,7 +8,7 @@ use super::stored::{ClusterRecord, Rewind};
 use super::warning::{LONGEST_STEP_DAYS, Warning};
 use crate::Now;
 use crate::definition::Definition;
-use crate::duration::DAY_MS;
+use crate::duration::{DAY_MS, MINUTE_MS};
 use crate::window::Span;
 
 /// A clock that is being steered can fall behind by this much.
@@ -27,18 +27,16 @@ pub(super) struct Clock {
     last_tick_us: u64,
     wall_ms: u64,
     rewind: Option<Rewind>,
-    /// The earliest time at which a tracker, or a player's count of a window, could be closed or dropped.
-    /// It is never more than a day away, which keeps the stored time fresh enough to judge a clock by.
-    review_ms: u64,
-    /// That time has passed. It must be stored before a ping tells of it, or a restart could reopen the window.
+    /// The time is stored each hour, which keeps it fresh enough to judge a clock by.
+    next_hour_ms: u64,
     is_dirty: bool,
 }
 
 impl Clock {
     pub fn restore(now: Now, tick_ms: u64, &ClusterRecord { wall_ms, rewind, .. }: &ClusterRecord) -> Self {
         let (longest_gap_us, last_tick_us) = (2 * tick_ms * 1000, now.steady_us);
-        let (uptime_us, review_ms, is_dirty) = Default::default();
-        let mut clock = Self { now, uptime_us, longest_gap_us, last_tick_us, wall_ms, rewind, review_ms, is_dirty };
+        let (uptime_us, next_hour_ms, is_dirty) = Default::default();
+        let mut clock = Self { now, uptime_us, longest_gap_us, last_tick_us, wall_ms, rewind, next_hour_ms, is_dirty };
         clock.set(now);
         clock
     }
@@ -54,7 +52,7 @@ impl Clock {
         if !self.has_jumped() {
             self.wall_ms = self.wall_ms.max(now.wall_ms);
         }
-        self.is_dirty |= self.is_review_due();
+        self.is_dirty |= self.wall_ms >= self.next_hour_ms;
     }
 
     /// Returns for how long the coordinator has served since the last tick, and for how long it has stalled.
@@ -67,7 +65,7 @@ impl Clock {
     /// Follows the wall clock, forward or back.
     pub fn accept(&mut self) {
         let (from_ms, to_ms) = (self.wall_ms, self.now.wall_ms);
-        (self.wall_ms, self.review_ms, self.is_dirty) = (to_ms, 0, true);
+        (self.wall_ms, self.next_hour_ms, self.is_dirty) = (to_ms, 0, true);
         self.rewind = (to_ms < from_ms).then_some(Rewind { from_ms, to_ms }).or(self.rewind);
     }
 
@@ -109,16 +107,13 @@ impl Clock {
         span.end_ms.saturating_sub(self.wall_ms).max(by_clock_ms.min(LEAST_LIFE_WHILE_STILL_MS))
     }
 
-    pub fn is_review_due(&self) -> bool {
-        self.wall_ms >= self.review_ms
+    /// Returns true once an hour.
+    pub fn begin_hour(&mut self) -> bool {
+        (self.wall_ms >= self.next_hour_ms).then(|| self.next_hour_ms = self.wall_ms + 60 * MINUTE_MS).is_some()
     }
 
-    pub fn begin_review(&mut self) {
-        self.review_ms = self.wall_ms.saturating_add(DAY_MS);
-    }
-
-    pub fn review_by(&mut self, at_ms: Option<u64>) {
-        self.review_ms = self.review_ms.min(at_ms.unwrap_or(u64::MAX));
+    pub fn must_be_stored(&mut self) {
+        self.is_dirty = true;
     }
 
     pub fn take_is_dirty(&mut self) -> bool {

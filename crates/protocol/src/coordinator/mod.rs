@@ -15,6 +15,7 @@ mod overview;
 mod ready;
 mod receipts;
 mod requests;
+mod reviews;
 mod rollouts;
 mod settings;
 mod status;
@@ -106,7 +107,7 @@ impl Coordinator {
         };
         let counts = Counts::restore(name, declared, record, settings, fleet.roster());
         let is_behind = counts.is_behind(declared, clock);
-        trackers.insert(Tracker::restore(counts, record));
+        trackers.insert(Tracker::restore(counts, record), clock);
         if is_behind {
             trackers.visit(name, Input::Behind(declared), clock, fleet, history);
         }
@@ -131,7 +132,9 @@ impl Coordinator {
         self.catalog.take_changes(&mut writes);
         self.fleet.take_changes(&mut writes);
         self.history.take_changes(&mut writes);
-        let must_store = self.clock.take_is_dirty() || self.trackers.is_dirty() || writes.has_records();
+        // A ping has players drop their counts of a past window, and a restart must not reopen that window.
+        let is_time_news = self.clock.take_is_dirty() || self.trackers.is_review_due(self.clock.wall_ms());
+        let must_store = is_time_news || self.trackers.is_dirty() || writes.has_records();
         if must_store {
             self.trackers.store_postponed(self.settings.postponed_per_commit);
             writes.trackers = self.trackers.take_changes();
@@ -163,25 +166,19 @@ impl Coordinator {
     // Trackers.
 
     fn visit(&mut self, name: &Name, input: Input<'_>) -> Option<Reaction> {
-        self.trackers.visit(name, input, &mut self.clock, &mut self.fleet, &mut self.history)
+        self.trackers.visit(name, input, &self.clock, &mut self.fleet, &mut self.history)
     }
 
     fn visit_all(&mut self, input: Input<'_>) {
-        self.trackers.visit_all(input, &mut self.clock, &mut self.fleet, &mut self.history);
+        self.trackers.visit_all(input, &self.clock, &mut self.fleet, &mut self.history);
     }
 
     /// Makes the tracker, unless it exists or nothing defines it.
     fn make_tracker(&mut self, name: &Name) {
         let Self { settings, clock, catalog, trackers, history, .. } = self;
         if let (false, Some(declared)) = (trackers.contains(name), catalog.resolve(name)) {
-            trackers.insert(Tracker::new(Counts::new(
-                name,
-                declared,
-                catalog.last_deletion(),
-                settings,
-                clock,
-                history,
-            )));
+            let counts = Counts::new(name, declared, catalog.last_deletion(), settings, clock, history);
+            trackers.insert(Tracker::new(counts), clock);
         }
     }
 
@@ -234,13 +231,15 @@ impl Coordinator {
         self.note_absences(served_us);
         self.wake(now);
         self.trackers.store_postponed(COMMITS_PER_TICK * self.settings.postponed_per_commit);
-        if self.clock.is_review_due() {
-            let (ended, idle) =
-                self.trackers.review(|name| self.catalog.declared().contains_key(name), &mut self.clock);
+        if self.trackers.is_review_due(self.clock.wall_ms()) {
+            self.clock.must_be_stored();
+            let (ended, stale) = self.trackers.review(|name| self.catalog.declared().contains_key(name), &self.clock);
+            self.rollouts.begin(None, ended);
+            self.remove_trackers(&stale);
+        }
+        if self.clock.begin_hour() {
             self.history.remove(|row| row.expires_ms <= self.clock.wall_ms());
             self.receipts.expire(self.clock.wall_ms());
-            self.rollouts.begin(None, ended);
-            self.remove_trackers(&idle);
         }
     }
 
@@ -344,7 +343,7 @@ impl Coordinator {
     fn set_presence(&mut self, id: MemberId, presence: Presence) {
         if self.fleet.update(id, |member| member.set_presence(presence)) {
             self.history.follow(id, &self.clock, &mut self.fleet);
-            let has_pins = self.trackers.follow(id, &mut self.clock, &mut self.fleet, &mut self.history);
+            let has_pins = self.trackers.follow(id, &self.clock, &mut self.fleet, &mut self.history);
             self.fleet.update(id, |member| member.note_pins(has_pins));
         }
     }

@@ -8,8 +8,9 @@ use super::clock::Clock;
 use super::fleet::{Fleet, Roster};
 use super::history::History;
 use super::ready::Ticket;
+use super::reviews::Reviews;
 use super::stored::{Changes, TrackerRecord};
-use super::tracker::{Input, Reaction, Tracker, Urgency, review_ms};
+use super::tracker::{Input, Reaction, Tracker, Urgency};
 use crate::Name;
 use crate::presence::MemberId;
 
@@ -18,13 +19,16 @@ struct Entry {
     tracker: Tracker,
     /// It is among those that a later flush stores.
     is_postponed: bool,
+    /// Its place among the reviews.
+    review_ms: Option<u64>,
 }
 
 /// What the trackers wait for.
 #[derive(Debug, Default)]
 struct Agenda {
-    /// The next deadline of each tracker that has one.
+    /// The next deadline of each round that has one, by the uptime.
     timers: BTreeSet<(u64, Name)>,
+    reviews: Reviews,
     /// Those that would have granted, had a new leader been greeted.
     stalled: BTreeSet<Name>,
     /// Those that the next flush stores, and those that some later one does.
@@ -38,15 +42,24 @@ struct Agenda {
 }
 
 impl Agenda {
+    /// Has the tracker reviewed by its first deadline after `after_ms`.
+    fn schedule(&mut self, entry: &mut Entry, after_ms: u64) {
+        let at_ms = entry.tracker.next_deadline_ms(after_ms);
+        if let Some(at_ms) = at_ms.filter(|&at_ms| entry.review_ms.is_none_or(|review_ms| at_ms < review_ms)) {
+            entry.review_ms = Some(at_ms);
+            self.reviews.add(at_ms, entry.tracker.counts().name());
+        }
+    }
+
     fn visit(
         &mut self,
         entry: &mut Entry,
         input: Input<'_>,
-        clock: &mut Clock,
+        clock: &Clock,
         fleet: &mut Fleet,
         history: &mut History,
     ) -> Reaction {
-        let Entry { tracker, is_postponed } = entry;
+        let Entry { tracker, is_postponed, .. } = entry;
         let (wake_us, rounds) = (tracker.wake_us(), tracker.rounds());
         let mut reaction = tracker.take(input, *is_postponed, clock, fleet, history);
         let name = tracker.counts().name();
@@ -63,6 +76,7 @@ impl Agenda {
         self.stalled.extend(reaction.is_stalled.then(|| name.clone()));
         self.polled.append(&mut reaction.polled);
         self.rounds += tracker.rounds() - rounds;
+        self.schedule(entry, clock.wall_ms());
         reaction
     }
 }
@@ -103,8 +117,12 @@ impl Trackers {
         self.agenda.rounds
     }
 
-    pub fn insert(&mut self, tracker: Tracker) {
-        self.entries.insert(tracker.counts().name().clone(), Box::new(Entry { tracker, is_postponed: false }));
+    pub fn insert(&mut self, tracker: Tracker, clock: &Clock) {
+        // One that is loaded may have passed a deadline while no coordinator ran.
+        let after_ms = if tracker.counts().open_book(clock).is_some() { clock.wall_ms() } else { 0 };
+        let mut entry = Box::new(Entry { tracker, is_postponed: false, review_ms: None });
+        self.agenda.schedule(&mut entry, after_ms);
+        self.entries.insert(entry.tracker.counts().name().clone(), entry);
     }
 
     /// Ends the tracker, if it is in memory, and has its record removed.
@@ -122,19 +140,19 @@ impl Trackers {
         &mut self,
         name: &Name,
         input: Input<'_>,
-        clock: &mut Clock,
+        clock: &Clock,
         fleet: &mut Fleet,
         history: &mut History,
     ) -> Option<Reaction> {
         Some(self.agenda.visit(self.entries.get_mut(name)?, input, clock, fleet, history))
     }
 
-    pub fn visit_all(&mut self, input: Input<'_>, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) {
+    pub fn visit_all(&mut self, input: Input<'_>, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
         self.entries.values_mut().for_each(|entry| _ = self.agenda.visit(entry, input, clock, fleet, history));
     }
 
     /// Tells the member's trackers of its new presence. Returns whether it has pins in a current count.
-    pub fn follow(&mut self, member: MemberId, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) -> bool {
+    pub fn follow(&mut self, member: MemberId, clock: &Clock, fleet: &mut Fleet, history: &mut History) -> bool {
         let mut has_pins = false;
         for entry in self.entries.values_mut() {
             let counts = entry.tracker.counts();
@@ -161,24 +179,26 @@ impl Trackers {
         names
     }
 
-    /// Returns the trackers whose count must be closed for the history, and those that are not declared and have nothing
-    /// to show for this window or the last. Tells `clock` when to look again.
-    pub fn review(&self, is_declared: impl Fn(&Name) -> bool, clock: &mut Clock) -> (Vec<Name>, Vec<Name>) {
-        let (mut ended, mut idle, wall_ms) = (Vec::new(), Vec::new(), clock.wall_ms());
-        clock.begin_review();
-        for (name, tracker) in self.after("") {
-            let (counts, is_ahead) = (tracker.counts(), |due_ms: &u64| *due_ms > wall_ms);
-            clock.review_by(counts.previous().and_then(|book| Some(book.span()?.forget_ms())).filter(is_ahead));
-            let Some(span) = counts.book().span() else { continue };
-            if counts.book().is_used() && counts.definition().retention().0.is_some() && span.end_ms <= wall_ms {
-                ended.push(name.clone());
-            } else if span.forget_ms() > wall_ms {
-                clock.review_by([review_ms(span, counts.definition()), span.forget_ms()].into_iter().find(is_ahead));
-            } else if !is_declared(name) && !tracker.has_requests() {
-                idle.push(name.clone());
+    pub fn is_review_due(&self, wall_ms: u64) -> bool {
+        self.agenda.reviews.next_ms().is_some_and(|at_ms| at_ms <= wall_ms)
+    }
+
+    /// Looks at the trackers that are due. Returns those whose count must go into the history, and those to drop.
+    pub fn review(&mut self, is_declared: impl Fn(&Name) -> bool, clock: &Clock) -> (Vec<Name>, Vec<Name>) {
+        let (mut ended, mut stale, wall_ms) = (Vec::new(), Vec::new(), clock.wall_ms());
+        for name in self.agenda.reviews.take_due(wall_ms) {
+            let Some(entry) = self.entries.get_mut(&name) else { continue };
+            if entry.review_ms.take_if(|at_ms| *at_ms <= wall_ms).is_none() {
+                continue;
+            }
+            self.agenda.schedule(entry, wall_ms);
+            if entry.tracker.counts().is_to_close(clock) {
+                ended.push(name);
+            } else if entry.tracker.is_stale(wall_ms) && !is_declared(&name) {
+                stale.push(name);
             }
         }
-        (ended, idle)
+        (ended, stale)
     }
 
     /// Takes out of `members` those that have more to say of some count.

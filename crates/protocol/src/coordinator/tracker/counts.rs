@@ -32,15 +32,8 @@ pub(crate) struct Counts {
     previous: Option<Box<Book>>,
 }
 
-/// When a count is next due for a look: to be closed if it goes into the history, and otherwise to be dropped.
-pub(crate) fn review_ms(span: Span, definition: &Definition) -> u64 {
-    if definition.retention().0.is_some() { span.end_ms } else { span.forget_ms() }
-}
-
-fn new_book(definition: &Definition, clock: &mut Clock, history: &mut History) -> Book {
-    let span = clock.span(definition);
-    clock.review_by(span.map(|span| review_ms(span, definition)));
-    Book::new(history.next_epoch(), span, definition.limits())
+fn new_book(definition: &Definition, clock: &Clock, history: &mut History) -> Book {
+    Book::new(history.next_epoch(), clock.span(definition), definition.limits())
 }
 
 impl Counts {
@@ -49,7 +42,7 @@ impl Counts {
         declared: &DefinitionRecord,
         born: u64,
         settings: &Arc<Settings>,
-        clock: &mut Clock,
+        clock: &Clock,
         history: &mut History,
     ) -> Self {
         let (name, definition, settings) = (name.clone(), declared.definition.of(name), settings.clone());
@@ -129,9 +122,8 @@ impl Counts {
     }
 
     /// Takes a new definition. If that starts a new count, it returns the one that the present count was kept under.
-    pub(super) fn redefine(&mut self, declared: &DefinitionRecord, clock: &mut Clock) -> Option<Arc<Definition>> {
+    pub(super) fn redefine(&mut self, declared: &DefinitionRecord) -> Option<Arc<Definition>> {
         let before = std::mem::replace(&mut self.definition, declared.definition.of(&self.name));
-        clock.review_by(self.current.span().map(|span| span.end_ms));
         (std::mem::replace(&mut self.calendar, declared.calendar) != declared.calendar).then_some(before)
     }
 
@@ -142,9 +134,8 @@ impl Counts {
     }
 
     /// Has the count go on until the next boundary of its new windows.
-    pub(super) fn move_end(&mut self, clock: &mut Clock) {
+    pub(super) fn move_end(&mut self, clock: &Clock) {
         self.current.move_end(clock.span(&self.definition));
-        clock.review_by(self.current.span().map(|span| span.end_ms));
     }
 
     /// Gives the count the definition's threshold and marks, and `top_up` more than it had.
@@ -161,6 +152,17 @@ impl Counts {
 
     // The end of a count.
 
+    /// The times at which the count goes into the history, and at which it or the last one may be dropped.
+    pub(super) fn deadlines_ms(&self) -> impl Iterator<Item = u64> {
+        let end_ms = self.definition.retention().0.and(self.current.span()).map(|span| span.end_ms);
+        self.books().filter_map(|book| Some(book.span()?.forget_ms())).chain(end_ms)
+    }
+
+    /// Whether its window has passed, and its count has yet to go into the history.
+    pub fn is_to_close(&self, clock: &Clock) -> bool {
+        self.open_book(clock).is_none() && self.current.is_used() && self.definition.retention().0.is_some()
+    }
+
     /// Starts the row of the count, if `definition` keeps a history. Returns whether it has.
     pub(super) fn begin_closing(
         &self,
@@ -175,7 +177,7 @@ impl Counts {
     }
 
     /// Starts the next count, and returns the one that it replaces.
-    pub(super) fn start_count(&mut self, clock: &mut Clock, history: &mut History) -> Book {
+    pub(super) fn start_count(&mut self, clock: &Clock, history: &mut History) -> Book {
         std::mem::replace(&mut self.current, new_book(&self.definition, clock, history))
     }
 

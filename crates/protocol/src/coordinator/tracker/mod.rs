@@ -13,7 +13,7 @@ mod visit;
 
 use std::collections::BTreeSet;
 
-pub(super) use self::counts::{Counts, review_ms};
+pub(super) use self::counts::Counts;
 use self::message_count::MessageCount;
 use self::round::Round;
 use self::visit::Visit;
@@ -67,8 +67,15 @@ impl Tracker {
         self.round.as_ref()?.exchanges().wake_us()
     }
 
-    pub fn has_requests(&self) -> bool {
-        self.round.as_ref().is_some_and(|round| round.exchanges().have_turns())
+    /// The first time after `after_ms` at which one of its counts ends or may be dropped.
+    pub fn next_deadline_ms(&self, after_ms: u64) -> Option<u64> {
+        self.counts.deadlines_ms().filter(|&at_ms| at_ms > after_ms).min()
+    }
+
+    /// Whether it has nothing to show for this window or the last, and nobody waits for it.
+    pub fn is_stale(&self, wall_ms: u64) -> bool {
+        let has_requests = self.round.as_ref().is_some_and(|round| round.exchanges().have_turns());
+        !has_requests && self.counts.book().span().is_some_and(|span| span.forget_ms() <= wall_ms)
     }
 
     fn parts(&mut self) -> (&mut Counts, &mut MessageCount, &mut Round) {
@@ -81,7 +88,7 @@ impl Tracker {
         &mut self,
         input: Input<'_>,
         is_postponed: bool,
-        clock: &mut Clock,
+        clock: &Clock,
         fleet: &mut Fleet,
         history: &mut History,
     ) -> Reaction {
@@ -93,7 +100,7 @@ impl Tracker {
     }
 
     /// Moves on to the current window, before the cluster's time goes back.
-    pub fn roll(&mut self, clock: &mut Clock, fleet: &mut Fleet, history: &mut History) {
+    pub fn roll(&mut self, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
         Visit::new(self.parts(), clock, fleet, history).roll();
     }
 

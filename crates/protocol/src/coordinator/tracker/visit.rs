@@ -89,7 +89,7 @@ pub(super) struct Visit<'a> {
     counts: &'a mut Counts,
     messages: &'a mut MessageCount,
     round: &'a mut Round,
-    clock: &'a mut Clock,
+    clock: &'a Clock,
     fleet: &'a mut Fleet,
     history: &'a mut History,
     reaction: Reaction,
@@ -98,7 +98,7 @@ pub(super) struct Visit<'a> {
 impl<'a> Visit<'a> {
     pub fn new(
         (counts, messages, round): (&'a mut Counts, &'a mut MessageCount, &'a mut Round),
-        clock: &'a mut Clock,
+        clock: &'a Clock,
         fleet: &'a mut Fleet,
         history: &'a mut History,
     ) -> Self {
@@ -235,7 +235,7 @@ impl<'a> Visit<'a> {
 
     /// Takes a new definition, keeps the usage unless the change says otherwise, and calls all credit back.
     fn adopt(&mut self, declared: &DefinitionRecord) {
-        let before = self.counts.redefine(declared, self.clock);
+        let before = self.counts.redefine(declared);
         if let Some(before) = before {
             let targets = self.counts.book().targets();
             let moves_alarms = targets.is_changing() || !targets.agree_with(self.counts.definition().limits());
