@@ -40,6 +40,7 @@ impl CoordinatorShell {
             tuning: plan.tuning.clone(),
             patience_ms: PATIENCE_US / 1000,
             excess_ms: EXCESS_US / 1000,
+            idle_ms: if plan.lazy_store { 1 } else { PATIENCE_US / 1000 },
             limits_doubt: plan.limits_doubt,
             retire_after_ms: plan.retire_after_ms,
             awaits_greetings: plan.has_standby,
@@ -131,6 +132,9 @@ impl World<'_> {
         for tracker in 0..self.plan.trackers.len() {
             if let Some(status) = self.status(tracker) {
                 self.witness(&status);
+                if self.coordinator.machine.as_ref().is_some_and(|it| it.overview().is_at_rest(&status.name)) {
+                    self.summary.note(if status.rounds > 0 { "tracker at rest after use" } else { "tracker at rest" });
+                }
                 self.oracle.check_status(&status)?;
                 self.check(|checker| checker.check_status(&status))?;
             }

@@ -422,3 +422,29 @@ fn credit_past_the_bound_comes_back_though_an_order_crosses_the_end_of_a_hold() 
     pass_a_while(&mut bench);
     assert!(bench.status().current.at_most <= 6, "{:?}", bench.status().current);
 }
+
+#[test]
+fn a_tracker_rests_once_it_is_idle_and_its_credit_is_back_and_shows_the_same_rounds() {
+    let mut bench = Bench::new(definition(StrategyName::Adaptive, 1000), 2);
+    let is_at_rest = |bench: &Bench| bench.coordinator.overview().is_at_rest("default");
+    assert!(is_at_rest(&bench));
+    assert_eq!([bench.acquire(0, 5), bench.acquire(1, 7)], [Some(Outcome::Admitted); 2]);
+    assert!(!is_at_rest(&bench));
+    for player in 0..2 {
+        // Another process cannot resume, and gives its credit back.
+        bench.stations[player].process += 1;
+        bench.reconnect(player);
+    }
+    let before = bench.status();
+    assert!(!is_at_rest(&bench) && !before.ledger.by_round.is_empty());
+    for _ in 0..250 {
+        bench.pass(500);
+        bench.settle();
+    }
+    assert!(is_at_rest(&bench));
+    assert_eq!(bench.status(), before);
+
+    assert_eq!(bench.acquire(0, 988), Some(Outcome::Admitted));
+    bench.settle();
+    assert_eq!((bench.alarms.len(), bench.acquire(1, 1)), (1, Some(Outcome::Exhausted)));
+}

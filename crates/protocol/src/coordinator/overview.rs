@@ -57,6 +57,11 @@ impl<'a> Overview<'a> {
         self.trackers.get(name).map(|tracker| tracker.status(self.clock, self.fleet.roster())).or_else(template)
     }
 
+    /// Whether there is such a tracker, and it has no round in memory.
+    pub fn is_at_rest(&self, name: &str) -> bool {
+        self.trackers.get(name).is_some_and(|tracker| tracker.is_at_rest())
+    }
+
     /// Where a tracker stands for one member. One that a template has yet to make is not made for this.
     pub(super) fn figures(&self, name: &Name, member: MemberId) -> Option<Figures> {
         let definition = &self.catalog.resolve(name)?.definition.of(name);

@@ -25,6 +25,8 @@ pub struct Settings {
     pub stopped_per_purge: usize,
     /// How long a player keeps credit past its bound that it was given for one amount.
     pub excess_ms: u64,
+    /// A tracker that has had no input for once or twice this long, and has no credit out, comes to rest.
+    pub idle_ms: u64,
     /// The cap on trackers.
     pub max_trackers: usize,
     /// How many of the trackers whose changes can wait go with each commit: few enough that no grant is held up.
@@ -46,6 +48,7 @@ impl Default for Settings {
             retire_after_ms: Some(60 * MINUTE_MS),
             stopped_per_purge: 128,
             excess_ms: 1000,
+            idle_ms: MINUTE_MS,
             max_trackers: 1_000_000,
             changes_per_commit: 256,
             postponed_per_commit: 64,

@@ -191,6 +191,7 @@ impl Trackers {
             if entry.review_ms.take_if(|at_ms| *at_ms <= wall_ms).is_none() {
                 continue;
             }
+            entry.tracker.rest_if_done(wall_ms);
             self.agenda.schedule(entry, wall_ms);
             if entry.tracker.counts().is_to_close(clock) {
                 ended.push(name);

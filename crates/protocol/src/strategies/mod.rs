@@ -122,7 +122,7 @@ pub(crate) struct View<'a> {
 }
 
 /// A player has run out of credit, or soon will.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Request {
     /// The amount that it cannot go on without, or 0.
     pub want: u64,

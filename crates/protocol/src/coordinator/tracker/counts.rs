@@ -77,6 +77,10 @@ impl Counts {
         &self.name
     }
 
+    pub(super) fn rules(&self) -> Rules<'_> {
+        Rules::new(&self.definition, &self.settings, self.previous())
+    }
+
     pub fn definition(&self) -> &Arc<Definition> {
         &self.definition
     }
@@ -86,7 +90,11 @@ impl Counts {
         &self.current
     }
 
-    /// The same, unless its window has passed.
+    pub(super) fn book_mut(&mut self) -> &mut Book {
+        &mut self.current
+    }
+
+    /// The latest book, unless its window has passed.
     pub fn open_book(&self, clock: &Clock) -> Option<&Book> {
         self.current.span().is_none_or(|span| clock.wall_ms() < span.end_ms).then_some(&self.current)
     }

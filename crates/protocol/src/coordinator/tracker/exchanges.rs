@@ -43,7 +43,7 @@ enum Block {
 }
 
 /// Where the conversation with one player stands.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 struct Exchange {
     /// Boxed, like `event`, since most seats of most trackers have none.
     request: Option<Box<Request>>,
@@ -99,10 +99,13 @@ impl Exchanges {
         Self { seats: book.accounts().seats().map(|_| Exchange::default()).collect(), ..Self::default() }
     }
 
-    /// Whether new ones would do the same.
-    pub fn are_blank(&self) -> bool {
-        let is_quiet = self.wake_us.is_none() && self.excesses.is_empty() && self.attempts == 0 && !self.are_busy();
-        is_quiet && self.seats.values().all(|exchange| *exchange == Exchange::default())
+    /// Whether nothing is under way with any player, and new ones would lose nothing that a holder has been told.
+    pub fn are_quiet(&self, book: &Book) -> bool {
+        let is_quiet = |(seat, exchange): (Seat, &Exchange)| {
+            let is_told = book[seat].is_live_holder() && (exchange.holds_single || exchange.others_thousandths > 0);
+            exchange.owed.is_none() && exchange.block == Block::None && !is_told
+        };
+        self.wake_us.is_none() && !self.are_busy() && self.seats.iter().all(is_quiet)
     }
 
     /// Whether a request or a call waits.

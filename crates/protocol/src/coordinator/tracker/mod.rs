@@ -32,17 +32,20 @@ pub(super) struct Tracker {
     counts: Counts,
     messages: MessageCount,
     round: Option<Box<Round>>,
+    /// When it last had an input.
+    active_ms: u64,
 }
 
 impl Tracker {
     pub fn new(counts: Counts) -> Self {
-        Self { messages: MessageCount::new(0, &Ledger::default(), counts.book().remainder()), counts, round: None }
+        let messages = MessageCount::new(0, &Ledger::default(), counts.book().remainder());
+        Self { counts, messages, round: None, active_ms: 0 }
     }
 
     pub fn restore(counts: Counts, record: &TrackerRecord) -> Self {
         let messages = MessageCount::new(record.round, &record.ledger, counts.book().remainder());
         let round = (record.changing || record.sweeping).then(|| Box::new(Round::new(counts.book(), true)));
-        Self { counts, messages, round }
+        Self { counts, messages, round, active_ms: 0 }
     }
 
     pub fn record(&self) -> TrackerRecord {
@@ -67,9 +70,10 @@ impl Tracker {
         self.round.as_ref()?.exchanges().wake_us()
     }
 
-    /// The first time after `after_ms` at which one of its counts ends or may be dropped.
+    /// The first time after `after_ms` at which one of its counts ends or may be dropped, or its round may end.
     pub fn next_deadline_ms(&self, after_ms: u64) -> Option<u64> {
-        self.counts.deadlines_ms().filter(|&at_ms| at_ms > after_ms).min()
+        let idle_ms = (!self.is_at_rest()).then(|| self.idle_ms());
+        self.counts.deadlines_ms().chain(idle_ms).filter(|&at_ms| at_ms > after_ms).min()
     }
 
     /// Whether it has nothing to show for this window or the last, and nobody waits for it.
@@ -93,10 +97,27 @@ impl Tracker {
         history: &mut History,
     ) -> Reaction {
         let reaction = Visit::new(self.parts(), clock, fleet, history).run(input, is_postponed);
-        if self.round.take_if(|round| round.is_blank()).is_some() {
+        self.active_ms = clock.wall_ms();
+        self.rest_if_done(clock.wall_ms());
+        reaction
+    }
+
+    /// When it counts as idle. Trackers share these times, so that few commits are made for them.
+    fn idle_ms(&self) -> u64 {
+        let step_ms = self.counts.rules().idle_ms();
+        (self.active_ms / step_ms + 2) * step_ms
+    }
+
+    pub fn rest_if_done(&mut self, wall_ms: u64) {
+        // A new round would cost one of the paper's algorithms messages that the paper does not have.
+        let is_idle = wall_ms >= self.idle_ms() && !self.counts.rules().keeps_paper_rounds();
+        if self.round.take_if(|round| round.can_end(self.counts.book(), is_idle)).is_some() {
             self.messages.pack();
         }
-        reaction
+    }
+
+    pub fn is_at_rest(&self) -> bool {
+        self.round.is_none()
     }
 
     /// Moves on to the current window, before the cluster's time goes back.

@@ -58,11 +58,14 @@ impl Round {
         Self { exchanges: Exchanges::new(book), is_sweep_due, ..Self::default() }
     }
 
-    /// Whether a new one would do the same.
-    pub fn is_blank(&self) -> bool {
-        let has_learned = self.strategy.is_some() || self.backoff.is_some() || self.pins_asked_at.is_some();
-        let is_closed = self.stage == Stage::Closed && !self.is_sweep_due && self.locating.is_none();
-        is_closed && !has_learned && !self.is_disturbed && self.exchanges.are_blank()
+    /// Whether the tracker can do without it, as it does after a restart. What the strategy has learned is worth
+    /// keeping until it `is_idle` and no player in reach holds credit.
+    pub fn can_end(&self, book: &Book, is_idle: bool) -> bool {
+        let has_learned = self.stage != Stage::Closed || self.strategy.is_some() || self.backoff.is_some();
+        // Near an alarm, the events that players have named may be the one to name.
+        let is_near_alarm = book.pool() <= 0 && book.targets().next().is_some() && book.is_used();
+        let is_needed = self.is_busy() || self.is_sweep_due || self.stage == Stage::Due || is_near_alarm;
+        !is_needed && (!has_learned || (is_idle && book.live_holders() == 0)) && self.exchanges.are_quiet(book)
     }
 
     /// Whether anything under way refers to a seat.

@@ -64,6 +64,10 @@ impl<'a> Rules<'a> {
         self.settings.patience_us()
     }
 
+    pub fn idle_ms(self) -> u64 {
+        self.settings.idle_ms
+    }
+
     pub fn excess_us(self) -> u64 {
         self.settings.excess_ms * 1000
     }

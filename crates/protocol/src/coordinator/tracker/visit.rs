@@ -152,7 +152,7 @@ impl<'a> Visit<'a> {
     fn apply(&mut self, input: Input<'_>) {
         match input {
             // Declaring a threshold of 0 is the change that reaches it.
-            Input::Declared => self.counts.split().0.targets_mut().arm(),
+            Input::Declared => self.counts.book_mut().targets_mut().arm(),
             Input::Report { member, seq, ack, report, bytes } => {
                 let (kind, credit) = (report.kind.into(), report.limit.saturating_sub(report.total));
                 self.with_round(|_, book, courier| courier.note_received(book, member, kind, credit, bytes));
@@ -188,7 +188,7 @@ impl<'a> Visit<'a> {
                 self.round.add_poll(ticket, self.counts.book());
             }
             Input::Read(ticket) => {
-                self.round.seat_everyone(self.counts.split().0, self.fleet.roster());
+                self.round.seat_everyone(self.counts.book_mut(), self.fleet.roster());
                 self.round.add_poll(ticket, self.counts.book());
             }
             Input::Start => self.with_round(|round, _, courier| round.start(courier)),
@@ -216,7 +216,7 @@ impl<'a> Visit<'a> {
         // Were the count's end lost and its row kept, the row would be started again.
         self.reaction.is_tied |= self.counts.begin_closing(definition, self.clock, self.fleet, self.history);
         let mut past = self.counts.start_count(self.clock, self.history);
-        let exchanges = self.round.carry_over(&mut past, self.counts.split().0, self.fleet.roster());
+        let exchanges = self.round.carry_over(&mut past, self.counts.book_mut(), self.fleet.roster());
         if self.counts.keep(past) {
             self.counts.fire_past(|seat| exchanges.event(seat), self.clock, self.fleet.roster(), self.history);
         }
@@ -228,7 +228,7 @@ impl<'a> Visit<'a> {
         self.next_count(definition);
         // The old count's players have no timer that would end their credit, so the sweep must reach them.
         for member in members {
-            self.round.seat(self.counts.split().0, member, self.fleet.roster());
+            self.round.seat(self.counts.book_mut(), member, self.fleet.roster());
         }
         self.round.require_sweep();
     }
@@ -241,7 +241,7 @@ impl<'a> Visit<'a> {
             let moves_alarms = targets.is_changing() || !targets.agree_with(self.counts.definition().limits());
             self.replace_count(&before);
             if moves_alarms {
-                self.counts.split().0.targets_mut().resume_change(false);
+                self.counts.book_mut().targets_mut().resume_change(false);
             }
         } else if self.counts.has_other_end(self.clock) {
             self.counts.move_end(self.clock);
@@ -264,7 +264,7 @@ impl<'a> Visit<'a> {
         if topped_up > 0 {
             self.retarget(topped_up);
             // The count starts spent if the top-ups are all of its threshold, and records may pass them during the sweep.
-            self.counts.split().0.targets_mut().arm();
+            self.counts.book_mut().targets_mut().arm();
         }
     }
 
@@ -311,7 +311,7 @@ impl<'a> Visit<'a> {
     fn take_last_word(&mut self, owner: MemberId, epoch: Epoch, total: u64, pins: Pinned) {
         let roster = self.fleet.roster();
         if epoch == self.counts.book().epoch() {
-            self.round.take_last_word(self.counts.split().0, owner, total, pins, roster);
+            self.round.take_last_word(self.counts.book_mut(), owner, total, pins, roster);
         } else if self.counts.take_last_word(owner, epoch, total, pins, roster) {
             self.counts.fire_past(|_| None, self.clock, roster, self.history);
         }
@@ -326,7 +326,7 @@ impl<'a> Visit<'a> {
         let has_row = self.history.row_at(self.counts.name(), dated.at_ms).is_some();
         self.reaction.lacks_window = is_earlier && (ended.is_some() || has_row);
         if !self.reaction.lacks_window {
-            self.round.add_unowned(self.counts.split().0, dated.amount);
+            self.round.add_unowned(self.counts.book_mut(), dated.amount);
         }
     }
 
@@ -363,7 +363,7 @@ impl<'a> Visit<'a> {
                 Pinned { all: count.pinned, collected: count.pinned, is_brief: false },
             );
         } else if epoch == current.epoch() {
-            let book = self.counts.split().0;
+            let book = self.counts.book_mut();
             let seat = self.round.seat(book, id, self.fleet.roster());
             book.doubt(seat, count.total.saturating_add(count.pinned));
         }
