@@ -9,7 +9,7 @@ use tallyline_protocol::compat::Revision;
 use tallyline_protocol::coordinator::Ending;
 use tallyline_protocol::message::{Down, Generation, Hello, OrderKind, Rejection, Report, ReportKind, Up};
 use tallyline_protocol::player::disk::Entry;
-use tallyline_protocol::player::{Answer, Player, Settings};
+use tallyline_protocol::player::{Answer, Outbox, Player, Settings};
 
 use super::checker::Heard;
 use super::folder::{Folder, Tear};
@@ -44,7 +44,7 @@ pub(super) struct PlayerShell {
     /// When it was last seen in step, once it has joined.
     in_step_us: Option<u64>,
     next_tick_us: Option<u64>,
-    must_sync: bool,
+    outbox: Outbox,
 }
 
 impl PlayerShell {
@@ -66,7 +66,7 @@ impl PlayerShell {
             heard_us: 0,
             in_step_us: None,
             next_tick_us: None,
-            must_sync: false,
+            outbox: Outbox::default(),
         }
     }
 
@@ -136,7 +136,7 @@ impl World<'_> {
         let shell = &mut self.players[player];
         let Some(machine) = shell.machine.take() else { return };
         shell.folder = Some(machine.disk().clone());
-        (shell.doom, shell.next_tick_us, shell.frozen_until_us, shell.must_sync) = (None, None, 0, false);
+        (shell.doom, shell.next_tick_us, shell.frozen_until_us, shell.outbox) = (None, None, 0, Outbox::default());
         shell.is_draining = false;
         if let Some(connection) = shell.connection.take() {
             self.break_connection(connection);
@@ -263,7 +263,7 @@ impl World<'_> {
     }
 
     fn link_ended(&mut self, player: usize, ending: Ending) -> Verdict {
-        if self.machine(player).has_left() {
+        if self.machine(player).link().has_left() {
             self.note("goodbye stored");
             return self.end_drain(player);
         }
@@ -291,11 +291,13 @@ impl World<'_> {
     /// Ends a step in which the player has `heard` a message, or has answered an event `at_once`.
     pub fn flush_player(&mut self, player: usize, heard: Option<Heard>, at_once: Option<(Request, Answer)>) -> Verdict {
         let now = self.player_now(player);
-        let Ok(effects) = self.machine(player).flush();
+        let PlayerShell { machine, outbox, .. } = &mut self.players[player];
+        let Ok(effects) = machine.as_mut().expect("the player is running").ready().carry_out(outbox);
+        let (messages, must_sync) = outbox.take(self.plan.sync_mode);
         let appended = std::mem::take(&mut self.machine(player).disk_mut().appended);
         let published = std::mem::take(&mut self.machine(player).disk_mut().published);
         self.witness((player, &appended, published, at_once.as_ref().map(|(_, answer)| answer)));
-        self.witness((&effects.answers, &effects.messages, effects.must_sync, &effects.dropped));
+        self.witness((&effects.answers, &messages, effects.must_sync, &effects.dropped));
         self.check(|checker| checker.check_dated(player, &appended))?;
         let hands_over = appended.contains(&Entry::HandedOver(true));
         let mut answers = Vec::from_iter(at_once);
@@ -305,7 +307,7 @@ impl World<'_> {
             answers.extend(request.map(|request| (request, *answer)));
         }
         if heard.as_ref().is_some_and(|heard| matches!(heard.body, Down::Listed { .. })) {
-            for message in &effects.messages {
+            for message in &messages {
                 if let Up::Report(report @ Report { kind: ReportKind::Resync, .. }) = &message.body {
                     self.checker.note_sealed(player, report);
                 }
@@ -343,14 +345,10 @@ impl World<'_> {
         self.check(|checker| checker.check_step(player, now, heard, &answers))?;
         self.checker.hand_over(player, hands_over);
 
-        let shell = &mut self.players[player];
-        shell.must_sync |= effects.must_sync;
-        let speaks = !effects.messages.is_empty();
-        if (shell.must_sync && speaks) || (self.plan.sync_mode && (shell.must_sync || speaks || !answers.is_empty())) {
-            shell.must_sync = false;
+        if must_sync || (self.plan.sync_mode && !answers.is_empty()) {
             self.machine(player).disk_mut().sync();
         }
-        for message in effects.messages {
+        for message in messages {
             if let Up::Report(report) = &message.body {
                 if report.kind == ReportKind::Return {
                     self.note("idle credit returned");

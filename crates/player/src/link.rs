@@ -157,11 +157,11 @@ async fn read(core: &Core, mut frames: Streaming<proto::DownFrame>, url: &str) -
         let is_synced = messages.iter().any(|message| message.body == Down::Synced);
         let patience_ms = core.apply(|state, now| {
             messages.into_iter().try_for_each(|message| state.machine.receive(now, message))?;
-            Ok::<_, Violation>(state.machine.patience_ms())
+            Ok::<_, Violation>(state.machine.link().patience_ms())
         })??;
         patience = patience_ms.map_or(patience, Duration::from_millis);
         if is_synced {
-            let revision = core.apply(|state, _| state.machine.coordinator_revision())?.0;
+            let revision = core.apply(|state, _| state.machine.link().revision())?.0;
             tracing::info!(coordinator = url, revision, "in step with the coordinator");
             if let Some((tracker, trackers)) = core.apply(|state, _| state.machine.undefined_records())? {
                 tracing::warn!(?tracker, trackers, "records wait here for a tracker that does not exist");
@@ -174,7 +174,7 @@ async fn write(core: &Core, sender: mpsc::Sender<proto::UpFrame>) -> Result<Infa
     loop {
         core.has_mail.notified().await;
         let (messages, must_sync) = core.take_outbox()?;
-        if must_sync || core.fsync {
+        if must_sync {
             core.sync().await?;
         }
         for messages in frames(messages.into_iter().map(|message| proto::Up::from(&message))) {

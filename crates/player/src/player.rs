@@ -136,7 +136,7 @@ impl Player {
                 progress_ends = Instant::now() + GOODBYE;
             }
             if !self.core.may_dial() && Instant::now() >= progress_ends && !link.is_finished() {
-                return self.core.apply(|state, _| state.machine.has_left()).unwrap_or(false);
+                return self.core.apply(|state, _| state.machine.link().has_left()).unwrap_or(false);
             }
             if let Ok(has_left) = tokio::time::timeout(GOODBYE_CHECK, link).await {
                 self.link = None;

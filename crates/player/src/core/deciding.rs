@@ -69,7 +69,7 @@ impl Drop for Waiting<'_> {
 impl State {
     /// How long a caller waits that has not said.
     pub fn usual_timeout(&self, now: Now) -> Duration {
-        if self.machine.is_in_long_outage(now) { Duration::ZERO } else { DEFAULT_TIMEOUT }
+        if self.machine.link().is_in_long_outage(now) { Duration::ZERO } else { DEFAULT_TIMEOUT }
     }
 
     fn slot(&mut self, now: Now, target: Target<'_>) -> Result<Slot, Outcome> {

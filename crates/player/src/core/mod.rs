@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use tallyline_protocol::message::{Envelope, Up};
 use tallyline_protocol::player::disk::Slot;
-use tallyline_protocol::player::{Answer, Outcome, Player, Ticket};
+use tallyline_protocol::player::{Answer, Outbox, Outcome, Player, Ticket};
 use tallyline_protocol::{Name, Now};
 use tallyline_wire::host;
 use tokio::sync::{Notify, oneshot, watch};
@@ -49,9 +49,7 @@ pub(crate) struct State {
     /// The trackers whose standing has been asked for on this link.
     peeks: HashMap<Name, Peek>,
     /// Messages for the current link. Each tracker has about one request out at a time, which bounds it.
-    outbox: Vec<Envelope<Up>>,
-    /// The folder must be synced before the outbox is sent.
-    must_sync: bool,
+    outbox: Outbox,
     /// What has been counted here and dropped with its tracker, since the start.
     pub dropped: u64,
     /// The player is stopping, and waits for its holds to end.
@@ -83,7 +81,7 @@ pub(crate) fn micros(duration: Duration) -> u64 {
 
 impl Core {
     pub fn new(machine: Machine, lock: File, options: &Options) -> Self {
-        let (waiters, last_ticket, peeks, outbox, must_sync, dropped, drain_ends, failure) = Default::default();
+        let (waiters, last_ticket, peeks, outbox, dropped, drain_ends, failure) = Default::default();
         Self {
             state: Mutex::new(State {
                 machine,
@@ -91,7 +89,6 @@ impl Core {
                 last_ticket,
                 peeks,
                 outbox,
-                must_sync,
                 dropped,
                 takes_only_settles: false,
                 drain_ends,
@@ -130,8 +127,8 @@ impl Core {
         let state = &mut *guard;
         let (was_synced, next_tick_us) = (state.machine.is_synced(), state.machine.next_tick_us());
         let output = input(state, host::now());
-        let effects =
-            state.machine.flush().and_then(|effects| Folder::compact_if_due(&mut state.machine).map(|()| effects));
+        let effects = state.machine.ready().carry_out(&mut state.outbox);
+        let effects = effects.and_then(|effects| Folder::compact_if_due(&mut state.machine).map(|()| effects));
         let effects = effects.inspect_err(|error| self.fail(state, error.clone()))?;
 
         for (ticket, answer) in effects.answers {
@@ -147,13 +144,7 @@ impl Core {
             tracing::warn!(?tracker, trackers, amount, "a tracker was deleted, so its count here is dropped");
             state.dropped = state.dropped.saturating_add(amount);
         }
-        state.must_sync |= effects.must_sync;
-        if !effects.messages.is_empty() {
-            if state.outbox.is_empty() {
-                state.outbox = effects.messages
-            } else {
-                state.outbox.extend(effects.messages)
-            }
+        if !state.outbox.is_empty() {
             self.has_mail.notify_one();
         }
         if let Some(quiet) = effects.quiet {
@@ -192,11 +183,11 @@ impl Core {
         })
     }
 
-    /// Returns how many holds stand.
+    /// Returns how many holds are active.
     pub fn take_only_settles(&self) -> usize {
         self.lock().map_or(0, |mut state| {
             state.takes_only_settles = true;
-            state.machine.hold_figures().standing
+            state.machine.hold_figures().active
         })
     }
 
@@ -212,9 +203,9 @@ impl Core {
     /// The link has ended. Returns whether the player was in step, and whether the coordinator has its goodbye.
     pub fn disconnect(&self) -> Result<(bool, bool), Error> {
         self.apply(|state, now| {
-            let before = (state.machine.is_synced(), state.machine.has_left());
+            let before = (state.machine.is_synced(), state.machine.link().has_left());
             state.machine.disconnect(now);
-            state.outbox.clear();
+            state.outbox = Outbox::default();
             state.peeks.clear();
             before
         })
@@ -222,13 +213,12 @@ impl Core {
 
     /// How many messages the coordinator has yet to acknowledge.
     pub fn unacknowledged(&self) -> u64 {
-        self.lock().map_or(0, |state| state.machine.unacknowledged())
+        self.lock().map_or(0, |state| state.machine.link().unacknowledged())
     }
 
     /// The messages to send, and whether the folder must be synced first.
     pub fn take_outbox(&self) -> Result<(Vec<Envelope<Up>>, bool), Error> {
-        let mut state = self.lock()?;
-        Ok((std::mem::take(&mut state.outbox), std::mem::take(&mut state.must_sync)))
+        Ok(self.lock()?.outbox.take(self.fsync))
     }
 
     /// Whether a new link would still be of use.

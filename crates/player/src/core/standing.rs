@@ -29,8 +29,9 @@ impl Core {
     /// Returns `None` if the player has no credit, and the coordinator cannot be asked or takes over `timeout`.
     pub async fn fresh_standing(&self, tracker: &Name, timeout: Duration) -> Result<Option<Standing>, Error> {
         let unknown = || refusal(tracker, Outcome::UnknownTracker);
-        let (is_defined, known) =
-            self.apply(|state, now| (state.machine.is_defined(tracker), state.machine.standing(now, tracker, true)))?;
+        let (is_defined, known) = self.apply(|state, now| {
+            (state.machine.catalog().is_defined(tracker), state.machine.standing(now, tracker, true))
+        })?;
         if known.is_some() {
             return Ok(known);
         }

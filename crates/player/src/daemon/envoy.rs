@@ -80,7 +80,7 @@ impl Service {
     async fn rules(&self, until: Instant) -> Result<Arc<Rules>, Status> {
         let text = loop {
             let is_ready = self.api.is_ready();
-            match self.api.core.read(|state| state.machine.rules().cloned()).map_err(status)? {
+            match self.api.core.read(|state| state.machine.catalog().rules().cloned()).map_err(status)? {
                 Some(text) => break text,
                 None if is_ready => {
                     return Err(Status::unavailable("there are no rules: start the coordinator with --envoy-rules"));
@@ -100,7 +100,7 @@ impl Service {
     /// Finds out whether anything is left. Like an acquire, it needs either credit or the coordinator.
     async fn check(&self, charge: &mut Charge, until: Instant) -> Result<(), Status> {
         let core = &self.api.core;
-        let policy = core.read(|state| state.machine.policy_of(&charge.tracker)).map_err(status)?;
+        let policy = core.read(|state| state.machine.catalog().policy_of(&charge.tracker)).map_err(status)?;
         if policy == Policy::Shadow {
             return Ok(());
         }
@@ -149,7 +149,7 @@ impl Service {
         let is_refused = charges.iter().any(|charge| charge.is_over);
         for charge in charges.iter_mut().filter(|charge| charge.answer.is_none()) {
             let looked = self.api.core.apply(|state, now| {
-                (state.machine.glance(now, &charge.tracker), state.machine.policy_of(&charge.tracker))
+                (state.machine.glance(now, &charge.tracker), state.machine.catalog().policy_of(&charge.tracker))
             });
             let (answer, policy) = looked.map_err(status)?;
             let is_short = |answer: Answer| answer.remaining.is_some_and(|remaining| remaining < charge.amount);

@@ -90,7 +90,7 @@ impl Metrics {
     pub fn render(&self, api: &Api) -> Response {
         let read = api.core.apply(|state, _| {
             let holds = state.machine.hold_figures();
-            self.holds.set(holds.standing as i64);
+            self.holds.set(holds.active as i64);
             for (counter, total) in [
                 (&self.dropped, state.dropped),
                 (&self.expired, holds.expired),

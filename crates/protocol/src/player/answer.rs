@@ -1,11 +1,6 @@
 //! What a caller is told about its event.
 
-use super::Player;
-use super::disk::Disk;
-use super::meter::Meter;
-use crate::compat::Ability;
-use crate::message::{Figures, Up};
-use crate::{Name, Now};
+use crate::Now;
 
 /// What became of an event. Only `Admitted`, `Degraded` and `Settled` count or hold anything.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +11,7 @@ pub enum Outcome {
     Degraded,
     /// The settle is counted, now or before.
     Settled {
-        /// Whether each of its holds still stood.
+        /// Whether each of its holds was still active.
         held: bool,
     },
     /// It does not fit.
@@ -77,11 +72,6 @@ impl Answer {
         answers.min_by_key(|answer| answer.remaining.unwrap_or(u64::MAX)).expect("an event has a part")
     }
 
-    /// This answer, for an acquire of `amount` that is not counted.
-    pub(super) fn refusing(self, amount: u64) -> Self {
-        Self { too_large: self.outcome == Outcome::Exhausted && self.is_too_large(amount), ..self }
-    }
-
     /// Whether `amount` is above the limit itself. A limit of 0 closes a tracker, and is no fault of the amount.
     pub fn is_too_large(&self, amount: u64) -> bool {
         self.limit.is_some_and(|limit| limit > 0 && amount > limit)
@@ -110,23 +100,6 @@ impl From<Outcome> for Answer {
     }
 }
 
-impl Meter {
-    pub fn answer(&self, now: Now, outcome: Outcome) -> Answer {
-        let expiry = self.terms.expiry;
-        Answer {
-            outcome,
-            part: 0,
-            would_refuse: false,
-            too_large: false,
-            window_end_ms: expiry.map(|expiry| expiry.end_ms),
-            window_left_us: expiry.map(|expiry| expiry.at_us.saturating_sub(now.steady_us)),
-            window_ms: expiry.map(|expiry| expiry.length_ms()),
-            limit: self.terms.threshold,
-            remaining: self.terms.threshold.map(|_| self.terms.cap.saturating_sub(self.counts.total)),
-        }
-    }
-}
-
 /// Where a tracker stands, as far as one player knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Standing {
@@ -148,41 +121,5 @@ impl Standing {
             remaining: Some(self.remaining),
             ..Outcome::Admitted.into()
         }
-    }
-}
-
-impl<D: Disk> Player<D> {
-    /// What an answer would say of the tracker now, if it has a meter.
-    pub fn glance(&mut self, now: Now, tracker: &str) -> Option<Answer> {
-        let slot = self.meters.find(tracker)?;
-        self.begin(now, slot);
-        Some(self.meters[slot].answer(now, Outcome::Admitted))
-    }
-
-    /// The standing by the last order. With `is_fresh`, only while the coordinator keeps that up to date.
-    pub fn standing(&mut self, now: Now, tracker: &str, is_fresh: bool) -> Option<Standing> {
-        let standing = self.glance(now, tracker)?.standing()?;
-        let meter = &self.meters[self.meters.find(tracker)?];
-        (!is_fresh || meter.credit() > 0 || standing.remaining == 0).then_some(standing)
-    }
-
-    /// Asks the coordinator for a standing, which comes in [`super::Effects::peeks`]. Returns whether it could.
-    pub fn peek(&mut self, now: Now, tracker: &Name) -> bool {
-        self.now = now;
-        let can_ask = self.is_synced() && self.coordinator_revision.has(Ability::Peeks);
-        if can_ask {
-            self.send(Up::Peek(tracker.clone()));
-        }
-        can_ask
-    }
-
-    pub(super) fn note_peeked(&mut self, tracker: Name, figures: Option<Figures>) {
-        let slot = self.meters.find(&tracker).inspect(|&slot| self.begin(self.now, slot));
-        let standing = figures.map(|Figures { epoch, threshold, cap, end_ms }| {
-            let own = |meter: &Meter| if meter.epoch == epoch { meter.counts.total } else { meter.unbound() };
-            let remaining = cap.saturating_sub(slot.map_or(0, |slot| own(&self.meters[slot])));
-            Standing { limit: threshold, remaining, window_end_ms: end_ms }
-        });
-        self.effects.peeks.push((tracker, standing));
     }
 }

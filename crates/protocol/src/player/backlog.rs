@@ -1,10 +1,16 @@
 //! Records that no order has bound to a count in time, kept with their date until the coordinator has stored them.
+//!
+//! A meter's first unbound record gets a date. If that date's window ends with no order, all its unbound records move here.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Bound;
 
 use super::disk::Entry;
-use crate::message::Dated;
-use crate::{Name, Now};
+use super::link::Link;
+use super::meter::Meter;
+use crate::Name;
+use crate::compat::Ability;
+use crate::message::{Dated, Up};
 
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
@@ -25,44 +31,45 @@ impl Backlog {
         self.records.values().map(|(dated, _)| dated.amount).fold(0, u64::saturating_add)
     }
 
-    /// Numbers follow the clock, so that a folder from a backup uses none that the coordinator has seen.
-    pub fn next_number(&self, now: Now) -> u64 {
-        self.last_number.saturating_add(1).max(now.wall_ms.saturating_mul(1000))
-    }
-
     pub fn add(&mut self, dated: Dated, forget_ms: Option<u64>) {
         self.last_number = self.last_number.max(dated.number);
         self.by_forget_ms.extend(forget_ms.map(|forget_ms| (forget_ms, dated.number)));
         self.records.insert(dated.number, (dated, forget_ms));
     }
 
-    /// Drops the records of past windows that have no history, so that a long outage takes no more room for them.
-    pub fn forget_past(&mut self, wall_ms: u64) {
-        for (_, number) in self.by_forget_ms.extract_if(..=(wall_ms, u64::MAX), |_| true) {
+    /// Takes a copy of the meter's unbound records, and returns the journal's entry for that.
+    pub fn take_from(&mut self, link: &Link, meter: &Meter) -> Entry {
+        let (at_ms, forget_ms) = meter.date().map_or((link.wall_ms(), None), |date| (date.at_ms, date.forget_ms));
+        // Numbers follow the clock, so that a folder from a backup uses none that the coordinator has seen.
+        let number = self.last_number.saturating_add(1).max(link.now().wall_ms.saturating_mul(1000));
+        let (generation, last_deletion) = (link.generation(), link.membership().last_deletion.unwrap_or(0));
+        let (tracker, amount) = (meter.tracker().clone(), meter.unbound());
+        let dated = Dated { tracker, generation, number, at_ms, amount, last_deletion };
+        self.add(dated.clone(), forget_ms);
+        // The records of past windows that have no history go, so that a long outage takes no more room for them.
+        for (_, number) in self.by_forget_ms.extract_if(..=(link.wall_ms(), u64::MAX), |_| true) {
             self.records.remove(&number);
         }
+        Entry::Dated(dated, forget_ms)
     }
 
-    /// Empties the records of the trackers that `is_deleted` picks. Returns each as it was, with the journal's entry.
-    pub fn void(&mut self, is_deleted: impl Fn(&Name) -> bool) -> Vec<((Name, u64), Entry)> {
-        let void = |(dated, forget_ms): &mut (Dated, Option<u64>)| {
-            ((dated.tracker.clone(), std::mem::take(&mut dated.amount)), Entry::Dated(dated.clone(), *forget_ms))
-        };
-        self.records
-            .values_mut()
-            .filter(|(dated, _)| dated.amount > 0 && is_deleted(&dated.tracker))
-            .map(void)
-            .collect()
+    /// Empties the records of the trackers that `is_deleted` picks. Returns what each came to.
+    pub fn void(&mut self, journal: &mut Vec<Entry>, is_deleted: impl Fn(&Name) -> bool) -> Vec<(Name, u64)> {
+        let mut dropped = Vec::new();
+        for (dated, forget_ms) in self.records.values_mut().filter(|(it, _)| it.amount > 0 && is_deleted(&it.tracker)) {
+            dropped.push((dated.tracker.clone(), std::mem::take(&mut dated.amount)));
+            journal.push(Entry::Dated(dated.clone(), *forget_ms));
+        }
+        dropped
     }
 
-    /// The oldest record that this link has yet to carry.
-    pub fn next_unsent(&self) -> Option<Dated> {
-        let first = self.in_flight.back().map_or(Some(0), |&(_, number)| number.checked_add(1))?;
-        self.records.range(first..).next().map(|(_, (dated, _))| dated.clone())
-    }
-
-    pub fn note_sent(&mut self, seq: u64, number: u64) {
-        self.in_flight.push_back((seq, number));
+    /// Sends the records that this link has yet to carry, if the coordinator takes dated records.
+    pub fn send(&mut self, link: &mut Link) {
+        if link.revision().has(Ability::Dates) {
+            let first = self.in_flight.back().map_or(Bound::Unbounded, |&(_, number)| Bound::Excluded(number));
+            let unsent = self.records.range((first, Bound::Unbounded));
+            self.in_flight.extend(unsent.map(|(&number, (dated, _))| (link.send(Up::Dated(dated.clone())), number)));
+        }
     }
 
     pub fn note_new_link(&mut self) {

@@ -1,108 +1,52 @@
-//! Which trackers exist, and the coming and going of their meters.
+//! What the coordinator has listed: the names of trackers and templates, their policies and windows, and a gateway's rules.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use super::dating::Schedules;
-use super::disk::{Counts, Disk, Entry, Slot};
-use super::meter::Meter;
-use super::policy::Policies;
-use super::{Outcome, Player};
-use crate::message::Epoch;
+use super::disk::Entry;
+use crate::Name;
+use crate::message::{Policy, Schedule};
 use crate::name::resolve;
-use crate::{Name, Now};
+use crate::window::Window;
 
-/// How often meters of past windows are looked for.
-const FORGET_EVERY_US: u64 = 1_000_000;
-
-/// The first list of a link, as it arrives.
+/// Which trackers exist, as far as the player knows.
 #[derive(Debug, Default)]
-pub(super) struct Listing {
-    pub defined: BTreeSet<Name>,
-    pub reborn: BTreeSet<Name>,
-    pub policies: Policies,
-    pub schedules: Schedules,
-    pub rules: Option<Arc<str>>,
+pub struct Catalog {
+    /// `None` until a coordinator has listed them.
+    names: Option<BTreeSet<Name>>,
+    /// Only those that are not [`Policy::Enforce`].
+    policies: BTreeMap<Name, Policy>,
+    /// Only those that have windows.
+    schedules: BTreeMap<Name, Schedule>,
+    rules: Option<Arc<str>>,
 }
 
-impl<D: Disk> Player<D> {
-    /// The slot of a tracker that has a meter.
-    pub fn find(&self, tracker: &str) -> Option<Slot> {
-        self.meters.find(tracker)
-    }
-
-    /// The slot of a tracker, which must not be a template. It stays valid until the next `receive`, or while it has a handle.
-    ///
-    /// A player that has never heard from its coordinator takes any name, so that `record` need not wait.
-    pub fn open(&mut self, now: Now, tracker: &Name) -> Result<Slot, Outcome> {
-        self.now = now;
-        match self.meters.find(tracker) {
-            Some(slot) if self.meters[slot].defined => Ok(slot),
-            _ if tracker.is_template() || !self.is_defined(tracker) => Err(Outcome::UnknownTracker),
-            _ if self.meters.len() >= self.settings.max_trackers => Err(Outcome::TooManyTrackers),
-            _ => Ok(self.add_meter(tracker.clone())),
-        }
-    }
-
-    /// Keeps the slot for its tracker until a matching [`Player::drop_handle`].
-    pub fn add_handle(&mut self, slot: Slot) {
-        self.meters[slot].handles += 1;
-    }
-
-    /// Undoes one [`Player::add_handle`].
-    pub fn drop_handle(&mut self, slot: Slot) {
-        self.meters[slot].handles -= 1;
-    }
-
-    /// One of the trackers that were recorded on before the first list and are not in it, and how many there are.
-    pub fn undefined_records(&self) -> Option<(Name, usize)> {
-        let slots = self.meters.select(Meter::is_on_trust);
-        slots.first().map(|&slot| (self.meters[slot].tracker.clone(), slots.len()))
-    }
-
+impl Catalog {
     /// The name that defines `tracker`.
     pub(super) fn source(&self, tracker: &str) -> Option<&Name> {
-        resolve(tracker, |name| self.catalog.as_ref()?.get(name))
+        resolve(tracker, |name| self.names.as_ref()?.get(name))
     }
 
-    /// Whether the tracker exists or can be made from a template, as far as the player knows.
+    /// Whether the tracker exists or can be made from a template. Before the first list, every tracker may.
     pub fn is_defined(&self, tracker: &str) -> bool {
-        self.catalog.is_none() || self.source(tracker).is_some()
+        self.names.is_none() || self.source(tracker).is_some()
     }
 
-    pub(super) fn add_meter(&mut self, tracker: Name) -> Slot {
-        // Sharing the catalog's copy of a name keeps a meter small.
-        let tracker = self.source(&tracker).filter(|&source| *source == tracker).cloned().unwrap_or(tracker);
-        let counts = Counts { serial: self.next_serial(), total: 0, used: 0, sealed_at: Some(0) };
-        let (slot, meter) = (self.meters.vacancy(), Meter::new(tracker, Epoch::NONE, None, counts));
-        self.entries.extend(meter.entries(slot));
-        self.meters.insert(slot, meter);
-        self.begin(self.now, slot);
-        slot
-    }
-
-    pub(super) fn remove_meter(&mut self, slot: Slot) {
-        self.seal(slot);
-        self.stop_looking(slot);
-        self.meters.remove(slot);
-        self.entries.push(Entry::Free(slot));
-    }
-
-    /// Takes the whole list, at the start of a link.
-    pub(super) fn replace_catalog(&mut self, Listing { defined, reborn, policies, schedules, rules }: Listing) {
-        self.set_schedules(self.schedules.changes_to(schedules));
-        rules.into_iter().for_each(|rules| self.set_rules(rules));
-        self.replace_policies(&policies);
-        if self.catalog.as_ref() == Some(&defined) && reborn.is_empty() {
-            return;
+    /// What the player does with an acquire on `tracker` that it has no credit for.
+    pub fn policy_of(&self, tracker: &str) -> Policy {
+        if self.policies.is_empty() {
+            return Policy::Enforce;
         }
-        self.entries.push(Entry::Catalog(defined.iter().cloned().collect()));
-        match self.catalog.replace(defined) {
-            Some(before) => self.catch_up_on_deletions(before, reborn),
-            // Records taken on trust, before any list, wait for their tracker to be defined.
-            None => self.reassess(self.meters.select(|meter| !self.is_defined(&meter.tracker))),
-        }
-        self.revive(self.meters.select(|meter| !meter.defined));
+        self.source(tracker).map_or(Policy::Enforce, |source| self.policy(source))
+    }
+
+    fn policy(&self, name: &Name) -> Policy {
+        self.policies.get(name).copied().unwrap_or_default()
+    }
+
+    pub(super) fn schedule_of(&self, tracker: &str) -> Option<&Schedule> {
+        self.schedules.get(self.source(tracker)?)
     }
 
     /// The gateway's rules that a coordinator last gave, if any has.
@@ -110,71 +54,82 @@ impl<D: Disk> Player<D> {
         self.rules.as_ref()
     }
 
-    pub(super) fn set_rules(&mut self, rules: Arc<str>) {
-        if self.rules.as_ref() != Some(&rules) {
-            self.entries.push(Entry::Rules(self.rules.insert(rules).clone()));
+    /// The other names that `template` matches, which take their trackers from it.
+    pub(super) fn under(&self, template: &Name) -> impl Iterator<Item = &Name> {
+        let range = (Bound::Included(&template[..template.len() - 1]), Bound::Unbounded);
+        let names = self.names.iter().flat_map(move |names| names.range::<str, _>(range));
+        names.take_while(|name| template.matches(name)).filter(move |&name| name != template)
+    }
+
+    /// Whether the tracker's life has gone on, given the names that were deleted and are in use again.
+    pub(super) fn lives_on(&self, tracker: &str, reborn: &BTreeSet<Name>) -> Option<bool> {
+        let is_listed = |name: &str| self.names.as_ref().is_some_and(|names| names.contains(name));
+        resolve(tracker, |name| if reborn.contains(name) { Some(false) } else { is_listed(name).then_some(true) })
+    }
+
+    /// Takes an entry, if it is about the catalog.
+    pub(super) fn apply(&mut self, entry: Entry) {
+        match entry {
+            Entry::Catalog(names) => self.names = Some(names.into_iter().collect()),
+            Entry::Defined(names) => self.names.get_or_insert_default().extend(names),
+            Entry::Deleted(name) => _ = self.names.get_or_insert_default().remove(&name),
+            Entry::Policies(names, Policy::Enforce) => names.iter().for_each(|name| _ = self.policies.remove(name)),
+            Entry::Policies(names, policy) => self.policies.extend(names.into_iter().map(|name| (name, policy))),
+            Entry::Schedules(schedules) => schedules.into_iter().for_each(|(name, schedule)| match schedule.window {
+                Window::None => _ = self.schedules.remove(&name),
+                _ => _ = self.schedules.insert(name, schedule),
+            }),
+            Entry::Rules(rules) => self.rules = Some(rules),
+            _ => {}
         }
     }
 
-    pub(super) fn define(&mut self, names: Vec<Name>) {
-        let slots = match names.iter().any(Name::is_template) {
-            true => self.meters.select(|meter| !meter.defined),
-            false => names.iter().filter_map(|name| self.meters.find(name)).collect(),
-        };
-        self.catalog.get_or_insert_default().extend(names.iter().cloned());
-        self.entries.push(Entry::Defined(names));
-        self.revive(slots);
-    }
-
-    fn revive(&mut self, slots: Vec<Slot>) {
-        for slot in slots {
-            self.begin(self.now, slot);
-            self.meters[slot].defined = self.is_defined(&self.meters[slot].tracker);
-            self.speak(slot);
+    /// Applies an entry and adds it to the journal, unless it would change nothing.
+    pub(super) fn change(&mut self, journal: &mut Vec<Entry>, mut entry: Entry) {
+        if let Entry::Policies(names, policy) = &mut entry {
+            names.retain(|name| self.policy(name) != *policy);
         }
-    }
-
-    /// The coordinator has no room for `tracker`. Its records stay here until it has.
-    pub(super) fn turn_away(&mut self, tracker: &str) {
-        let Some(slot) = self.meters.find(tracker) else { return };
-        self.begin(self.now, slot);
-        self.dismiss_all(slot, Outcome::TooManyTrackers);
-        let meter = &mut self.meters[slot];
-        (meter.awaiting, meter.turned_away) = (false, true);
-    }
-
-    /// Ends the windows that the coordinator's clock has passed ahead of their timers, as it does when it steps forward
-    /// or a machine has slept.
-    pub(super) fn end_windows(&mut self, wall_ms: u64) {
-        if wall_ms < self.first_end_ms {
-            return;
-        }
-        let end_ms = |meter: &Meter| meter.terms.expiry.map_or(u64::MAX, |expiry| expiry.end_ms);
-        for slot in self.meters.select(|meter| end_ms(meter) <= wall_ms) {
-            self.seal(slot);
-            self.speak(slot);
-        }
-        self.first_end_ms = self.meters.iter().map(|(_, meter)| end_ms(meter)).min().unwrap_or(u64::MAX);
-    }
-
-    /// Drops the meters that hold nothing which the coordinator still cares for.
-    pub(super) fn forget_past(&mut self, wall_ms: u64) {
-        if self.now.steady_us < self.next_forget_us {
-            return;
-        }
-        self.next_forget_us = self.now.steady_us.saturating_add(FORGET_EVERY_US);
-        let is_past =
-            |meter: &Meter| meter.epoch == Epoch::NONE || meter.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms);
-        for slot in self.meters.select(|meter| is_past(meter) && meter.is_idle() && !meter.awaiting) {
-            if self.meters[slot].is_kept {
-                self.seal(slot);
-                self.close_count(slot);
+        match &entry {
+            Entry::Policies(names, _) if names.is_empty() => {}
+            Entry::Schedules(schedules) if schedules.is_empty() => {}
+            Entry::Rules(rules) if self.rules.as_ref() == Some(rules) => {}
+            _ => {
+                self.apply(entry.clone());
+                journal.push(entry);
             }
-            self.remove_meter(slot);
         }
-        for slot in self.meters.select(|meter| meter.turned_away && meter.unbound() > 0) {
-            self.meters[slot].turned_away = false;
-            self.speak(slot);
+    }
+
+    /// Takes the windows, rules and policies of a link's first list. Returns its names, and whether those have changed.
+    pub(super) fn adopt(&mut self, journal: &mut Vec<Entry>, listed: Self) -> (BTreeSet<Name>, bool) {
+        let none = Schedule::default();
+        let changed = listed.schedules.iter().filter(|&(name, schedule)| self.schedules.get(name) != Some(schedule));
+        let gone = self.schedules.keys().filter(|&name| !listed.schedules.contains_key(name)).map(|name| (name, &none));
+        let schedules = changed.chain(gone).map(|(name, schedule)| (name.clone(), schedule.clone()));
+        self.change(journal, Entry::Schedules(schedules.collect()));
+        listed.rules.iter().for_each(|rules| self.change(journal, Entry::Rules(rules.clone())));
+        for policy in [Policy::Enforce, Policy::AdmitIfUnavailable, Policy::Shadow] {
+            let names = self.policies.keys().chain(listed.policies.keys()).filter(|name| listed.policy(name) == policy);
+            self.change(journal, Entry::Policies(names.cloned().collect(), policy));
         }
+        let names = listed.names.unwrap_or_default();
+        let has_changed = self.names.as_ref() != Some(&names);
+        (names, has_changed)
+    }
+
+    /// Returns the names that it had before.
+    pub(super) fn replace_names(&mut self, journal: &mut Vec<Entry>, names: BTreeSet<Name>) -> Option<BTreeSet<Name>> {
+        journal.push(Entry::Catalog(names.iter().cloned().collect()));
+        self.names.replace(names)
+    }
+
+    /// The journal entries that bring this catalog back.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        let policies = [Policy::AdmitIfUnavailable, Policy::Shadow].map(|policy| {
+            Entry::Policies(self.policies.keys().filter(|name| self.policy(name) == policy).cloned().collect(), policy)
+        });
+        let names = self.names.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
+        let schedules = Entry::Schedules(self.schedules.clone().into_iter().collect());
+        names.chain(policies).chain([schedules]).chain(self.rules.clone().map(Entry::Rules))
     }
 }

@@ -9,7 +9,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
-use crate::message::{ClusterId, Counted, Dated, Epoch, Generation, Policy, Predecessor, Schedule};
+use crate::message::{ClusterId, Counted, Dated, Epoch, Generation, Policy, Predecessor, Report, ReportKind, Schedule};
+use crate::name::resolve;
+
+/// Totals saturate just short of the value that a slot uses for "none".
+pub(super) const MAX_TOTAL: u64 = u64::MAX - 1;
 
 /// The place of one tracker's counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -53,6 +57,13 @@ pub struct Closed {
     pub(super) forget_ms: Option<u64>,
 }
 
+impl Closed {
+    pub(super) fn report(&self) -> Report {
+        let Self { ref tracker, generation, epoch, total, forget_ms } = *self;
+        Report::of_total(tracker.clone(), ReportKind::Close { generation, forget_ms }, epoch, total)
+    }
+}
+
 impl From<Closed> for Entry {
     fn from(closed: Closed) -> Self {
         match closed.forget_ms {
@@ -79,6 +90,12 @@ pub struct TemplateIds {
     pub(super) template: Name,
     /// The better names under it, whose trackers live on.
     pub(super) spared: BTreeSet<Name>,
+}
+
+impl TemplateIds {
+    pub(super) fn covers(&self, tracker: &str) -> bool {
+        self.template.matches(tracker) && resolve(tracker, |name| self.spared.get(name)).is_none()
+    }
 }
 
 /// A counted event's id.
@@ -188,8 +205,8 @@ pub enum Entry {
         /// The event.
         event: Counted,
     },
-    /// Adds or replaces a count that has left its meter, and in which holds still stand.
-    Lingering {
+    /// Adds or replaces a count that has left its meter, and in which holds are still active.
+    HeldCount {
         /// The serial number that it had in its meter.
         serial: u64,
         /// The count.
@@ -198,7 +215,7 @@ pub enum Entry {
         forget_ms: u64,
     },
     /// The last hold of the count with this epoch and serial number has ended.
-    Lingered(Epoch, u64),
+    HeldCountClosed(Epoch, u64),
     /// Replaces a gateway's rules.
     Rules(Arc<str>),
     /// Sets the windows of these names. This and what follows are new in format 3.

@@ -6,10 +6,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::answer::{Answer, Outcome};
+use super::credit::{Pin, Purpose};
 use super::disk::{Disk, Entry, Slot};
-use super::pins::{Pin, Purpose};
-use super::policy::Waiver;
-use super::{Answer, Operation, Outcome, Parts, Player, Ticket, Wait};
+use super::event::{Operation, Parts, Ticket};
+use super::ids::Ids;
+use super::link::Link;
+use super::trackers::{Trackers, Waiver};
 use crate::compat::Ability;
 use crate::{Name, Now};
 
@@ -19,13 +22,13 @@ const BRIEF_ROUND_TRIPS: u64 = 4;
 
 /// What a group does once it has its credit.
 #[derive(Clone, Debug)]
-enum Goal {
+pub(super) enum Goal {
     Count(Operation, Option<Name>),
     Hold { id: Name, ttl_ms: u64 },
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Member {
+struct GroupPart {
     slot: Slot,
     amount: u64,
     /// Its place in the caller's list.
@@ -35,23 +38,197 @@ struct Member {
     is_done: bool,
 }
 
+impl GroupPart {
+    /// `turn` is the slot at which the group has waited its turn.
+    fn has_credit(&self, trackers: &Trackers<impl Disk>, link: &Link, turn: Option<Slot>) -> bool {
+        let meter = &trackers[self.slot];
+        self.pin.is_some() || (self.amount <= meter.spare() && (turn == Some(self.slot) || meter.may_pass(link)))
+    }
+
+    fn can_go(&self, trackers: &Trackers<impl Disk>, link: &Link, turn: Option<Slot>) -> bool {
+        let needs_none = self.is_done || self.amount == 0;
+        needs_none || self.has_credit(trackers, link, turn) || trackers.waiver(link, self.slot, self.amount).is_some()
+    }
+
+    fn unpin(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link) {
+        self.pin.take().inspect(|&pin| trackers.unpin(link, self.slot, pin));
+    }
+
+    fn answer(&self, trackers: &Trackers<impl Disk>, now: Now, outcome: Outcome) -> Answer {
+        Answer { part: self.place, ..trackers[self.slot].answer(now, outcome) }
+    }
+
+    /// The outcome of a reserve that needs no new hold.
+    fn precheck_hold(&self, trackers: &Trackers<impl Disk>, link: &Link, ids: &Ids, id: &Name) -> Option<Outcome> {
+        let is_known = |operation| ids.amount(trackers[self.slot].tracker(), operation, id).is_some();
+        match trackers.holds().get(self.slot, id).filter(|hold| !hold.stored.is_orphan) {
+            _ if !trackers[self.slot].is_defined() => Some(Outcome::UnknownTracker),
+            // Any input can answer a reserve that waits, and after a freeze it may come before the tick.
+            Some(hold) if hold.expires_us <= link.now().steady_us => Some(Outcome::Ended),
+            Some(hold) if hold.stored.amount != self.amount => Some(Outcome::Conflict { counted: hold.stored.amount }),
+            Some(hold) if trackers.is_unconfirmed(link, &hold.stored) => Some(Outcome::Unavailable),
+            Some(_) => Some(Outcome::Admitted),
+            None => (is_known(Operation::Settle) || is_known(Operation::Reserve)).then_some(Outcome::Ended),
+        }
+    }
+}
+
 #[derive(Debug)]
-struct Group {
+pub(super) struct Group {
     goal: Goal,
-    /// In the order of their names.
-    members: Vec<Member>,
+    /// In the order of their names. Each has a handle on its slot.
+    parts: Vec<GroupPart>,
     /// Which of them it waits at.
     blocked: usize,
-    /// Its entry in `Groups::timers`, while it has pins.
+    /// The slot at which it has just waited its turn, so that it may go ahead of the waiters there.
+    turn: Option<Slot>,
+    /// When it drops its pins, if it has any.
     unpin_us: Option<u64>,
 }
 
 impl Group {
+    pub fn open(trackers: &mut Trackers<impl Disk>, given: &Parts, goal: Goal) -> Result<Self, Answer> {
+        let mut parts = Vec::with_capacity(given.len());
+        for (place, part) in (0..).zip(given.iter()) {
+            let slot = trackers.open(&part.tracker).map_err(|outcome| Answer { part: place, ..outcome.into() })?;
+            parts.push(GroupPart { slot, amount: part.amount, place, pin: None, is_done: false });
+        }
+        parts.sort_by_key(|part| &given[usize::from(part.place)].tracker);
+        for part in &parts {
+            trackers.meters_mut().add_handle(part.slot);
+            trackers[part.slot].try_again();
+        }
+        Ok(Self { goal, parts, blocked: 0, turn: None, unpin_us: None })
+    }
+
+    pub fn close(mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link) {
+        self.parts.iter_mut().for_each(|part| part.unpin(trackers, link));
+        self.parts.iter().for_each(|part| trackers.meters_mut().drop_handle(part.slot));
+    }
+
     fn id(&self) -> Option<&Name> {
         match &self.goal {
             Goal::Count(_, id) => id.as_ref(),
             Goal::Hold { id, .. } => Some(id),
         }
+    }
+
+    fn is_record(&self) -> bool {
+        matches!(self.goal, Goal::Count(Operation::Record, _))
+    }
+
+    /// Brings the parts up to date, and returns the answer that no credit would change, if there is one.
+    pub fn judge(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link, ids: &mut Ids) -> Option<Answer> {
+        for part in &mut self.parts {
+            trackers.meters_mut().serve_later_if_changed(part.slot);
+            trackers.update(link, part.slot);
+            part.pin.take_if(|pin| trackers[part.slot].credit().has_dropped(*pin));
+        }
+        for part in &mut self.parts {
+            let known = match &self.goal {
+                Goal::Count(operation, id) => ids.precheck(&trackers[part.slot], *operation, part.amount, id.as_ref()),
+                Goal::Hold { id, .. } => part.precheck_hold(trackers, link, ids, id),
+            };
+            match known {
+                None | Some(Outcome::Admitted) => part.is_done = known.is_some(),
+                Some(outcome) => return Some(part.answer(trackers, link.now(), outcome)),
+            }
+        }
+        let left = self.parts.iter().filter(|part| !part.is_done).count();
+        match self.goal {
+            _ if left == 0 => Some(self.commit(trackers, link, ids)),
+            Goal::Count(Operation::Record, _) => None,
+            _ if link.patience_ms().is_some() && !link.revision().has(Ability::Holds) => {
+                Some(Outcome::Unsupported.into())
+            }
+            Goal::Hold { .. } if !trackers.holds().has_room_for(left) => Some(Outcome::TooManyHolds.into()),
+            _ => self.refuse_if_spent(trackers, link.now()),
+        }
+    }
+
+    /// Of several trackers that refuse, the caller hears of the one that it must wait longest for.
+    fn refuse_if_spent(&self, trackers: &mut Trackers<impl Disk>, now: Now) -> Option<Answer> {
+        let answers = self.parts.iter().rev().filter_map(|part| {
+            let is_spent = !part.is_done && trackers.is_spent_for(part.slot, part.amount);
+            is_spent.then(|| self.refuse_at(trackers, now, part, Outcome::Exhausted))
+        });
+        answers.max_by_key(|answer| (answer.too_large, answer.window_left_us.unwrap_or(u64::MAX)))
+    }
+
+    fn refuse_at(&self, trackers: &mut Trackers<impl Disk>, now: Now, part: &GroupPart, outcome: Outcome) -> Answer {
+        Answer { part: part.place, ..trackers[part.slot].refuse(now, outcome, part.amount, self.id()) }
+    }
+
+    /// Refuses the group at the part that blocks it.
+    pub fn refuse(&self, trackers: &mut Trackers<impl Disk>, now: Now, outcome: Outcome) -> Answer {
+        match &self.parts[self.blocked] {
+            // A retry may have counted this part meanwhile, and then no hold keeps it out.
+            part if part.is_done => part.answer(trackers, now, Outcome::Unavailable),
+            part => self.refuse_at(trackers, now, part, outcome),
+        }
+    }
+
+    /// Finds the first part that lacks credit, and returns its slot and amount.
+    pub fn block(&mut self, trackers: &Trackers<impl Disk>, link: &Link, turn: Option<Slot>) -> Option<(Slot, u64)> {
+        self.turn = turn;
+        self.blocked = self.parts.iter().position(|part| !self.is_record() && !part.can_go(trackers, link, turn))?;
+        Some((self.parts[self.blocked].slot, self.parts[self.blocked].amount))
+    }
+
+    /// Has credit asked for on each part that lacks it and has no waiter, so that their round trips overlap.
+    pub fn ask_for_the_rest(&self, trackers: &mut Trackers<impl Disk>, link: &Link, waits: bool) {
+        for part in &self.parts[self.blocked + usize::from(waits)..] {
+            if !part.can_go(trackers, link, self.turn) {
+                trackers[part.slot].note_impatient(part.amount);
+            }
+        }
+    }
+
+    /// Pins the parts before the one that blocks the group, and no others.
+    pub fn pin(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link) {
+        let (before, rest) = self.parts.split_at_mut(self.blocked);
+        rest.iter_mut().for_each(|part| part.unpin(trackers, link));
+        for part in before.iter_mut().filter(|it| it.pin.is_none() && !it.is_done && it.amount > 0) {
+            if part.has_credit(trackers, link, self.turn) && !trackers.is_shadow(part.slot) {
+                part.pin = Some(trackers[part.slot].credit_mut().pin(Purpose::Brief, part.amount));
+            }
+        }
+        let brief_us = BRIEF_US.max(BRIEF_ROUND_TRIPS * link.round_trip().estimate_us());
+        let has_pins = before.iter().any(|part| part.pin.is_some());
+        self.unpin_us = has_pins.then(|| self.unpin_us.unwrap_or(link.now().steady_us + brief_us));
+    }
+
+    pub fn commit(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link, ids: &mut Ids) -> Answer {
+        let (id, is_record, now) = (self.id().cloned(), self.is_record(), link.now());
+        let (mut outcome, mut would_refuse) = (Outcome::Admitted, false);
+        for part in &mut self.parts {
+            let GroupPart { slot, amount, is_done, .. } = *part;
+            let needs_credit = !is_done && !is_record && amount > 0;
+            let is_waived = needs_credit && (trackers.is_shadow(slot) || !part.has_credit(trackers, link, self.turn));
+            if is_waived && let Some(waiver) = trackers.waiver(link, slot, amount) {
+                would_refuse |= trackers[slot].would_refuse(now, amount, id.as_ref());
+                outcome = if waiver == Waiver::Fallback { Outcome::Degraded } else { outcome };
+            }
+            match &self.goal {
+                Goal::Count(..) if is_done => {}
+                Goal::Count(operation, id) => {
+                    part.unpin(trackers, link);
+                    trackers.count_once(link, ids, *operation, slot, amount, id.clone());
+                    // A slot is written on its own, and the journal takes all parts or none.
+                    let counts = id.is_none().then_some(Entry::Counts(slot, trackers[slot].counts()));
+                    trackers.journal().extend(counts);
+                }
+                Goal::Hold { id, ttl_ms } if is_done => trackers.extend_hold(now, slot, id, *ttl_ms),
+                Goal::Hold { id, ttl_ms } => {
+                    let pin = (needs_credit && !is_waived).then(|| match part.pin.take() {
+                        Some(brief) => trackers[slot].credit_mut().keep(brief),
+                        None => trackers[slot].credit_mut().pin(Purpose::Hold, amount),
+                    });
+                    trackers.add_hold(link, slot, id, amount, *ttl_ms, pin);
+                }
+            }
+        }
+        Answer { would_refuse, ..Answer::least_left(self.parts.iter().map(|it| it.answer(trackers, now, outcome))) }
     }
 }
 
@@ -59,246 +236,36 @@ impl Group {
 #[derive(Debug, Default)]
 pub(super) struct Groups {
     by_ticket: BTreeMap<Ticket, Group>,
-    timers: BTreeSet<(u64, Ticket)>,
+    by_unpin_us: BTreeSet<(u64, Ticket)>,
 }
 
 impl Groups {
-    pub fn next_us(&self) -> Option<u64> {
-        self.timers.first().map(|&(at_us, _)| at_us)
+    pub fn next_timer_us(&self) -> Option<u64> {
+        self.by_unpin_us.first().map(|&(at_us, _)| at_us)
     }
 
-    fn take(&mut self, ticket: Ticket) -> Group {
-        let group = self.by_ticket.remove(&ticket).expect("its waiter stands for it");
-        self.timers.remove(&(group.unpin_us.unwrap_or(0), ticket));
+    /// The slot at which the group waits.
+    pub fn slot_of(&self, ticket: Ticket) -> Option<Slot> {
+        self.by_ticket.get(&ticket).map(|group| group.parts[group.blocked].slot)
+    }
+
+    pub fn take(&mut self, ticket: Ticket) -> Group {
+        let group = self.by_ticket.remove(&ticket).expect("each waiter of a group has one");
+        self.by_unpin_us.remove(&(group.unpin_us.unwrap_or(0), ticket));
         group
     }
 
-    fn put(&mut self, ticket: Ticket, group: Group) {
-        self.timers.extend(group.unpin_us.map(|at_us| (at_us, ticket)));
+    pub fn put(&mut self, ticket: Ticket, group: Group) {
+        self.by_unpin_us.extend(group.unpin_us.map(|at_us| (at_us, ticket)));
         self.by_ticket.insert(ticket, group);
     }
-}
 
-impl<D: Disk> Player<D> {
-    /// Counts every part if each one fits. `None` means that the acquire waits, which it does only with `wait`.
-    pub fn acquire_all(&mut self, now: Now, parts: &Parts, id: Option<Name>, wait: Option<Wait>) -> Option<Answer> {
-        self.submit(now, parts, Goal::Count(Operation::Acquire, id), wait)
-    }
-
-    /// Counts every part, whether or not it fits.
-    pub fn record_all(&mut self, now: Now, parts: &Parts, id: Option<Name>) -> Answer {
-        self.submit(now, parts, Goal::Count(Operation::Record, id), None).expect("it was not given leave to wait")
-    }
-
-    /// Like [`Player::acquire_all`], but holds the amounts until [`Player::settle`], or for `ttl_ms`.
-    pub fn reserve(&mut self, now: Now, parts: &Parts, id: Name, ttl_ms: u64, wait: Option<Wait>) -> Option<Answer> {
-        self.submit(now, parts, Goal::Hold { id, ttl_ms }, wait)
-    }
-
-    /// Like [`Player::cancel`], for one of the above.
-    pub fn cancel_all(&mut self, now: Now, ticket: Ticket) -> Option<Answer> {
-        let group = self.groups.by_ticket.get(&ticket)?;
-        self.cancel(now, group.members[group.blocked].slot, ticket)
-    }
-
-    fn submit(&mut self, now: Now, parts: &Parts, goal: Goal, wait: Option<Wait>) -> Option<Answer> {
-        self.expire_holds(now);
-        let mut members = Vec::with_capacity(parts.len());
-        for (place, part) in (0..).zip(parts.iter()) {
-            match self.open(now, &part.tracker) {
-                Ok(slot) => members.push(Member { slot, amount: part.amount, place, pin: None, is_done: false }),
-                Err(outcome) => return Some(Answer { part: place, ..outcome.into() }),
-            }
+    /// Drops the pins whose time is up.
+    pub fn tick(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link) {
+        while let Some(&(_, ticket)) = self.by_unpin_us.first().filter(|&&(at_us, _)| at_us <= link.now().steady_us) {
+            let mut group = self.take(ticket);
+            group.parts.iter_mut().for_each(|part| part.unpin(trackers, link));
+            self.put(ticket, Group { unpin_us: None, ..group });
         }
-        members.sort_by_key(|member| &parts[usize::from(member.place)].tracker);
-        for member in &members {
-            self.add_handle(member.slot);
-            self.meters[member.slot].turned_away = false;
-        }
-        self.attempt(Group { goal, members, blocked: 0, unpin_us: None }, wait, None)
-    }
-
-    /// Goes on with a group whose waiter has just left the queue of `slot`, since it can have its credit there.
-    pub(super) fn resume_group(&mut self, slot: Slot, wait: Wait) {
-        let group = self.groups.take(wait.ticket);
-        let answer = self.attempt(group, Some(wait), Some(slot));
-        self.effects.answers.extend(answer.map(|answer| (wait.ticket, answer)));
-    }
-
-    /// Answers a group whose waiter is turned away with `outcome`.
-    pub(super) fn refuse_group(&mut self, ticket: Ticket, outcome: Outcome) -> Answer {
-        let mut group = self.groups.take(ticket);
-        let answer = self.judge(&mut group).unwrap_or_else(|| {
-            // A retry may have counted this part meanwhile, and then no hold keeps it out.
-            match &group.members[group.blocked] {
-                member if member.is_done => self.answer_for(member, Outcome::Unavailable),
-                _ => self.refuse_at(&group, group.blocked, outcome),
-            }
-        });
-        self.disband(group);
-        answer
-    }
-
-    /// `turn` is the slot at which the group has waited its turn.
-    fn attempt(&mut self, mut group: Group, wait: Option<Wait>, turn: Option<Slot>) -> Option<Answer> {
-        let verdict = self.judge(&mut group);
-        let is_record = matches!(group.goal, Goal::Count(Operation::Record, _));
-        let blocked = group.members.iter().position(|member| !is_record && !self.can_go(member, turn));
-        let answer = match (verdict, blocked) {
-            (Some(answer), _) => answer,
-            (None, None) => self.commit(&mut group, turn),
-            (None, Some(blocked)) => {
-                let Member { slot, amount, .. } = group.members[blocked];
-                let wait = wait.filter(|_| self.find_room(slot));
-                // Credit for the other parts is asked for meanwhile, so that their round trips overlap.
-                for member in &group.members[blocked + usize::from(wait.is_some())..] {
-                    if !self.can_go(member, turn) {
-                        self.meters[member.slot].impatient_amount = member.amount;
-                    }
-                }
-                if let Some(wait) = wait {
-                    group.blocked = blocked;
-                    self.pin_those_before(&mut group, turn);
-                    self.enqueue(slot, amount, None, wait, true);
-                    self.groups.put(wait.ticket, group);
-                    return None;
-                }
-                self.refuse_at(&group, blocked, Outcome::Unavailable)
-            }
-        };
-        self.disband(group);
-        Some(answer)
-    }
-
-    /// Brings the members up to date, and returns the answer that no credit would change, if there is one.
-    fn judge(&mut self, group: &mut Group) -> Option<Answer> {
-        for member in &mut group.members {
-            self.stirred.watch(member.slot, &self.meters[member.slot]);
-            self.begin(self.now, member.slot);
-            member.pin.take_if(|pin| !self.meters[member.slot].stands(*pin));
-        }
-        for member in &mut group.members {
-            let known = match &group.goal {
-                Goal::Count(operation, id) => self.precheck(member.slot, *operation, member.amount, id.as_ref()),
-                Goal::Hold { id, .. } => self.precheck_hold(member.slot, member.amount, id),
-            };
-            member.is_done = known == Some(Outcome::Admitted);
-            if let Some(outcome) = known.filter(|_| !member.is_done) {
-                return Some(self.answer_for(member, outcome));
-            }
-        }
-        let left = group.members.iter().filter(|member| !member.is_done).count();
-        let is_too_old = self.patience_ms.is_some() && !self.coordinator_revision.has(Ability::Holds);
-        match group.goal {
-            _ if left == 0 => Some(self.commit(group, None)),
-            Goal::Count(Operation::Record, _) => None,
-            _ if is_too_old => Some(Outcome::Unsupported.into()),
-            Goal::Hold { .. } if self.holds.len() + left > self.settings.max_holds => {
-                Some(Outcome::TooManyHolds.into())
-            }
-            _ => self.refuse_if_spent(group),
-        }
-    }
-
-    /// Of several trackers that refuse, the caller hears of the one that it must wait longest for.
-    fn refuse_if_spent(&mut self, group: &Group) -> Option<Answer> {
-        let is_spent = |member: &Member| !member.is_done && self.is_spent_for(member.slot, member.amount);
-        let spent: Vec<_> = (0..group.members.len()).filter(|&index| is_spent(&group.members[index])).collect();
-        let answers = spent.into_iter().rev().map(|index| self.refuse_at(group, index, Outcome::Exhausted));
-        answers.max_by_key(|answer| (answer.too_large, answer.window_left_us.unwrap_or(u64::MAX)))
-    }
-
-    fn refuse_at(&mut self, group: &Group, index: usize, outcome: Outcome) -> Answer {
-        let member = &group.members[index];
-        let outcome = self.meters[member.slot].refuse(outcome, member.amount, group.id());
-        self.answer_for(member, outcome).refusing(member.amount)
-    }
-
-    fn has_credit(&self, member: &Member, turn: Option<Slot>) -> bool {
-        let Member { slot, amount, pin, .. } = *member;
-        pin.is_some() || (amount <= self.meters[slot].credit() && (turn == Some(slot) || self.may_pass(slot)))
-    }
-
-    fn can_go(&self, member: &Member, turn: Option<Slot>) -> bool {
-        let needs_none = member.is_done || member.amount == 0;
-        needs_none || self.has_credit(member, turn) || self.waiver(member.slot, member.amount).is_some()
-    }
-
-    fn pin_those_before(&mut self, group: &mut Group, turn: Option<Slot>) {
-        let (before, rest) = group.members.split_at_mut(group.blocked);
-        self.unpin_members(rest);
-        for member in before.iter_mut().filter(|it| it.pin.is_none() && !it.is_done && it.amount > 0) {
-            if self.has_credit(member, turn) && !self.is_shadow(member.slot) {
-                member.pin = Some(self.meters[member.slot].pin(Purpose::Brief, member.amount));
-            }
-        }
-        let brief_us = BRIEF_US.max(BRIEF_ROUND_TRIPS * self.round_trip.estimate_us());
-        let has_pins = before.iter().any(|member| member.pin.is_some());
-        group.unpin_us = has_pins.then(|| group.unpin_us.unwrap_or(self.now.steady_us + brief_us));
-    }
-
-    fn unpin_members(&mut self, members: &mut [Member]) {
-        for member in members {
-            member.pin.take().inspect(|&pin| self.unpin(member.slot, pin));
-        }
-    }
-
-    /// Drops the pins that have stood for as long as they may.
-    pub(super) fn end_brief_pins(&mut self) {
-        while let Some(&(_, ticket)) = self.groups.timers.first().filter(|&&(at_us, _)| at_us <= self.now.steady_us) {
-            let mut group = self.groups.take(ticket);
-            self.unpin_members(&mut group.members);
-            self.groups.put(ticket, Group { unpin_us: None, ..group });
-        }
-    }
-
-    fn commit(&mut self, group: &mut Group, turn: Option<Slot>) -> Answer {
-        let (id, mut outcome, mut would_refuse) = (group.id().cloned(), Outcome::Admitted, false);
-        for member in &mut group.members {
-            let Member { slot, amount, is_done, .. } = *member;
-            if is_done {
-                if let Goal::Hold { id, ttl_ms } = &group.goal {
-                    self.extend_hold(slot, id, *ttl_ms);
-                }
-                continue;
-            }
-            let is_waived = match group.goal {
-                Goal::Count(Operation::Record, _) => false,
-                _ => amount > 0 && (self.is_shadow(slot) || !self.has_credit(member, turn)),
-            };
-            let waiver = self.waiver(slot, amount).filter(|_| is_waived);
-            would_refuse |= waiver.is_some() && self.note_if_it_would_refuse(slot, amount, id.as_ref());
-            outcome = if waiver == Some(Waiver::Fallback) { Outcome::Degraded } else { outcome };
-            match &group.goal {
-                Goal::Count(operation, id) => {
-                    self.unpin_members(std::slice::from_mut(member));
-                    self.count(slot, *operation, amount, id.clone());
-                    // A slot is written on its own, and the journal takes all parts or none.
-                    self.entries.extend(id.is_none().then_some(Entry::Counts(slot, self.meters[slot].counts)));
-                }
-                Goal::Hold { id, ttl_ms } => {
-                    let meter = &mut self.meters[slot];
-                    let pin = (amount > 0 && !is_waived).then(|| match member.pin.take() {
-                        Some(brief) => meter.keep(brief),
-                        None => meter.pin(Purpose::Hold, amount),
-                    });
-                    self.add_hold(slot, id, amount, *ttl_ms, pin);
-                }
-            }
-        }
-        Answer { would_refuse, ..self.least_left(group, outcome) }
-    }
-
-    fn disband(&mut self, mut group: Group) {
-        self.unpin_members(&mut group.members);
-        group.members.iter().for_each(|member| self.drop_handle(member.slot));
-    }
-
-    fn answer_for(&self, member: &Member, outcome: Outcome) -> Answer {
-        Answer { part: member.place, ..self.meters[member.slot].answer(self.now, outcome) }
-    }
-
-    fn least_left(&self, group: &Group, outcome: Outcome) -> Answer {
-        Answer::least_left(group.members.iter().map(|member| self.answer_for(member, outcome)))
     }
 }

@@ -5,9 +5,11 @@ use std::hash::Hasher;
 
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::Operation;
+use super::answer::Outcome;
 use super::disk::{Entry, Remembered, TemplateIds};
-use crate::name::resolve;
+use super::event::Operation;
+use super::meter::Meter;
+use crate::Name;
 
 /// Void ids are cleared out once this many trackers are deleted, or one for each id if that is more.
 const FEWEST_FOR_A_PURGE: usize = 1024;
@@ -17,9 +19,9 @@ const FEWEST_FOR_A_PURGE: usize = 1024;
 /// Each has a serial number. A deletion only notes the number that it voids ids up to, so it walks none of them.
 #[derive(Debug, Default)]
 pub(super) struct Ids {
-    pub secret: [u8; 16],
-    pub capacity: usize,
-    pub lifetime_s: u64,
+    secret: [u8; 16],
+    capacity: usize,
+    lifetime_s: u64,
     /// Each id's amount and serial number.
     by_key: HashMap<[u8; 16], (u64, u64)>,
     oldest_first: VecDeque<(u64, Remembered)>,
@@ -30,6 +32,34 @@ pub(super) struct Ids {
 }
 
 impl Ids {
+    pub fn new(capacity: usize, lifetime_s: u64) -> Self {
+        Self { capacity, lifetime_s, ..Self::default() }
+    }
+
+    pub fn set_secret(&mut self, secret: [u8; 16]) {
+        self.secret = secret;
+    }
+
+    /// Takes an entry, if it is about ids.
+    pub fn apply(&mut self, entry: Entry) {
+        match entry {
+            Entry::Id(id) => self.insert(id),
+            Entry::ForgetIds(trackers) => self.forget(&trackers),
+            Entry::ForgetTemplateIds(ids) => self.void_templates.push_back((self.last_serial, ids)),
+            _ => {}
+        }
+    }
+
+    /// The outcome of an event that needs no counting.
+    pub fn precheck(&self, meter: &Meter, operation: Operation, amount: u64, id: Option<&Name>) -> Option<Outcome> {
+        match id.and_then(|id| self.amount(meter.tracker(), operation, id)) {
+            _ if !meter.is_defined() => Some(Outcome::UnknownTracker),
+            Some(counted) if counted != amount => Some(Outcome::Conflict { counted }),
+            Some(_) => Some(Outcome::Admitted),
+            None => (amount == 0).then_some(Outcome::Admitted),
+        }
+    }
+
     fn hash(&self, parts: &[&[u8]]) -> [u8; 16] {
         let mut hasher = SipHasher13::new_with_key(&self.secret);
         parts.iter().for_each(|part| hasher.write(part));
@@ -63,7 +93,7 @@ impl Ids {
         id
     }
 
-    pub fn insert(&mut self, id: Remembered) {
+    fn insert(&mut self, id: Remembered) {
         while let Some(&(serial, oldest)) = self.oldest_first.front()
             && (self.oldest_first.len() >= self.capacity || id.at_s.saturating_sub(oldest.at_s) > self.lifetime_s)
         {
@@ -87,7 +117,7 @@ impl Ids {
         self.oldest_first.is_empty()
     }
 
-    pub fn forget(&mut self, trackers: &[[u8; 8]]) {
+    fn forget(&mut self, trackers: &[[u8; 8]]) {
         self.void_trackers.extend(trackers.iter().map(|&tracker| (tracker, self.last_serial)));
         if self.void_trackers.len() >= self.oldest_first.len().max(FEWEST_FOR_A_PURGE) {
             for (serial, id) in std::mem::take(&mut self.oldest_first) {
@@ -98,10 +128,6 @@ impl Ids {
             }
             self.void_trackers.clear();
         }
-    }
-
-    pub fn forget_template(&mut self, ids: TemplateIds) {
-        self.void_templates.push_back((self.last_serial, ids));
     }
 
     /// The journal entries that bring these ids back.
@@ -117,19 +143,13 @@ impl Ids {
     }
 }
 
-impl TemplateIds {
-    fn covers(&self, tracker: &str) -> bool {
-        self.template.matches(tracker) && resolve(tracker, |name| self.spared.get(name)).is_none()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn ids_are_kept_apart_and_leave_by_number_age_or_deletion() {
-        let mut ids = Ids { capacity: 3, lifetime_s: 100, ..Ids::default() };
+        let mut ids = Ids::new(3, 100);
         let known = |ids: &Ids| ["a", "b", "c", "d", "e"].map(|id| ids.amount("t", Operation::Acquire, id).is_some());
         for (id, at_s) in [("a", 0), ("b", 10), ("c", 20), ("d", 30)] {
             ids.remember("t", Operation::Acquire, id, 7, at_s);
@@ -149,7 +169,7 @@ mod tests {
 
     #[test]
     fn an_id_of_a_later_life_outlasts_the_void_one_and_a_purge() {
-        let mut ids = Ids { capacity: 2, lifetime_s: 100, ..Ids::default() };
+        let mut ids = Ids::new(2, 100);
         ids.remember("t", Operation::Acquire, "a", 1, 0);
         ids.forget(&[ids.tracker_key("t")]);
         ids.remember("t", Operation::Acquire, "a", 2, 0);
@@ -162,19 +182,13 @@ mod tests {
 
     #[test]
     fn a_template_voids_the_earlier_ids_of_its_own_trackers_also_in_a_snapshot() {
-        let new = || Ids { capacity: 9, lifetime_s: 100, ..Ids::default() };
+        let new = || Ids::new(9, 100);
         let (mut ids, mut copy, trackers) = (new(), new(), ["t:a", "t:b", "t:c1", "u", "t:d"]);
         trackers[..4].iter().for_each(|tracker| _ = ids.remember(tracker, Operation::Record, "x", 1, 0));
         let [template, exact, longer] = ["t:*", "t:b", "t:c*"].map(|name| name.parse().unwrap());
-        ids.forget_template(TemplateIds { template, spared: [exact, longer].into() });
+        ids.apply(Entry::ForgetTemplateIds(TemplateIds { template, spared: [exact, longer].into() }));
         ids.remember("t:d", Operation::Record, "x", 1, 0);
-        for entry in ids.entries() {
-            match entry {
-                Entry::Id(id) => copy.insert(id),
-                Entry::ForgetTemplateIds(void) => copy.forget_template(void),
-                other => panic!("{other:?}"),
-            }
-        }
+        ids.entries().for_each(|entry| copy.apply(entry));
         for ids in [ids, copy] {
             assert_eq!(
                 trackers.map(|it| ids.amount(it, Operation::Record, "x").is_some()),

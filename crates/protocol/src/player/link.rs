@@ -1,328 +1,291 @@
-//! The player's end of the link: greeting, resynchronisation, orders and reports.
+//! The player's end of the link: who it is, how far the link has come, and the messages that it has yet to hand out.
 
-use super::disk::{Disk, Entry, Slot};
-use super::meter::{LastWord, Meter};
-use super::outage::Outage;
-use super::{Player, Stage};
+use super::disk::{Entry, Identity};
+use super::pace::RoundTrip;
+use super::reckoning::Reckoning;
 use crate::Now;
 use crate::compat::{Ability, Revision};
-use crate::message::{
-    Down, Envelope, Epoch, Generation, Hello, Order, OrderKind, Predecessor, Report, ReportKind, Sequence, Up,
-    Violation,
-};
+use crate::message::{ClusterId, Down, Envelope, Generation, Hello, Predecessor, Sequence, Up, Violation};
 
-impl<D: Disk> Player<D> {
-    /// Starts a new link, and returns the greeting to open it with. Sync the disk before sending it.
-    pub fn connect(&mut self, now: Now, process: u64) -> Hello {
-        self.drop_link(now);
-        self.stage = Stage::Greeting;
-        let (name, generation, cluster) = (self.identity.name.clone(), self.identity.generation, self.identity.cluster);
-        Hello {
-            name,
-            generation,
-            process,
-            cluster,
-            last_order: self.last_order,
-            revision: Revision::CURRENT,
-            last_deletion: self.last_deletion,
-            predecessor: self.predecessor,
-            sent_before: self.leaving.is_none().then_some(self.sent_before),
+/// Once the link has been down this long, an acquire with no timeout of its own does not wait for it.
+const LONG_OUTAGE_US: u64 = 5_000_000;
+
+/// On a healthy link an order comes within this part of the patience, and this many round trips.
+const PATIENCE_PARTS: u64 = 30;
+const ROUND_TRIPS: u64 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Offline,
+    Greeting,
+    Listing,
+    Resyncing,
+    Synced,
+    Left,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Outage {
+    /// The player has just started, and is on its first try.
+    Possible,
+    Certain,
+}
+
+/// What a player stores of itself, and says in its greeting.
+#[derive(Debug)]
+pub(super) struct Membership {
+    pub identity: Identity,
+    pub last_order: u64,
+    pub predecessor: Option<Predecessor>,
+    /// The number of the last deletion that the catalog and the meters reflect, if the coordinator numbers them.
+    pub last_deletion: Option<u64>,
+}
+
+/// A player's dealings with its coordinator, over one connection after another.
+#[derive(Debug)]
+pub struct Link {
+    membership: Membership,
+    /// The time of the input that is being handled. Each message carries it.
+    now: Now,
+    reckoning: Reckoning,
+    stage: Stage,
+    outage: Option<Outage>,
+    /// The player is stopping, so any link that it gets ends in a goodbye.
+    is_leaving: bool,
+    /// When the last message came.
+    heard_us: u64,
+    sequence: Sequence,
+    /// How many messages were sent on earlier links.
+    sent_before: u64,
+    patience_ms: Option<u64>,
+    revision: Revision,
+    round_trip: RoundTrip,
+    messages: Vec<Envelope<Up>>,
+}
+
+impl Link {
+    pub(super) fn new(now: Now, membership: Membership, skew_ms: i64) -> Self {
+        let (reckoning, stage, outage) = (Reckoning::new(now, skew_ms), Stage::Offline, Some(Outage::Possible));
+        let (is_leaving, sequence, sent_before, patience_ms, revision, round_trip, messages) = Default::default();
+        Self {
+            membership,
+            now,
+            reckoning,
+            stage,
+            outage,
+            is_leaving,
+            heard_us: now.steady_us,
+            sequence,
+            sent_before,
+            patience_ms,
+            revision,
+            round_trip,
+            messages,
         }
     }
 
-    /// The link is gone. The player goes on within its credit.
-    pub fn disconnect(&mut self, now: Now) {
-        let before = self.outage.replace(Outage::Certain);
-        self.drop_link(now);
-        if before != Some(Outage::Certain) {
-            for slot in self.meters.select(|meter| !meter.waiters.is_empty()) {
-                self.begin(now, slot);
-                self.serve(slot);
-            }
-        }
+    pub(super) fn membership(&self) -> &Membership {
+        &self.membership
     }
 
-    fn drop_link(&mut self, now: Now) {
+    pub(super) fn generation(&self) -> Generation {
+        self.membership.identity.generation
+    }
+
+    pub(super) fn now(&self) -> Now {
+        self.now
+    }
+
+    pub(super) fn set_now(&mut self, now: Now) {
         self.now = now;
-        let stage = std::mem::replace(&mut self.stage, Stage::Offline);
-        self.effects.messages.clear();
+    }
+
+    /// The coordinator's wall clock, as the player reckons it.
+    pub(super) fn wall_ms(&self) -> u64 {
+        self.reckoning.wall_ms(self.now)
+    }
+
+    /// The date for a record that no order has bound yet. An order that is about to come puts the record in the window
+    /// that is open by then. Dating it likewise keeps a healthy cluster from adding to windows that it has closed.
+    pub(super) fn record_date_ms(&self) -> u64 {
+        let patience_ms = self.patience_ms.unwrap_or(0);
+        let is_healthy = self.is_linked() && (self.now.steady_us - self.heard_us) / 1000 < patience_ms / 3;
+        let delay_ms = patience_ms / PATIENCE_PARTS + ROUND_TRIPS * self.round_trip.estimate_us() / 1000;
+        self.wall_ms().saturating_add(if is_healthy { delay_ms } else { 0 })
+    }
+
+    pub(super) fn stage(&self) -> Stage {
+        self.stage
+    }
+
+    pub(super) fn is_synced(&self) -> bool {
+        self.stage == Stage::Synced
+    }
+
+    pub(super) fn is_linked(&self) -> bool {
+        matches!(self.stage, Stage::Resyncing | Stage::Synced)
+    }
+
+    /// Whether the player has tried for a link and has none, though it wants credit.
+    pub(super) fn is_cut_off(&self) -> bool {
+        self.outage == Some(Outage::Certain) && !self.is_leaving
+    }
+
+    /// Whether the link has been down for so long that waiting for it is little use.
+    pub fn is_in_long_outage(&self, now: Now) -> bool {
+        self.outage.is_some() && now.steady_us - self.heard_us >= LONG_OUTAGE_US
+    }
+
+    /// Whether the coordinator has stored the player's goodbye. The first revision only ends the link.
+    pub fn has_left(&self) -> bool {
+        self.stage == Stage::Left && (self.unacknowledged() == 0 || !self.revision.has(Ability::AcknowledgedGoodbye))
+    }
+
+    /// How long the coordinator may be silent, once it has said.
+    pub fn patience_ms(&self) -> Option<u64> {
+        self.patience_ms
+    }
+
+    /// What the coordinator of the latest link can do.
+    pub fn revision(&self) -> Revision {
+        self.revision
+    }
+
+    /// How many messages on this link the coordinator has yet to acknowledge.
+    pub fn unacknowledged(&self) -> u64 {
+        self.sequence.sent - self.sequence.acked
+    }
+
+    pub(super) fn sequence(&self) -> Sequence {
+        self.sequence
+    }
+
+    /// How many messages have been sent on this link and the earlier ones.
+    pub(super) fn sent_in_all(&self) -> u64 {
+        self.sent_before + self.sequence.sent
+    }
+
+    pub(super) fn round_trip(&self) -> RoundTrip {
+        self.round_trip
+    }
+
+    /// Returns the message's number.
+    pub(super) fn send(&mut self, body: Up) -> u64 {
+        self.messages.push(self.sequence.wrap(self.now.steady_us, body));
+        self.sequence.sent
+    }
+
+    /// Times the answer to the message that was sent last.
+    pub(super) fn time_request(&mut self) {
+        self.round_trip.note_request(self.now, self.sequence.sent);
+    }
+
+    pub(super) fn take_messages(&mut self) -> Vec<Envelope<Up>> {
+        std::mem::take(&mut self.messages)
+    }
+
+    /// Ends the link, if there is one. A link that has failed starts an outage. Returns whether this one has.
+    pub(super) fn end(&mut self, has_failed: bool) -> bool {
+        self.stage = Stage::Offline;
+        self.messages.clear();
         self.round_trip.note_disconnect();
         self.reckoning.note_new_link();
-        self.backlog.note_new_link();
-        self.closed.iter_mut().for_each(|(_, seq)| *seq = None);
-        let Sequence { sent, acked, .. } = std::mem::take(&mut self.sequence);
-        self.sent_before += sent;
-        // A link that got no further has touched no meter, and a failed dial must not cost a walk over all of them.
-        if matches!(stage, Stage::Offline | Stage::Greeting | Stage::Listing) {
-            return;
-        }
-        for slot in self.meters.select(|meter| matches!(meter.last_word, LastWord::Sent(_))) {
-            let is_stored = matches!(self.meters[slot].last_word, LastWord::Sent(seq) if seq <= acked);
-            self.meters[slot].last_word = if is_stored { LastWord::Stored } else { LastWord::Unsaid };
-        }
+        self.sent_before += std::mem::take(&mut self.sequence).sent;
+        has_failed && self.outage.replace(Outage::Certain) != Some(Outage::Certain)
     }
 
-    /// Becomes a new generation, after [`crate::message::Rejection::Retired`] or a loss of power.
-    ///
-    /// The old generation's counts go to the coordinator as its last word.
-    pub fn renew(&mut self, now: Now, generation: Generation) {
-        self.disconnect(now);
-        self.confirm_holds(u64::MAX);
-        for slot in self.meters.select(|meter| meter.epoch != Epoch::NONE) {
-            self.begin(now, slot);
-            self.meters[slot].last_word = LastWord::Unsaid;
-            self.restart_meter(slot, Epoch::NONE, None);
-        }
-        if self.last_order > 0 {
-            self.set_predecessor(Some(Predecessor {
-                generation: self.identity.generation,
-                last_order: self.last_order,
-            }));
-        }
-        (self.identity.generation, self.last_order) = (generation, 0);
-        self.entries.push(Entry::Identity(self.identity.clone()));
+    pub(super) fn greet(&mut self, process: u64) -> Hello {
+        self.stage = Stage::Greeting;
+        let Membership { ref identity, last_order, predecessor, last_deletion } = self.membership;
+        let (name, generation, cluster) = (identity.name.clone(), identity.generation, identity.cluster);
+        let (revision, sent_before) = (Revision::CURRENT, (!self.is_leaving).then_some(self.sent_before));
+        Hello { name, generation, process, cluster, last_order, revision, last_deletion, predecessor, sent_before }
     }
 
-    fn set_predecessor(&mut self, predecessor: Option<Predecessor>) {
-        if std::mem::replace(&mut self.predecessor, predecessor) != predecessor {
-            self.entries.push(Entry::Predecessor(predecessor));
-        }
-    }
-
-    /// Asks the coordinator to say when nothing is in flight. Returns the number that [`super::Effects::quiet`] must
-    /// reach, or `None` if the player is not in step.
-    pub fn barrier(&mut self, now: Now) -> Option<u64> {
-        self.now = now;
-        self.is_synced().then(|| self.send(Up::Barrier))
-    }
-
-    /// Handles a message. After a violation, drop the link.
-    pub fn receive(&mut self, now: Now, message: Envelope<Down>) -> Result<(), Violation> {
-        self.expire_holds(now);
+    /// Takes a message's numbers. Returns whether its body is to be handled.
+    pub(super) fn accept(&mut self, message: &Envelope<Down>) -> Result<bool, Violation> {
         match self.stage {
-            Stage::Offline => return Ok(()),
-            Stage::Left => {
-                self.sequence.acked = message.ack.clamp(self.sequence.acked, self.sequence.sent);
-                self.entries.extend(self.backlog.note_ack(self.sequence.acked));
-                return Ok(());
-            }
+            Stage::Left => self.sequence.acked = message.ack.clamp(self.sequence.acked, self.sequence.sent),
             // The coordinator's numbers run on from earlier links.
-            Stage::Greeting => {
-                self.sequence = Sequence { received: message.seq.saturating_sub(1), ..Sequence::default() }
-            }
+            Stage::Greeting => self.sequence.received = message.seq.saturating_sub(1),
             _ => {}
         }
-        if !self.sequence.accept(&message)? {
-            return Ok(());
-        }
-        self.round_trip.note_ack(now, message.ack, matches!(message.body, Down::Order(_)));
-        self.note_delivered();
-        self.heard_us = now.steady_us;
-
-        match (self.stage, message.body) {
-            (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers, revision }) => {
-                if self.identity.cluster.is_some_and(|known| known != cluster) {
-                    return Err(Violation("the welcome comes from another cluster"));
-                }
-                if self.identity.cluster.replace(cluster).is_none() {
-                    self.entries.push(Entry::Identity(self.identity.clone()));
-                    self.effects.must_sync = true;
-                }
-                (self.stage, self.patience_ms) = (Stage::Listing, Some(patience_ms));
-                self.settings.max_trackers = max_trackers.try_into().unwrap_or(usize::MAX);
-                self.coordinator_revision = revision;
-                self.outage = None;
-                self.listing = Default::default();
-            }
-            (Stage::Listing, Down::Defined(names)) => {
-                self.listing.defined.extend(names);
-                // A long list on a slow link must not look like silence.
-                self.send(Up::Pong);
-            }
-            (Stage::Listing, Down::Reborn(names)) => {
-                self.listing.reborn.extend(names);
-                self.send(Up::Pong);
-            }
-            (Stage::Listing, Down::Policies { names, policy }) => self.listing.policies.set(&names, policy),
-            (Stage::Resyncing | Stage::Synced, Down::Policies { names, policy }) => self.set_policies(names, policy),
-            (Stage::Listing, Down::Schedules { schedules, wall_ms }) => {
-                self.note_time(wall_ms);
-                self.listing.schedules.set(schedules);
-            }
-            (Stage::Resyncing | Stage::Synced, Down::Schedules { schedules, wall_ms }) => {
-                self.note_time(wall_ms);
-                self.set_schedules(schedules);
-            }
-            (Stage::Listing, Down::Rules(rules)) => self.listing.rules = Some(rules),
-            (Stage::Resyncing | Stage::Synced, Down::Rules(rules)) => self.set_rules(rules),
-            (Stage::Synced, Down::Ended { tracker, epoch }) => {
-                if self.coordinator_revision.has(Ability::EndsAsOrders) {
-                    self.last_order = message.seq;
-                }
-                self.say_last_word(tracker, epoch);
-            }
-            (Stage::Synced, Down::Peeked(tracker, figures)) => self.note_peeked(tracker, figures),
-            (Stage::Listing, Down::Listed { last_deletion, heard, freed_to_ms }) => {
-                if freed_to_ms.is_some() {
-                    self.last_order = message.seq;
-                }
-                self.confirm_holds(freed_to_ms.unwrap_or(0));
-                self.note_deletion(last_deletion, message.seq);
-                self.resynchronise(heard);
-            }
-            (Stage::Resyncing, Down::Synced) => {
-                self.stage = Stage::Synced;
-                self.set_predecessor(None);
-                self.send_backlog();
-                self.send_closed();
-                for slot in self.meters.select(|meter| !meter.is_idle() || meter.request_due(0).is_some()) {
-                    self.begin(now, slot);
-                    self.speak(slot);
-                }
-            }
-            (Stage::Resyncing | Stage::Synced, Down::Defined(names)) => self.define(names),
-            (Stage::Resyncing | Stage::Synced, Down::Deleted { name, number }) => {
-                self.note_deletion(number, message.seq);
-                self.delete(name);
-            }
-            (Stage::Resyncing | Stage::Synced, Down::Ping { wall_ms }) => {
-                self.send(Up::Pong);
-                self.note_time(wall_ms);
-                self.end_windows(wall_ms);
-                self.forget_past(wall_ms);
-            }
-            (Stage::Synced, Down::Order(order)) => {
-                self.last_order = message.seq;
-                self.obey(&order)?;
-            }
-            (Stage::Synced, Down::Full(tracker)) => self.turn_away(&tracker),
-            (Stage::Synced, Down::Quiet) => self.effects.quiet = Some(message.ack),
-            _ => return Err(Violation("a message is out of turn")),
-        }
-        self.say_goodbye_if_due();
-        Ok(())
-    }
-
-    fn obey(&mut self, order: &Order) -> Result<(), Violation> {
-        if order.epoch == Epoch::NONE || order.tracker.is_template() {
-            return Err(Violation("an order names no count"));
-        }
-        let slot = self.meters.find(&order.tracker);
-        // Had this player learnt of the count, it could put records there, and the count's row would wait for it.
-        if slot.is_none() && order.kind == OrderKind::Read && order.limit == 0 {
-            self.send(Up::Report(Report::of_total(order.tracker.clone(), ReportKind::Counter, Epoch::NONE, 0)));
-            return Ok(());
-        }
-        let slot = slot.unwrap_or_else(|| self.add_meter(order.tracker.clone()));
-        self.begin(self.now, slot);
-        let meter = &self.meters[slot];
-        if order.epoch < meter.epoch || (order.epoch == meter.epoch && order.limit < meter.floor()) {
-            return Err(Violation("an order goes back on an earlier one"));
-        }
-        let (is_new, carries_records) = (order.epoch > meter.epoch, meter.unbound() > 0);
-        let forget_ms = order.expiry.map(|expiry| expiry.forget_ms);
+        let is_new = !matches!(self.stage, Stage::Offline | Stage::Left) && self.sequence.accept(message)?;
         if is_new {
-            self.restart_meter(slot, order.epoch, forget_ms);
-        } else if std::mem::replace(&mut self.meters[slot].forget_ms, forget_ms) != forget_ms {
-            // The coordinator's time has been taken back, and the count has a new end.
-            self.entries.extend(self.meters[slot].entries(slot));
+            self.round_trip.note_ack(self.now, message.ack, matches!(message.body, Down::Order(_)));
+            self.heard_us = self.now.steady_us;
         }
-        self.clear_timer(slot);
-        let (reach_before, limit_before) = (self.meters[slot].terms.reach, self.meters[slot].limit);
-        let is_moved = self.meters[slot].terms.threshold.is_some_and(|before| Some(before) != order.threshold);
-        let may_differ = self.meters[slot].is_sealed() || self.meters[slot].is_kept != order.is_kept;
-        self.meters[slot].accept(order, self.now);
-        if may_differ {
-            self.note_kept(slot);
-        }
-        self.meters[slot].terms.may_ask_ahead &= self.settings.ask_ahead;
-        if self.is_shadow(slot) {
-            // Only an order brings the cap, by which the player knows what it would refuse.
-            self.meters[slot].terms.tells_left = 0;
-        }
-        if carries_records {
-            // Were this lost with the power after they are reported, they would be counted again in the next epoch.
-            self.entries.extend(self.meters[slot].entries(slot));
-            self.effects.must_sync = true;
-        }
-        if let Some(expiry) = order.expiry {
-            self.timers.insert((expiry.at_us, slot));
-            self.first_end_ms = self.first_end_ms.min(expiry.end_ms);
-            self.expire(slot);
-        }
-
-        self.edit_count(slot, Meter::cover);
-        // A question or a refusal that crossed a report must not hand back the credit which that report gave up.
-        if !matches!(order.kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
-            let meter = &mut self.meters[slot];
-            meter.limit = meter.limit.min(limit_before.max(meter.floor()));
-        }
-        // The credit may be for an acquire that has passed a blocked one, which must not shut it out again.
-        let reach = self.meters[slot].terms.reach;
-        self.meters[slot].terms.reach = reach.min(reach_before);
-        self.serve(slot);
-        let meter = &mut self.meters[slot];
-        meter.terms.reach = reach;
-        if is_moved {
-            // The credit was given under another threshold, and may not be counted after the change has been answered.
-            meter.drop_brief_pins();
-        }
-        match order.kind {
-            OrderKind::Single => self.report(slot, ReportKind::Confirm, None),
-            OrderKind::Collect { keep } => {
-                meter.limit = meter.limit.min(meter.floor().saturating_add(keep));
-                meter.collect_pins();
-                self.report(slot, ReportKind::Counter, None);
-            }
-            OrderKind::Read => self.report(slot, ReportKind::Counter, None),
-            OrderKind::Locate { position } => self.report(slot, ReportKind::Confirm, Some(position)),
-            // Those holds belong to a window that has ended.
-            OrderKind::Held { .. } if meter.is_sealed() => {}
-            OrderKind::Held { ceiling, asked_in } => {
-                self.dismiss_held_out(slot, ceiling, asked_in);
-                self.serve(slot);
-            }
-            OrderKind::Slack | OrderKind::Grant | OrderKind::Refuse { .. } => {}
-        }
-        self.speak(slot);
-        self.watch_idleness(slot);
-        Ok(())
+        Ok(is_new)
     }
 
-    fn lead(&self, slot: Slot) -> u64 {
-        let meter = &self.meters[slot];
-        if self.settings.ask_ahead { meter.pace.lead(self.now, meter.counts.total, self.round_trip) } else { 0 }
+    /// Takes the coordinator's welcome. Returns the journal's entry, if the player has now joined its first cluster.
+    pub(super) fn join(
+        &mut self,
+        cluster: ClusterId,
+        patience_ms: u64,
+        revision: Revision,
+    ) -> Result<Option<Entry>, Violation> {
+        let identity = &mut self.membership.identity;
+        if identity.cluster.is_some_and(|known| known != cluster) {
+            return Err(Violation("the welcome comes from another cluster"));
+        }
+        (self.stage, self.outage) = (Stage::Listing, None);
+        (self.patience_ms, self.revision) = (Some(patience_ms), revision);
+        Ok(identity.cluster.replace(cluster).is_none().then(|| Entry::Identity(identity.clone())))
     }
 
-    /// Sends the request that the meter is due to make, if any.
-    pub(super) fn speak(&mut self, slot: Slot) {
-        if self.is_synced()
-            && let Some(kind) = self.meters[slot].request_due(self.lead(slot))
-        {
-            self.report(slot, kind, None);
-            self.round_trip.note_request(self.now, self.sequence.sent);
+    pub(super) fn note_listed(&mut self) {
+        self.stage = Stage::Resyncing;
+    }
+
+    pub(super) fn note_synced(&mut self, journal: &mut Vec<Entry>) {
+        self.stage = Stage::Synced;
+        journal.extend(self.membership.predecessor.take().map(|_| Entry::Predecessor(None)));
+    }
+
+    pub(super) fn note_leaving(&mut self) {
+        self.is_leaving = true;
+    }
+
+    pub(super) fn note_goodbye(&mut self) {
+        self.stage = Stage::Left;
+    }
+
+    /// Takes the last message for an order. A store that does not have that order can then be told to be stale.
+    pub(super) fn note_order(&mut self) {
+        self.membership.last_order = self.sequence.received;
+    }
+
+    pub(super) fn note_deletion(&mut self, journal: &mut Vec<Entry>, number: Option<u64>) {
+        let before = std::mem::replace(&mut self.membership.last_deletion, number);
+        // A store that lacks this deletion still has the counts that it voided, so the player must prove it stale.
+        if before.is_some() && number > before {
+            self.note_order();
+        }
+        journal.extend((number != before).then_some(Entry::LastDeletion(number)));
+    }
+
+    /// Takes a reading of the coordinator's wall clock, which is 0 if the coordinator gives none.
+    pub(super) fn note_time(&mut self, journal: &mut Vec<Entry>, wall_ms: u64) {
+        if wall_ms > 0 {
+            journal.extend(self.reckoning.note(self.now, wall_ms).map(Entry::Skew));
         }
     }
 
-    pub(super) fn report(&mut self, slot: Slot, kind: ReportKind, position: Option<u64>) {
-        let meter = &mut self.meters[slot];
-        meter.pace.rate.measure(self.now, meter.counts.total);
-        let lead = self.lead(slot);
-        let meter = &mut self.meters[slot];
-        let mut report = meter.report(kind, lead);
-        if let Some(position) = position {
-            report.event = meter.event_at(position).filter(|event| event.end <= report.total);
+    pub(super) fn renew(&mut self, journal: &mut Vec<Entry>, generation: Generation) {
+        let Membership { identity, last_order, predecessor, .. } = &mut self.membership;
+        let old = Predecessor { generation: identity.generation, last_order: std::mem::take(last_order) };
+        if old.last_order > 0 && predecessor.replace(old) != Some(old) {
+            journal.push(Entry::Predecessor(Some(old)));
         }
-        let seq = self.send(Up::Report(report));
-        let meter = &mut self.meters[slot];
-        meter.said_in = self.sent_before + seq;
-        if meter.is_sealed() && meter.last_word == LastWord::Unsaid {
-            meter.last_word = LastWord::Sent(seq);
-        }
+        identity.generation = generation;
+        journal.push(Entry::Identity(identity.clone()));
     }
 
-    pub(super) fn send(&mut self, body: Up) -> u64 {
-        self.effects.messages.push(self.sequence.wrap(self.now.steady_us, body));
-        self.sequence.sent
+    /// The journal entries that bring back what is stored of this.
+    pub(super) fn entries(&self) -> [Entry; 4] {
+        let Membership { ref identity, predecessor, last_deletion, .. } = self.membership;
+        let skew = Entry::Skew(self.reckoning.skew_ms());
+        [Entry::Identity(identity.clone()), Entry::Predecessor(predecessor), Entry::LastDeletion(last_deletion), skew]
     }
 }

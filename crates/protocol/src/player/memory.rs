@@ -3,7 +3,9 @@
 use std::convert::Infallible;
 
 use super::disk::{Counts, Disk, Entry, Identity, Slot};
-use super::{Player, Recovery, Settings};
+use super::machine::Player;
+use super::recovery::Recovery;
+use super::settings::Settings;
 use crate::message::Generation;
 use crate::{Name, Now};
 

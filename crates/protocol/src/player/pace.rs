@@ -50,27 +50,17 @@ pub(super) struct Pace {
     samples: [(u64, u64); 2],
     /// The credit that the last order left.
     granted: u64,
-    pub rate: Rate,
-}
-
-/// How fast one meter has been counting over a longer stretch, which goes on from one window to the next.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Rate {
-    /// When the stretch began, or 0 before the first event, and the total then.
+    /// The rate is measured over a longer stretch, which goes on from one window to the next. This is when that began,
+    /// or 0 before the first event, and the total then.
     since: (u64, u64),
     per_s: f32,
     /// The size of the larger recent events.
     amount: f32,
 }
 
-impl Rate {
+impl Pace {
     pub fn note_event(&mut self, amount: u64) {
         self.amount = (amount as f32).max(0.9 * self.amount);
-    }
-
-    /// The total starts again, `by` lower.
-    pub fn rebase(&mut self, by: u64) {
-        self.since.1 = self.since.1.wrapping_sub(by);
     }
 
     pub fn measure(&mut self, now: Now, total: u64) {
@@ -86,20 +76,17 @@ impl Rate {
     }
 
     /// What is counted in `us` microseconds.
-    pub fn over(&self, us: u64) -> u64 {
+    pub fn counted_in(&self, us: u64) -> u64 {
         (f64::from(self.per_s) * us as f64 / 1e6) as u64
     }
-}
 
-impl Pace {
     fn is_started(&self) -> bool {
         self.samples[1].0 > 0
     }
 
     /// Starts on a new count, which leaves `counted` behind.
     pub fn restart(&mut self, counted: u64) {
-        *self = Self { rate: self.rate, ..Self::default() };
-        self.rate.rebase(counted);
+        (self.samples, self.granted, self.since.1) = (Default::default(), 0, self.since.1.wrapping_sub(counted));
     }
 
     pub fn note_order(&mut self, now: Now, total: u64, credit: u64) {
@@ -111,7 +98,7 @@ impl Pace {
     /// The credit that the meter will use while a request is answered.
     pub fn lead(&self, now: Now, total: u64, round_trip: RoundTrip) -> u64 {
         if !self.is_started() {
-            return self.rate.over(round_trip.estimate_us * ROUND_TRIPS_AHEAD);
+            return self.counted_in(round_trip.estimate_us * ROUND_TRIPS_AHEAD);
         }
         let (since_us, before) = self.samples[0];
         let elapsed_us = (now.steady_us - since_us).max(round_trip.estimate_us).max(1);

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::disk::Counts;
 use crate::message::Counted;
 
 /// Events of one amount, from the end of the run before to `end`. A run with an id is one event.
@@ -11,6 +12,29 @@ type Run = Counted;
 pub(super) struct Queue(VecDeque<Run>);
 
 impl Queue {
+    pub const EMPTY: Self = Self(VecDeque::new());
+
+    /// The queue of a sealed meter, from the events that the journal has. It has only those with ids, so the gaps come
+    /// back as nameless units. So does an event that the seal lies inside, as when a loss of power has spared a settle's
+    /// slot and not its entry.
+    pub fn restored(Counts { used, total, sealed_at, .. }: Counts, events: VecDeque<Counted>) -> Self {
+        let (mut queue, mut position, nameless) = (Self::EMPTY, used, |end| Counted { end, amount: 1, id: None });
+        for event in events.into_iter().filter(|event| event.end <= total && event.end != used && event.amount > 0) {
+            let start = event.end.saturating_sub(event.amount);
+            if start >= position && !sealed_at.is_some_and(|at| start < at && at < event.end) {
+                if start > position {
+                    queue.push(nameless(start), false);
+                }
+                position = event.end;
+                queue.push(event, false);
+            }
+        }
+        if total > position {
+            queue.push(nameless(total), false);
+        }
+        queue
+    }
+
     pub fn runs(&self) -> std::collections::vec_deque::Iter<'_, Run> {
         self.0.iter()
     }

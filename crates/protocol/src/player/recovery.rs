@@ -1,19 +1,20 @@
 //! Bringing a player back from its journal and its slots.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
+use std::collections::{BTreeMap, VecDeque};
 
+use super::admission::Admission;
 use super::backlog::Backlog;
-use super::dating::Schedules;
-use super::disk::{Closed, Counts, Date, Disk, Entry, Identity, Slot, StoredHold};
+use super::catalog::Catalog;
+use super::disk::{Counts, Date, Disk, Entry, Identity, MAX_TOTAL, Slot, StoredHold};
+use super::ended::EndedCounts;
+use super::holds::Holds;
 use super::ids::Ids;
-use super::lingering::Lingering;
-use super::meter::{MAX_TOTAL, Meter};
+use super::link::{Link, Membership};
+use super::machine::Player;
+use super::meter::Meter;
 use super::meters::Meters;
-use super::outage::Outage;
-use super::policy::Policies;
-use super::reckoning::Reckoning;
-use super::{Player, Settings, Stage};
+use super::settings::Settings;
+use super::trackers::Trackers;
 use crate::message::{Counted, Epoch, Predecessor};
 use crate::{Name, Now};
 
@@ -32,59 +33,32 @@ struct StoredMeter {
 }
 
 /// A player's state, folded from its journal.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Recovery {
     settings: Settings,
     identity: Option<Identity>,
-    catalog: Option<BTreeSet<Name>>,
     last_deletion: Option<u64>,
     predecessor: Option<Predecessor>,
-    policies: Policies,
-    schedules: Schedules,
     skew_ms: i64,
-    backlog: Backlog,
-    is_handed_over: bool,
-    rules: Option<Arc<str>>,
-    holds: BTreeMap<(Slot, Name), StoredHold>,
-    lingering: Lingering,
+    catalog: Catalog,
     meters: BTreeMap<Slot, StoredMeter>,
+    holds: BTreeMap<(Slot, Name), StoredHold>,
+    is_handed_over: bool,
+    ended: EndedCounts,
+    backlog: Backlog,
     ids: Ids,
-    closed: VecDeque<Closed>,
 }
 
 impl Recovery {
     /// Starts with an empty journal.
     pub fn new(settings: Settings) -> Self {
-        let (identity, catalog, meters, closed) = Default::default();
-        let mut ids = Ids::default();
-        (ids.capacity, ids.lifetime_s) = (settings.max_ids, settings.id_lifetime_s);
-        Self {
-            settings,
-            identity,
-            catalog,
-            last_deletion: None,
-            predecessor: None,
-            policies: Policies::default(),
-            schedules: Schedules::default(),
-            skew_ms: 0,
-            backlog: Backlog::default(),
-            is_handed_over: false,
-            rules: None,
-            holds: BTreeMap::new(),
-            lingering: Lingering::default(),
-            meters,
-            ids,
-            closed,
-        }
+        Self { settings, ids: Ids::new(settings.max_ids, settings.id_lifetime_s), ..Self::default() }
     }
 
     /// Takes the journal's next entry.
     pub fn apply(&mut self, entry: Entry) {
         match entry {
             Entry::Identity(identity) => self.identity = Some(identity),
-            Entry::Catalog(names) => self.catalog = Some(names.into_iter().collect()),
-            Entry::Defined(names) => self.catalog.get_or_insert_default().extend(names),
-            Entry::Deleted(name) => _ = self.catalog.get_or_insert_default().remove(&name),
             Entry::Meter { slot, tracker, epoch, forget_ms, counts } => {
                 let (events, date) = Default::default();
                 self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date });
@@ -107,30 +81,20 @@ impl Recovery {
                 meter.events.insert(place, event);
             }
             Entry::Counts(slot, counts) => self.apply_slot(slot, counts),
-            Entry::Id(id) => self.ids.insert(id),
-            Entry::ForgetIds(trackers) => self.ids.forget(&trackers),
-            Entry::Closed(closed) => self.closed.push_back(closed),
-            Entry::ClosedIn(closed, forget_ms) => {
-                self.closed.push_back(Closed { forget_ms: Some(forget_ms), ..closed })
-            }
-            Entry::ForgetTemplateIds(ids) => self.ids.forget_template(ids),
-            Entry::Predecessor(predecessor) => self.predecessor = predecessor,
-            Entry::Policies(names, policy) => self.policies.set(&names, policy),
-            Entry::Rules(rules) => self.rules = Some(rules),
-            Entry::Schedules(schedules) => self.schedules.set(schedules),
-            Entry::Skew(skew_ms) => self.skew_ms = skew_ms,
             Entry::Date(slot, date) => _ = self.meters.entry(slot).and_modify(|meter| meter.date = Some(date)),
+            Entry::Predecessor(predecessor) => self.predecessor = predecessor,
+            Entry::LastDeletion(number) => self.last_deletion = number,
+            Entry::Skew(skew_ms) => self.skew_ms = skew_ms,
             Entry::Dated(dated, forget_ms) => self.backlog.add(dated, forget_ms),
             Entry::DatedDelivered(number) => self.backlog.remove_up_to(number),
             Entry::HandedOver(is_handed_over) => self.is_handed_over = is_handed_over,
             Entry::Hold(hold) => _ = self.holds.insert((hold.slot, hold.id.clone()), hold),
             Entry::HoldEnded(slot, id) => _ = self.holds.remove(&(slot, id)),
-            Entry::Lingering { serial, count, forget_ms } => {
-                self.lingering.restore(serial, Closed { forget_ms: Some(forget_ms), ..count })
-            }
-            Entry::Lingered(epoch, serial) => self.lingering.remove(epoch, serial),
-            Entry::LastDeletion(number) => self.last_deletion = number,
-            Entry::Delivered(count) => _ = self.closed.drain(..count.min(self.closed.len())),
+            Entry::Id(_) | Entry::ForgetIds(_) | Entry::ForgetTemplateIds(_) => self.ids.apply(entry),
+            Entry::Catalog(_) | Entry::Defined(_) | Entry::Deleted(_) => self.catalog.apply(entry),
+            Entry::Policies(..) | Entry::Schedules(_) | Entry::Rules(_) => self.catalog.apply(entry),
+            Entry::Closed(_) | Entry::ClosedIn(..) | Entry::Delivered(_) => self.ended.apply(entry),
+            Entry::HeldCount { .. } | Entry::HeldCountClosed(..) => self.ended.apply(entry),
         }
     }
 
@@ -167,7 +131,7 @@ impl Recovery {
         };
         self.meters.values().all(meter_is_sound)
             && self.holds.values().all(hold_is_sound)
-            && self.lingering.last_serial() < MAX_SERIAL
+            && self.ended.last_serial() < MAX_SERIAL
     }
 
     /// The player, which has no credit but that of its holds. `last_serial` is the highest in any slot.
@@ -177,114 +141,31 @@ impl Recovery {
     /// If no entry gave an identity, and perhaps if the entries are not sound.
     pub fn finish<D: Disk>(mut self, now: Now, disk: D, last_order: u64, last_serial: u64) -> Player<D> {
         let identity = self.identity.expect("a journal starts with the identity");
-        self.ids.secret = identity.id_key;
-        let last_serial = last_serial.max(self.lingering.last_serial());
-        let mut player = Player {
-            settings: self.settings,
-            disk,
-            identity,
-            last_order,
-            predecessor: self.predecessor,
-            last_serial: self.meters.values().map(|meter| meter.counts.serial).fold(last_serial, u64::max),
-            catalog: self.catalog,
-            last_deletion: self.last_deletion,
-            listing: Default::default(),
-            meters: Meters::default(),
-            ids: self.ids,
-            closed: self.closed.into_iter().map(|closed| (closed, None)).collect(),
-            stage: Stage::Offline,
-            sequence: Default::default(),
-            patience_ms: None,
-            coordinator_revision: Default::default(),
-            round_trip: Default::default(),
-            timers: BTreeSet::new(),
-            idle_timers: BTreeSet::new(),
-            policies: self.policies,
-            schedules: self.schedules,
-            reckoning: Reckoning::new(now, self.skew_ms),
-            backlog: self.backlog,
-            rules: self.rules,
-            holds: Default::default(),
-            lingering: self.lingering,
-            groups: Default::default(),
-            sent_before: 0,
-            stirred: Default::default(),
-            outage: Some(Outage::Possible),
-            heard_us: now.steady_us,
-            leaving: None,
-            first_end_ms: u64::MAX,
-            next_forget_us: 0,
-            waiting: Default::default(),
-            now,
-            touched: self.meters.keys().copied().collect(),
-            entries: Vec::new(),
-            effects: Default::default(),
-        };
-        for (slot, stored) in self.meters {
-            let mut meter = stored.into_meter();
-            meter.defined = player.is_defined(&meter.tracker);
-            player.meters.insert(slot, meter);
+        self.ids.set_secret(identity.id_key);
+        let Self { settings, predecessor, last_deletion, .. } = self;
+        let serials = self.meters.values().map(|meter| meter.counts.serial).chain([self.ended.last_serial()]);
+        let mut meters = Meters::new(settings, disk, serials.fold(last_serial, u64::max));
+        for (slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date }) in self.meters {
+            // A slot is written a word at a time, so the process may have died between two of them.
+            let sealed_at = counts.sealed_at.unwrap_or(counts.total).min(counts.total);
+            let counts = Counts { used: counts.used.min(sealed_at), sealed_at: Some(sealed_at), ..counts };
+            let mut meter = Meter::new(tracker, epoch, forget_ms, counts, settings.ask_ahead);
+            meter.restore(events, date);
+            meter.look_up(&self.catalog);
+            meters.insert(slot, meter);
         }
-        player.holds.is_handed_over = self.is_handed_over;
-        self.holds.into_values().for_each(|hold| player.restore_hold(hold));
-        player
-    }
-}
-
-impl StoredMeter {
-    fn into_meter(self) -> Meter {
-        let Counts { serial, total, used, sealed_at } = self.counts;
-        // A slot is written a word at a time, so the process may have died between two of them.
-        let sealed_at = sealed_at.unwrap_or(total).min(total);
-        let counts = Counts { serial, total, used: used.min(sealed_at), sealed_at: Some(sealed_at) };
-        let has_told_pins = self.epoch != Epoch::NONE;
-        let mut meter =
-            Meter { touched: true, has_told_pins, ..Meter::new(self.tracker, self.epoch, self.forget_ms, counts) };
-        meter.date = self.date.filter(|_| total > sealed_at).map(Box::new);
-
-        // Of the queue, only events with ids are in the journal. The gaps between them come back as nameless units.
-        // So does an event that the seal lies inside, as when a loss of power has spared a settle's slot and not its entry.
-        let nameless = |end| Counted { end, amount: 1, id: None };
-        let mut position = counts.used;
-        for event in self.events.into_iter().filter(|event| event.end <= total && event.amount > 0) {
-            let start = event.end.saturating_sub(event.amount);
-            if event.end == counts.used {
-                meter.covered = Some(event);
-            } else if start >= position && !(start + 1..event.end).contains(&sealed_at) {
-                if start > position {
-                    meter.queue.push(nameless(start), false);
-                }
-                position = event.end;
-                meter.queue.push(event, false);
-            }
+        let mut holds = Holds::new(settings.max_holds, self.is_handed_over);
+        for hold in self.holds.into_values() {
+            let meter = &mut meters[hold.slot];
+            let is_in_meter = hold.tie.is_some_and(|tie| tie.serial == meter.counts().serial);
+            let pin = is_in_meter.then(|| meter.credit_mut().restore_pin(hold.amount));
+            meter.seal();
+            hold.tie.inspect(|&tie| self.ended.restore_pin(tie, hold.amount));
+            meters.add_handle(hold.slot);
+            holds.add(now, hold, pin);
         }
-        if total > position {
-            meter.queue.push(nameless(total), false);
-        }
-        meter
-    }
-}
-
-impl<D: Disk> Player<D> {
-    /// The shortest journal that brings this player back, given its slots. Call it just after a flush.
-    pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
-        let catalog = self.catalog.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
-        [
-            Entry::Identity(self.identity.clone()),
-            Entry::Predecessor(self.predecessor),
-            Entry::LastDeletion(self.last_deletion),
-            Entry::Skew(self.reckoning.skew_ms()),
-            self.schedules.entry(),
-        ]
-        .into_iter()
-        .chain(catalog)
-        .chain(self.policies.entries())
-        .chain(self.rules.clone().map(Entry::Rules))
-        .chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)))
-        .chain(self.lingering.entries())
-        .chain(self.backlog.entries())
-        .chain(self.holds.entries())
-        .chain(self.ids.entries())
-        .chain(self.closed.iter().map(|(closed, _)| closed.clone().into()))
+        let link = Link::new(now, Membership { identity, last_order, predecessor, last_deletion }, self.skew_ms);
+        let trackers = Trackers::new(self.catalog, meters, holds, self.ended, self.backlog);
+        Player::new(link, trackers, Admission::new(self.ids, settings.max_waiting))
     }
 }

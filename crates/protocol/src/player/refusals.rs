@@ -1,12 +1,10 @@
-//! What a meter has refused. The number rides on other reports, and only an alarm is worth a message of its own.
+//! What a meter has refused. The number goes out with other reports, and only an alarm is worth a message of its own.
 
-use super::Outcome;
-use super::meter::Meter;
 use crate::Name;
 use crate::message::Refusal;
 
 /// The refusals that the coordinator has yet to hear of.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(super) struct Refusals {
     count: u64,
     /// The one that an alarm waits for. Every report repeats it until an order says that none does.
@@ -14,44 +12,31 @@ pub(super) struct Refusals {
     is_first_told: bool,
 }
 
-impl Meter {
-    /// Whether the meter's own holds leave no room for `amount`, whatever credit may come.
-    pub fn is_held_out(&self, amount: u64) -> bool {
-        self.held() > 0 && self.can_never_fit(amount.saturating_add(self.held()))
-    }
+impl Refusals {
+    pub const NONE: Self = Self { count: 0, first: None, is_first_told: false };
 
-    /// Takes note of an acquire that was not admitted, or would not have been. Returns what its caller is to hear.
-    pub fn refuse(&mut self, outcome: Outcome, amount: u64, id: Option<&Name>) -> Outcome {
-        let outcome = if outcome == Outcome::Unavailable && self.is_held_out(amount) { Outcome::Held } else { outcome };
-        if matches!(outcome, Outcome::Exhausted | Outcome::Held) {
-            let refusals = self.refusals.get_or_insert_default();
-            refusals.count += 1;
-            if outcome == Outcome::Exhausted && self.terms.awaits_refusal {
-                refusals.first.get_or_insert_with(|| Refusal { id: id.cloned() });
-            }
+    pub fn add(&mut self, id: Option<&Name>, is_awaited: bool) {
+        self.count += 1;
+        if is_awaited {
+            self.first.get_or_insert_with(|| Refusal { id: id.cloned() });
         }
-        outcome
     }
 
-    pub fn has_refusal_news(&self) -> bool {
-        self.refusals.as_ref().is_some_and(|it| it.first.is_some() && !it.is_first_told)
+    pub fn has_untold(&self) -> bool {
+        self.count > 0
     }
 
-    pub fn has_untold_refusals(&self) -> bool {
-        self.refusals.as_ref().is_some_and(|it| it.count > 0)
+    pub fn has_untold_first(&self) -> bool {
+        self.first.is_some() && !self.is_first_told
     }
 
     /// The refusals, for a report.
-    pub fn tell_refusals(&mut self) -> (u64, Option<Refusal>) {
-        let Some(refusals) = self.refusals.take() else { return (0, None) };
-        let again = |first| Box::new(Refusals { count: 0, first: Some(first), is_first_told: true });
-        self.refusals = refusals.first.clone().map(again);
-        (refusals.count, refusals.first)
+    pub fn tell(&mut self) -> (u64, Option<Refusal>) {
+        self.is_first_told = self.first.is_some();
+        (std::mem::take(&mut self.count), self.first.clone())
     }
 
-    /// No alarm waits for a refusal.
-    pub fn forget_first_refusal(&mut self) {
-        let count = self.refusals.take().map_or(0, |it| it.count);
-        self.refusals = (count > 0).then(|| Box::new(Refusals { count, ..Refusals::default() }));
+    pub fn forget_first(&mut self) {
+        (self.first, self.is_first_told) = (None, false);
     }
 }

@@ -3,22 +3,37 @@
 use std::collections::BTreeSet;
 
 use super::disk::Slot;
+use super::meter::{Meter, Waiter};
 
-/// How many acquires wait, in all and on each tracker.
+/// How many acquires wait, in all and on each tracker. The waiters themselves are in their meters.
 #[derive(Debug, Default)]
 pub(super) struct WaitingRoom {
-    pub total: usize,
+    total: usize,
     by_length: BTreeSet<(usize, Slot)>,
 }
 
 impl WaitingRoom {
-    /// The number of the slot's waiters has gone from `before` to `after`.
-    pub fn note(&mut self, slot: Slot, before: usize, after: usize) {
-        self.total = self.total + after - before;
-        self.by_length.remove(&(before, slot));
-        if after > 0 {
-            self.by_length.insert((after, slot));
+    pub fn len(&self) -> usize {
+        self.total
+    }
+
+    pub fn enter(&mut self, slot: Slot, meter: &mut Meter, waiter: Waiter) {
+        self.by_length.remove(&(meter.waiters().len(), slot));
+        meter.waiters_mut().push_back(waiter);
+        self.by_length.insert((meter.waiters().len(), slot));
+        self.total += 1;
+    }
+
+    pub fn leave(&mut self, slot: Slot, meter: &mut Meter, place: usize) -> Waiter {
+        let waiters = meter.waiters_mut();
+        self.by_length.remove(&(waiters.len(), slot));
+        let waiter = waiters.remove(place).expect("the caller has seen it");
+        match waiters.len() {
+            0 => waiters.shrink_to_fit(),
+            length => _ = self.by_length.insert((length, slot)),
         }
+        self.total -= 1;
+        waiter
     }
 
     /// The slot that must give a place up when the room is full, to one that has `waiters`. That is the slot with the

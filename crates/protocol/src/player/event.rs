@@ -1,9 +1,35 @@
-//! The trackers and amounts of one event.
+//! What a caller says of an event: its operation, its trackers and amounts, and how long it waits.
 
 use crate::Name;
 
 /// How many trackers one event may name.
 pub const MAX_PARTS: usize = 16;
+
+/// What an event asks for. Ids are remembered apart for each, and the numbers are part of their stored hashes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operation {
+    /// Count the amount only if it fits.
+    Acquire = 0,
+    /// Count it in any case.
+    Record = 1,
+    /// Hold the amount if it fits.
+    Reserve = 2,
+    /// Count the amount in the place of a hold.
+    Settle = 3,
+}
+
+/// Names a waiting acquire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// How long an acquire will wait, and how to answer it then.
+#[derive(Clone, Copy, Debug)]
+pub struct Wait {
+    /// Names it when it is answered or cancelled.
+    pub ticket: Ticket,
+    /// By the steady clock. It is never counted after this.
+    pub deadline_us: u64,
+}
 
 /// What an event means to one tracker.
 #[derive(Clone, Debug, PartialEq, Eq)]
