@@ -213,9 +213,10 @@ impl World<'_> {
             self.checker.allow_doubt();
         }
         let shell = &self.players[player];
-        let Some(connection) = shell.connection.filter(|_| self.now_us - shell.heard_us >= PATIENCE_US) else {
+        let Some(connection) = shell.connection else { return Ok(()) };
+        if self.now_us - shell.heard_us < PATIENCE_US {
             return Ok(());
-        };
+        }
         self.break_connection(connection);
         self.drop_link(player)
     }
@@ -230,8 +231,10 @@ impl World<'_> {
 
     pub fn deliver_down(&mut self, connection: usize) -> Verdict {
         let player = self.connections[connection].player;
-        let item = self.connections[connection].down.pop_front();
-        let Some(item) = item.filter(|_| self.players[player].connection == Some(connection)) else { return Ok(()) };
+        let Some(item) = self.connections[connection].down.pop_front() else { return Ok(()) };
+        if self.players[player].connection != Some(connection) {
+            return Ok(());
+        }
         self.log(format_args!("p{player} <-{connection}- {item:?}"));
         let (message, origin) = match item {
             Downward::Message(message, origin) => (message, origin),
@@ -245,7 +248,8 @@ impl World<'_> {
         // A read tells a player nothing of a count in which it has no part.
         let is_onlooker = matches!(&message.body, Down::Order(order)
             if order.kind == OrderKind::Read && order.limit == 0 && self.machine(player).find(&order.tracker).is_none());
-        let heard = is_new.then(|| Heard { body: message.body.clone(), origin: origin.filter(|_| !is_onlooker) });
+        let origin = if is_onlooker { None } else { origin };
+        let heard = is_new.then(|| Heard { body: message.body.clone(), origin });
         if matches!(message.body, Down::Listed { heard: Some(_), .. }) {
             self.note("link resumed");
         }

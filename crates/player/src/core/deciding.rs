@@ -117,15 +117,17 @@ impl Core {
     ) -> Result<(), Error> {
         let is_open = self.apply(|state, now| {
             let are_settles = || events.as_ref().iter().all(|event| matches!(event, Event::Settle { .. }));
-            let is_open = state.drain_ends.is_none() && (!state.takes_only_settles || are_settles());
-            for event in events.into_iter().filter(|_| is_open) {
+            if state.drain_ends.is_some() || (state.takes_only_settles && !are_settles()) {
+                return false;
+            }
+            for event in events {
                 each(state.begin(now, event, timeout).map_err(|parked| Waiting {
                     core: self,
                     parked,
                     is_answered: false,
                 }));
             }
-            is_open
+            true
         })?;
         if is_open { Ok(()) } else { Err(Error::new(ErrorKind::Closed, "the player is closed")) }
     }

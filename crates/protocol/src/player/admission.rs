@@ -167,6 +167,7 @@ impl Admission {
         let place = trackers[slot].waiters().iter().position(|waiter| waiter.wait.ticket == ticket)?;
         let was_in_turn = trackers[slot].is_in_turn(link, &trackers[slot].waiters()[place]);
         self.dismiss(trackers, link, (slot, place), Outcome::Unavailable);
+        // The caller is here to take its answer, so that does not go out with the others.
         let answer = self.answers.pop().map(|(_, answer)| answer);
         // One that was not in turn has held nobody up, and thousands of those may time out together.
         if was_in_turn || trackers[slot].waiters().is_empty() {
@@ -261,7 +262,7 @@ impl Admission {
     pub fn settle(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link, parts: &Parts, id: &Name) -> Answer {
         let mut unsettled = Vec::with_capacity(parts.len());
         for (place, part) in (0..).zip(parts.iter()) {
-            match self.slot_to_settle(trackers, part, id) {
+            match self.to_settle(trackers, part, id) {
                 Ok(slot) => unsettled.extend(slot.map(|slot| (slot, part.amount))),
                 Err(outcome) => return Answer { part: place, ..outcome.into() },
             }
@@ -290,13 +291,8 @@ impl Admission {
         }))
     }
 
-    /// `None` if the part is already settled. A hold can be settled even once its tracker is deleted.
-    fn slot_to_settle(
-        &self,
-        trackers: &mut Trackers<impl Disk>,
-        it: &Part,
-        id: &Name,
-    ) -> Result<Option<Slot>, Outcome> {
+    /// The part's slot, unless it is already settled. A hold can be settled even once its tracker is deleted.
+    fn to_settle(&self, trackers: &mut Trackers<impl Disk>, it: &Part, id: &Name) -> Result<Option<Slot>, Outcome> {
         let slot = trackers.meters().find(&it.tracker).filter(|&slot| trackers.holds().get(slot, id).is_some());
         match self.ids.amount(&it.tracker, Operation::Settle, id) {
             _ if slot.is_some() => Ok(slot),

@@ -10,6 +10,14 @@ use crate::message::{Policy, Schedule};
 use crate::name::resolve;
 use crate::window::Window;
 
+/// The first list of a link, as it arrives.
+#[derive(Debug, Default)]
+pub(super) struct Listing {
+    pub list: Catalog,
+    /// The names that were deleted while the player was away, and are in use again.
+    pub reborn: BTreeSet<Name>,
+}
+
 /// Which trackers exist, as far as the player knows.
 #[derive(Debug, Default)]
 pub struct Catalog {
@@ -61,7 +69,7 @@ impl Catalog {
         names.take_while(|name| template.matches(name)).filter(move |&name| name != template)
     }
 
-    /// Whether the tracker's life has gone on, given the names that were deleted and are in use again.
+    /// Whether the tracker's life has gone on, given the names that are `reborn`. `None` if no name defines it.
     pub(super) fn lives_on(&self, tracker: &str, reborn: &BTreeSet<Name>) -> Option<bool> {
         let is_listed = |name: &str| self.names.as_ref().is_some_and(|names| names.contains(name));
         resolve(tracker, |name| if reborn.contains(name) { Some(false) } else { is_listed(name).then_some(true) })

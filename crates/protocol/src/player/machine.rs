@@ -1,10 +1,8 @@
 //! The player itself, which routes each input to its parts.
 
-use std::collections::BTreeSet;
-
 use super::admission::{Admission, Event};
 use super::answer::{Answer, Outcome, Standing};
-use super::catalog::Catalog;
+use super::catalog::{Catalog, Listing};
 use super::disk::{Disk, Entry, Slot};
 use super::event::{Operation, Parts, Ticket, Wait};
 use super::goodbye::Goodbye;
@@ -26,8 +24,7 @@ pub struct Player<D> {
     link: Link,
     trackers: Trackers<D>,
     admission: Admission,
-    /// The first list of a link as it arrives, and the names in it that were deleted and are in use again.
-    listing: (Catalog, BTreeSet<Name>),
+    listing: Listing,
     goodbye: Option<Goodbye>,
     effects: Effects,
 }
@@ -85,7 +82,8 @@ impl<D: Disk> Player<D> {
 
     /// The credit that the coordinator takes the player to hold, used or not, over all trackers.
     pub fn credit_held(&self) -> u64 {
-        self.trackers.meters().iter().map(|(_, meter)| meter.unsettled()[0]).fold(0, u64::saturating_add)
+        let held = self.trackers.meters().iter().map(|(_, it)| it.credit().limit().saturating_sub(it.reported()));
+        held.fold(0, u64::saturating_add)
     }
 
     /// What has been counted with no credit and never reported, over all trackers.
@@ -113,10 +111,8 @@ impl<D: Disk> Player<D> {
     /// When [`Player::tick`] is next due, by the steady clock.
     pub fn next_tick_us(&self) -> Option<u64> {
         let holds = self.trackers.holds().by_expiry().first().map(|&(at_us, ..)| at_us);
-        [self.trackers.meters().next_timer_us(), holds, self.admission.groups().next_timer_us()]
-            .into_iter()
-            .flatten()
-            .min()
+        let timers = [self.trackers.meters().next_timer_us(), holds, self.admission.groups().next_timer_us()];
+        timers.into_iter().flatten().min()
     }
 
     /// Ends the credit of windows that are over, and the pins whose time is up, and gives idle credit back.
@@ -297,13 +293,13 @@ impl<D: Disk> Player<D> {
         if !is_new {
             return Ok(());
         }
-        let Self { link, trackers, admission, listing: (list, reborn), effects, .. } = self;
+        let Self { link, trackers, admission, listing: Listing { list, reborn }, effects, .. } = self;
         match (link.stage(), message.body) {
             (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers, revision }) => {
                 trackers.join(max_trackers, link.join(cluster, patience_ms, revision)?);
                 self.listing = Default::default();
             }
-            (Stage::Greeting, _) => return Err(OUT_OF_TURN),
+            (Stage::Greeting, _) => return Err(Violation("a message comes before the welcome")),
             (Stage::Listing, Down::Defined(names)) => {
                 list.apply(Entry::Defined(names));
                 // A long list on a slow link must not look like silence.
@@ -320,7 +316,9 @@ impl<D: Disk> Player<D> {
                 self.change_catalog(Entry::Schedules(schedules));
             }
             (Stage::Listing, Down::Listed { last_deletion, heard, freed_to_ms }) => {
-                freed_to_ms.inspect(|_| link.note_order());
+                if freed_to_ms.is_some() {
+                    link.note_order();
+                }
                 admission.confirm_holds(trackers, link, freed_to_ms.unwrap_or(0));
                 link.note_deletion(trackers.journal(), last_deletion);
                 self.resynchronise(heard);
@@ -362,7 +360,7 @@ impl<D: Disk> Player<D> {
                 effects.peeks.push((tracker, standing));
             }
             (Stage::Synced, Down::Quiet) => effects.quiet = Some(message.ack),
-            _ => return Err(OUT_OF_TURN),
+            _ => return Err(Violation("a message is out of turn")),
         }
         self.goodbye.iter_mut().for_each(|goodbye| goodbye.send_if_due(&mut self.trackers, &mut self.link));
         Ok(())
@@ -370,14 +368,13 @@ impl<D: Disk> Player<D> {
 
     /// A first list is gathered apart, and takes effect when it is whole.
     fn change_catalog(&mut self, entry: Entry) {
-        if self.link.is_linked() { self.trackers.change_catalog(entry) } else { self.listing.0.apply(entry) }
+        if self.link.is_linked() { self.trackers.change_catalog(entry) } else { self.listing.list.apply(entry) }
     }
 
     fn resynchronise(&mut self, heard: Option<u64>) {
         let Self { link, trackers, admission, listing, goodbye, effects } = self;
-        let (list, reborn) = std::mem::take(listing);
         link.note_listed();
-        effects.dropped.extend(trackers.relist(link, admission.ids_mut(), list, reborn));
+        effects.dropped.extend(trackers.relist(link, admission.ids_mut(), std::mem::take(listing)));
         if let Some(goodbye) = goodbye {
             *goodbye = Goodbye::new(trackers, link);
             goodbye.send_if_due(trackers, link);
@@ -435,5 +432,3 @@ impl<D: Disk> Player<D> {
         Ok(())
     }
 }
-
-const OUT_OF_TURN: Violation = Violation("a message is out of turn");

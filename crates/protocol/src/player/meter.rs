@@ -98,7 +98,6 @@ pub(super) struct Meter {
     covered: Option<Counted>,
     /// The amount of an acquire that would not wait. Credit for it is asked for once, for the next to use.
     impatient_amount: u64,
-    /// The highest total reported.
     reported: u64,
     /// The last message about this meter, counted over all links.
     reported_in: u64,
@@ -274,10 +273,9 @@ impl Meter {
         !self.awaits_order && (self.epoch == Epoch::NONE || self.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms))
     }
 
-    /// The credit that the coordinator takes the meter to hold, and what was counted with none and never reported.
-    pub fn unsettled(&self) -> [u64; 2] {
-        let known = self.reported.max(self.credit.used());
-        [self.credit.limit().saturating_sub(self.reported), self.total.saturating_sub(known)]
+    /// The highest total reported.
+    pub fn reported(&self) -> u64 {
+        self.reported
     }
 
     pub fn answer(&self, now: Now, outcome: Outcome) -> Answer {
@@ -304,7 +302,7 @@ impl Meter {
 
     /// Whether an acquire that is about to be admitted with no credit does not fit. If so, it counts as a refusal.
     pub fn would_refuse(&mut self, now: Now, amount: u64, id: Option<&Name>) -> bool {
-        self.can_never_fit(amount) && self.refuse(now, Outcome::Exhausted, amount, id).outcome == Outcome::Exhausted
+        self.can_never_fit(amount).then(|| self.refuse(now, Outcome::Exhausted, amount, id)).is_some()
     }
 
     pub fn note_impatient(&mut self, amount: u64) {

@@ -31,7 +31,9 @@ impl RoundTrip {
     }
 
     pub fn note_ack(&mut self, now: Now, ack: u64, is_order: bool) {
-        if let Some((_, sent_us)) = self.probe.take_if(|&mut (seq, _)| ack >= seq).filter(|_| is_order) {
+        if let Some((_, sent_us)) = self.probe.take_if(|&mut (seq, _)| ack >= seq)
+            && is_order
+        {
             let sample_us = (now.steady_us - sent_us).min(LONGEST_ROUND_TRIP_US);
             self.estimate_us = sample_us.max(self.estimate_us - self.estimate_us / 8);
         }

@@ -14,6 +14,8 @@ pub(super) struct Writes {
     pub journal: Vec<Entry>,
     /// Each slot with its counts and the headroom of its lane.
     pub slots: Vec<(Slot, Counts, u64)>,
+    /// The last order that this generation has seen.
+    pub last_order: Option<(Generation, u64)>,
     pub must_sync: bool,
 }
 
@@ -40,18 +42,12 @@ pub struct Effects {
 pub struct Ready<'a, D> {
     disk: &'a mut D,
     writes: &'a mut Writes,
-    last_order: (Generation, u64),
     effects: Effects,
 }
 
 impl<'a, D: Disk> Ready<'a, D> {
-    pub(super) fn new(
-        disk: &'a mut D,
-        writes: &'a mut Writes,
-        last_order: (Generation, u64),
-        effects: Effects,
-    ) -> Self {
-        Self { disk, writes, last_order, effects }
+    pub(super) fn new(disk: &'a mut D, writes: &'a mut Writes, effects: Effects) -> Self {
+        Self { disk, writes, effects }
     }
 
     /// Makes the writes, opens the lanes again, and puts the messages into `outbox`. Returns the other effects.
@@ -66,7 +62,7 @@ impl<'a, D: Disk> Ready<'a, D> {
     }
 
     pub(super) fn store(self) -> Result<Effects, D::Error> {
-        let Writes { journal, slots, must_sync } = self.writes;
+        let Writes { journal, slots, last_order, must_sync } = self.writes;
         // The journal goes first, because a count that was stored without its id would be counted again on a retry.
         if !journal.is_empty() {
             self.disk.append(journal)?;
@@ -75,7 +71,7 @@ impl<'a, D: Disk> Ready<'a, D> {
         }
         slots.drain(..).try_for_each(|(slot, counts, headroom)| self.disk.publish(slot, counts, headroom))?;
         slots.shrink_to(1024);
-        self.disk.note_order(self.last_order.0, self.last_order.1);
+        last_order.iter().for_each(|&(generation, seq)| self.disk.note_order(generation, seq));
         Ok(Effects { must_sync: std::mem::take(must_sync), ..self.effects })
     }
 }

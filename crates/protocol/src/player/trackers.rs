@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use super::answer::Outcome;
 use super::backlog::Backlog;
-use super::catalog::Catalog;
+use super::catalog::{Catalog, Listing};
 use super::credit::Pin;
 use super::disk::{Date, Disk, Entry, Slot, StoredHold, TemplateIds, Tie};
 use super::ended::EndedCounts;
@@ -68,7 +68,8 @@ impl<D: Disk> Trackers<D> {
 
     pub fn ready(&mut self, link: &Link, effects: Effects) -> Ready<'_, D> {
         self.meters.publish(&mut self.writes.slots);
-        Ready::new(self.meters.disk_mut(), &mut self.writes, (link.generation(), link.membership().last_order), effects)
+        self.writes.last_order = Some((link.generation(), link.membership().last_order));
+        Ready::new(self.meters.disk_mut(), &mut self.writes, effects)
     }
 
     /// Takes the coordinator's cap on trackers, and the entry that says that the player has joined its first cluster.
@@ -143,7 +144,9 @@ impl<D: Disk> Trackers<D> {
 
     /// Counts an event, and remembers its id.
     pub fn count_once(&mut self, link: &Link, ids: &mut Ids, op: Operation, slot: Slot, amount: u64, id: Option<Name>) {
-        id.as_ref().inspect(|id| self.remember(link, ids, op, slot, amount, id));
+        if let Some(id) = &id {
+            self.remember(link, ids, op, slot, amount, id);
+        }
         self.count(link, slot, amount, id);
     }
 
@@ -409,13 +412,7 @@ impl<D: Disk> Trackers<D> {
     }
 
     /// Takes a link's first list, and voids what was deleted while the player was away. Returns what is dropped.
-    pub fn relist(
-        &mut self,
-        link: &mut Link,
-        ids: &mut Ids,
-        list: Catalog,
-        reborn: BTreeSet<Name>,
-    ) -> Vec<(Name, u64)> {
+    pub fn relist(&mut self, link: &mut Link, ids: &mut Ids, Listing { list, reborn }: Listing) -> Vec<(Name, u64)> {
         let ((names, has_changed), mut dropped) = (self.catalog.adopt(&mut self.writes.journal, list), Vec::new());
         if !has_changed && reborn.is_empty() {
             return dropped;
@@ -501,11 +498,9 @@ impl<D: Disk> Trackers<D> {
     pub fn note_synced(&mut self, link: &mut Link) {
         self.backlog.send(link);
         self.ended.send_closed(link);
-        let is_due =
-            |(slot, it): (_, &Meter)| (self.meters.is_needed(slot) || it.request_due(0).is_some()).then_some(slot);
-        Vec::from_iter(self.meters.iter().filter_map(is_due))
-            .into_iter()
-            .for_each(|it| self.update_and_report(link, it));
+        let due = self.meters.iter().filter(|&(slot, it)| self.meters.is_needed(slot) || it.request_due(0).is_some());
+        let slots: Vec<_> = due.map(|(slot, _)| slot).collect();
+        slots.into_iter().for_each(|slot| self.update_and_report(link, slot));
     }
 
     /// Drops what the coordinator has stored. After a goodbye the closed counts stay, to be sent once more.
@@ -532,7 +527,8 @@ impl<D: Disk> Trackers<D> {
     }
 
     pub fn unreported(&self) -> u64 {
-        self.meters.iter().map(|(_, meter)| meter.unsettled()[1]).fold(self.backlog.total(), u64::saturating_add)
+        let unreported = |it: &Meter| it.counts().total.saturating_sub(it.reported().max(it.credit().used()));
+        self.meters.iter().map(|(_, meter)| unreported(meter)).fold(self.backlog.total(), u64::saturating_add)
     }
 
     /// The journal entries that bring all this back.
