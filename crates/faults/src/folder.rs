@@ -53,6 +53,11 @@ pub(super) struct Folder {
     journal: Vec<Entry>,
     /// The journal's length at the last sync, and after each later append.
     lengths: Versions<usize>,
+    /// That length at the last sync, which a loss of power leaves as it was.
+    synced: usize,
+    syncs: u64,
+    /// The next start follows a loss of power that may have cost writes.
+    is_in_doubt: bool,
     slots: Vec<StoredSlot>,
     order: Versions<(Generation, u64)>,
     sync_mode: bool,
@@ -72,6 +77,9 @@ impl Folder {
         Self {
             journal,
             lengths,
+            synced: 1,
+            syncs: 0,
+            is_in_doubt: false,
             slots: Vec::new(),
             order,
             sync_mode,
@@ -94,12 +102,14 @@ impl Folder {
     }
 
     pub fn sync(&mut self) {
+        (self.synced, self.syncs) = (self.journal.len(), self.syncs + 1);
         self.lengths.sync();
         self.order.sync();
         self.slots.iter_mut().for_each(|slot| slot.counts.sync());
     }
 
     pub fn lose_power(&mut self, random: &mut Pcg64Mcg) {
+        self.is_in_doubt = !self.sync_mode;
         self.lengths.lose_power(random);
         self.journal.truncate(self.lengths.latest());
         self.order.lose_power(random);
@@ -108,13 +118,18 @@ impl Folder {
 
     /// Replaces the journal durably, and leaves the slots as unsynced as they were.
     pub fn replace_journal(&mut self, entries: Vec<Entry>) {
+        (self.synced, self.syncs) = (entries.len(), self.syncs + 1);
         (self.lengths, self.journal) = (Versions(vec![entries.len()]), entries);
     }
 
     pub fn recover(mut self, now: Now, settings: Settings) -> Player<Self> {
         (self.tear, self.kept_nameless) = (None, false);
         let mut recovery = Recovery::new(settings);
-        self.journal.iter().for_each(|entry| recovery.apply(entry.clone()));
+        self.journal[..self.synced].iter().for_each(|entry| recovery.apply(entry.clone()));
+        if std::mem::take(&mut self.is_in_doubt) {
+            recovery.pass_last_sync();
+        }
+        self.journal[self.synced..].iter().for_each(|entry| recovery.apply(entry.clone()));
         for (index, slot) in (0..).zip(&mut self.slots) {
             recovery.apply_slot(Slot(index), slot.counts.latest());
             (slot.headroom, slot.counted) = (0, 0);
@@ -146,6 +161,10 @@ impl Disk for Folder {
             slot.headroom = 0;
             std::mem::take(&mut slot.counted)
         })
+    }
+
+    fn syncs_begun(&self) -> u64 {
+        self.syncs
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Infallible> {

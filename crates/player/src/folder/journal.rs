@@ -94,12 +94,13 @@ impl Journal {
         Ok(journal)
     }
 
-    /// Hands each frame's entries to `apply`. Everything up to `known` must be whole, and a torn tail after it is cut.
+    /// Hands each frame's entries to `apply`, with whether the frame lies past `known`. Everything up to there must be
+    /// whole, and a torn tail after it is cut.
     pub fn read(
         folder: &Path,
         version: u32,
         known: Position,
-        mut apply: impl FnMut(Vec<Entry>),
+        mut apply: impl FnMut(Vec<Entry>, bool),
     ) -> Result<Self, Problem> {
         let file = OpenOptions::new().read(true).write(true).open(folder.join("journal"))?;
         let size = file.metadata()?.len();
@@ -114,7 +115,7 @@ impl Journal {
         let (mut length, mut buffer) = (HEADER_BYTES as u64, Vec::new());
         while let Some(entries) = read_frame(&mut reader, size - length, &mut buffer)? {
             length += (FRAME_HEADER_BYTES + buffer.len()) as u64;
-            apply(entries);
+            apply(entries, length > required);
         }
         if length < required {
             return Err(Problem::Damaged("the journal is cut short, or fails its checksum"));

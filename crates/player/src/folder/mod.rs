@@ -65,6 +65,7 @@ pub(crate) struct Folder {
     fsync: bool,
     /// The counts file's last sync, and what its header said then.
     last_sync: Cell<Option<(Instant, [u64; 5])>>,
+    syncs_begun: Cell<u64>,
     /// A compaction is put off, since no file could be opened.
     lacks_files: bool,
 }
@@ -74,6 +75,10 @@ impl Disk for Folder {
 
     fn close_lane(&mut self, slot: Slot) -> u64 {
         if self.fsync { 0 } else { self.counts.close_lane(slot) }
+    }
+
+    fn syncs_begun(&self) -> u64 {
+        self.syncs_begun.get()
     }
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Error> {
@@ -125,6 +130,7 @@ impl Folder {
     pub fn sync_job(&self) -> impl FnOnce() -> Result<(), Error> + use<> {
         let (path, counts, must_sync_counts) = (self.path.clone(), self.counts.clone(), self.must_sync_counts());
         let (journal, position) = (self.journal.file.clone(), self.journal.position());
+        self.syncs_begun.update(|syncs| syncs + 1);
         move || {
             let sync = || {
                 if counts.get(Header::Synced) != position.0 {
@@ -162,6 +168,7 @@ impl Folder {
             draft => draft.map_err(|cause| error(&folder.path, cause))?,
         };
         folder.lacks_files = false;
+        folder.syncs_begun.update(|syncs| syncs + 1);
         let folder = machine.disk();
         let journal = Journal::write(draft, VERSION, Some(&folder.journal), machine.snapshot());
         let folder = machine.disk_mut();

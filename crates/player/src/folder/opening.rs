@@ -91,7 +91,10 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let mut unpublished = BTreeSet::new();
     // A start that lost its power before it was noted looks like a clean stop, after which the two positions are equal.
     let known = Position(counts.get(if may_be_stale || !was_running { Header::Synced } else { Header::Written }));
-    let journal = Journal::read(path, VERSION, known, |entries| {
+    let journal = Journal::read(path, VERSION, known, |entries, is_past_known| {
+        if is_past_known && may_be_stale && !was_fsync {
+            recovery.pass_last_sync();
+        }
         // The process may have died between its last frame and the slots that go with it.
         unpublished = entries
             .iter()
@@ -135,7 +138,8 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let is_noted = counts.get(Header::Generation) == identity.generation.0;
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());
     let is_in_doubt = is_copy || (has_rebooted && !was_fsync);
-    let folder = Folder { path: path.to_owned(), counts, journal, fsync, last_sync: None.into(), lacks_files: false };
+    let (path, last_sync, syncs_begun) = (path.to_owned(), None.into(), 0.into());
+    let folder = Folder { path, counts, journal, fsync, last_sync, syncs_begun, lacks_files: false };
     Ok((recovery.finish(host::now(), folder, last_order, last_serial), is_in_doubt))
 }
 

@@ -38,8 +38,8 @@ pub fn order(kind: OrderKind) -> Down {
     })
 }
 
-/// Plays the coordinator's part up to a grant of 1,000. Returns the player's generation, and its reports.
-pub fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
+/// Plays the coordinator's part until the player is in step, which takes four messages.
+pub fn greet(machine: &mut Machine) -> Generation {
     let now = Default::default();
     let hello = machine.connect(now, 1);
     let welcome =
@@ -49,15 +49,20 @@ pub fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
         Down::Defined(vec![name("t")]),
         Down::Listed { last_deletion: None, heard: None, freed_to_ms: None },
         Down::Synced,
-        order(OrderKind::Grant),
     ]) {
         machine.receive(now, Envelope { seq, ack: 0, clock_us: 0, body }).unwrap();
     }
+    hello.generation
+}
+
+/// Goes on to a grant of 1,000. Returns the player's generation, and its reports.
+pub fn join(machine: &mut Machine) -> (Generation, Vec<Report>) {
+    let generation = greet(machine);
+    machine
+        .receive(Default::default(), Envelope { seq: 5, ack: 0, clock_us: 0, body: order(OrderKind::Grant) })
+        .unwrap();
     let messages = machine.flush().unwrap().messages.into_iter();
-    (
-        hello.generation,
-        messages.filter_map(|it| if let Up::Report(report) = it.body { Some(report) } else { None }).collect(),
-    )
+    (generation, messages.filter_map(|it| if let Up::Report(report) = it.body { Some(report) } else { None }).collect())
 }
 
 pub fn record(machine: &mut Machine, amount: u64, id: &str) -> Outcome {

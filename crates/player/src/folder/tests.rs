@@ -1,11 +1,12 @@
 use std::fs;
 
+use tallyline_protocol::Now;
 use tallyline_protocol::message::{Counted, Envelope, OrderKind, Report, ReportKind};
-use tallyline_protocol::player::{Outcome, Settings};
+use tallyline_protocol::player::{Outbox, Outcome, Settings};
 use tempfile::TempDir;
 
 use super::opening::open_under;
-use super::rig::{join, killed, name, open, order, record};
+use super::rig::{greet, join, killed, name, open, order, record};
 
 fn kinds_and_totals(reports: &[Report]) -> Vec<(ReportKind, u64)> {
     reports.iter().map(|report| (report.kind, report.total)).collect()
@@ -55,6 +56,45 @@ fn a_reboot_loses_nothing_after_a_clean_stop_or_with_fsync() {
         }
         let (same, reports) = join(&mut open(folder.path(), 2, false).unwrap());
         assert_eq!((same, kinds_and_totals(&reports)), (generation, vec![(ReportKind::Resync, 12)]));
+    }
+}
+
+/// A folder with a record of 5 on a new tracker, perhaps synced. Returns whether the order that binds it needs a sync.
+fn bind_first_record(folder: &TempDir, is_synced: bool, fsync: bool) -> bool {
+    let (mut machine, now, mut outbox) = (open(folder.path(), 1, fsync).unwrap(), Now::default(), Outbox::default());
+    greet(&mut machine);
+    machine.flush().unwrap();
+    machine.open(now, &name("t")).unwrap();
+    record(&mut machine, 5, "x");
+    if is_synced {
+        machine.disk().sync_job()().unwrap();
+    }
+    let unbound = fs::read(folder.path().join("journal")).unwrap();
+    machine
+        .receive(now, Envelope { seq: 5, ack: 0, clock_us: 0, body: order(OrderKind::Collect { keep: 0 }) })
+        .unwrap();
+    machine.ready().carry_out(&mut outbox).unwrap();
+    // A loss of power takes the order out of the journal again.
+    fs::write(folder.path().join("journal"), unbound).unwrap();
+    outbox.take(fsync).1
+}
+
+#[test]
+fn a_record_on_a_new_tracker_needs_a_sync_only_with_fsync() {
+    for fsync in [false, true] {
+        assert_eq!(bind_first_record(&TempDir::new().unwrap(), false, fsync), fsync);
+    }
+}
+
+#[test]
+fn a_reboot_keeps_a_synced_record_and_drops_one_that_may_have_been_reported_without_a_sync() {
+    for is_synced in [false, true] {
+        let folder = TempDir::new().unwrap();
+        assert_eq!(bind_first_record(&folder, is_synced, false), is_synced);
+        // The second start shows that what the first has dropped stays dropped.
+        for _ in 0..2 {
+            assert_eq!(open(folder.path(), 2, false).unwrap().unreported(), if is_synced { 5 } else { 0 });
+        }
     }
 }
 

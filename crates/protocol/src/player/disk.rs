@@ -244,6 +244,9 @@ pub trait Disk {
     /// Closes the slot's lane, and returns what was counted in it.
     fn close_lane(&mut self, slot: Slot) -> u64;
 
+    /// A number that rises whenever a sync begins, or anything else that recovery will take to have stored all so far.
+    fn syncs_begun(&self) -> u64;
+
     /// Adds entries to the journal, all or none.
     fn append(&mut self, entries: &[Entry]) -> Result<(), Self::Error>;
 

@@ -34,6 +34,10 @@ impl Disk for Lanes {
         self.0.get_mut(slot.0 as usize).map_or(0, |lane| std::mem::take(lane).counted)
     }
 
+    fn syncs_begun(&self) -> u64 {
+        0
+    }
+
     fn append(&mut self, _: &[Entry]) -> Result<(), Infallible> {
         Ok(())
     }

@@ -18,6 +18,8 @@ struct Row {
     is_unpublished: bool,
     /// How many callers, holds and groups point at the slot.
     handles: u32,
+    /// The disk's `syncs_begun` when the meter was added, until its first order.
+    added_at: Option<u64>,
     idleness: Idleness,
     /// When it is next looked at for idle credit, or 0 if it is not.
     next_look_us: u64,
@@ -119,8 +121,14 @@ impl<D: Disk> Meters<D> {
         let counts = Counts { serial: self.next_serial(), total: 0, used: 0, sealed_at: Some(0) };
         let slot = self.free.pop().unwrap_or(Slot(self.by_slot.len() as u32));
         self.insert(slot, Meter::new(tracker, Epoch::NONE, None, counts, self.settings.ask_ahead));
+        self.row(slot).added_at = Some(self.disk.syncs_begun());
         journal.extend(self[slot].entries(slot));
         slot
+    }
+
+    /// Call it for each order. Returns whether this is the meter's first, and no sync has begun since it was added.
+    pub fn take_is_unsynced(&mut self, slot: Slot) -> bool {
+        self.row(slot).added_at.take() == Some(self.disk.syncs_begun())
     }
 
     /// Fills a slot that is not on the free list. Its lane must be closed.
@@ -130,7 +138,8 @@ impl<D: Disk> Meters<D> {
         self.by_name.insert(meter.tracker().clone(), slot);
         self.queued_runs += meter.queued_runs();
         self.unpublished.push(slot);
-        let row = Row { meter, is_unpublished: true, handles: 0, idleness: Idleness::default(), next_look_us: 0 };
+        let idleness = Idleness::default();
+        let row = Row { meter, is_unpublished: true, handles: 0, added_at: None, idleness, next_look_us: 0 };
         self.by_slot[slot.0 as usize] = Some(Box::new(row));
     }
 

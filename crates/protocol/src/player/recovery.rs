@@ -30,6 +30,8 @@ struct StoredMeter {
     /// The events that an alarm could still ask for.
     events: VecDeque<Counted>,
     date: Option<Date>,
+    /// An order may have bound its records, and the entry that said so may be lost.
+    is_in_doubt: bool,
 }
 
 /// A player's state, folded from its journal.
@@ -47,6 +49,7 @@ pub struct Recovery {
     ended: EndedCounts,
     backlog: Backlog,
     ids: Ids,
+    is_past_last_sync: bool,
 }
 
 impl Recovery {
@@ -55,13 +58,22 @@ impl Recovery {
         Self { settings, ids: Ids::new(settings.max_ids, settings.id_lifetime_s), ..Self::default() }
     }
 
+    /// After a loss of power, call it where the part of the journal that is known to have been synced ends.
+    ///
+    /// A player reports the first records of a new meter without a sync. So a meter that starts past this point may have
+    /// had its records counted already, and they are dropped, as any others since the last sync might have been.
+    pub fn pass_last_sync(&mut self) {
+        self.is_past_last_sync = true;
+    }
+
     /// Takes the journal's next entry.
     pub fn apply(&mut self, entry: Entry) {
         match entry {
             Entry::Identity(identity) => self.identity = Some(identity),
             Entry::Meter { slot, tracker, epoch, forget_ms, counts } => {
                 let (events, date) = Default::default();
-                self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date });
+                let is_in_doubt = self.is_past_last_sync && epoch == Epoch::NONE && counts.total == 0;
+                self.meters.insert(slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date, is_in_doubt });
             }
             Entry::Free(slot) => _ = self.meters.remove(&slot),
             Entry::Event { slot, counts, event } => {
@@ -145,7 +157,9 @@ impl Recovery {
         let Self { settings, predecessor, last_deletion, .. } = self;
         let serials = self.meters.values().map(|meter| meter.counts.serial).chain([self.ended.last_serial()]);
         let mut meters = Meters::new(settings, disk, serials.fold(last_serial, u64::max));
-        for (slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date }) in self.meters {
+        let mut in_doubt = Vec::new();
+        for (slot, StoredMeter { tracker, epoch, forget_ms, counts, events, date, is_in_doubt }) in self.meters {
+            in_doubt.extend((is_in_doubt && counts.total > 0).then_some(slot));
             // A slot is written a word at a time, so the process may have died between two of them.
             let sealed_at = counts.sealed_at.unwrap_or(counts.total).min(counts.total);
             let counts = Counts { used: counts.used.min(sealed_at), sealed_at: Some(sealed_at), ..counts };
@@ -165,7 +179,8 @@ impl Recovery {
             holds.add(now, hold, pin);
         }
         let link = Link::new(now, Membership { identity, last_order, predecessor, last_deletion }, self.skew_ms);
-        let trackers = Trackers::new(self.catalog, meters, holds, self.ended, self.backlog);
+        let mut trackers = Trackers::new(self.catalog, meters, holds, self.ended, self.backlog);
+        in_doubt.into_iter().for_each(|slot| trackers.void_count(slot));
         Player::new(link, trackers, Admission::new(self.ids, settings.max_waiting))
     }
 }

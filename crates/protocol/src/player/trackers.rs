@@ -208,6 +208,7 @@ impl<D: Disk> Trackers<D> {
             self.writes.journal.extend(self.meters[slot].entries(slot));
         }
         self.meters.clear_expiry(slot);
+        let is_unsynced = self.meters.take_is_unsynced(slot);
         let (is_shadow, journal, meter) = (self.is_shadow(slot), &mut self.writes.journal, &mut self.meters[slot]);
         let (before, limit_before, serial) = (*meter.conditions(), meter.credit().limit(), meter.counts().serial);
         if meter.is_sealed() || meter.is_kept() != order.is_kept {
@@ -216,8 +217,9 @@ impl<D: Disk> Trackers<D> {
         meter.accept(link.now(), order, is_shadow);
         if binds_records {
             // If a loss of power undid this after the records were reported, the next epoch would count them again.
+            // That cannot happen to a meter that was never synced, because recovery then drops its records.
             journal.extend(meter.entries(slot));
-            self.writes.must_sync = true;
+            self.writes.must_sync |= !is_unsynced;
         }
         self.meters.set_expiry(slot);
         self.meters.seal_if_expired(link.now(), slot);
@@ -242,6 +244,12 @@ impl<D: Disk> Trackers<D> {
         let serial = self.meters.next_serial();
         self.meters.edit(&mut self.writes.journal, slot, |meter| meter.restart(epoch, serial, forget_ms));
         self.writes.journal.extend(self.meters[slot].entries(slot));
+    }
+
+    /// Empties a sealed meter, unbound records and all.
+    pub fn void_count(&mut self, slot: Slot) {
+        self[slot].bind_records();
+        self.start_count(slot, Epoch::NONE, None);
     }
 
     /// Keeps a count that its meter is about to drop, if the coordinator must hear of it.
@@ -462,8 +470,7 @@ impl<D: Disk> Trackers<D> {
                 self.close_count(link, slot);
             }
             self.holds.amend(&mut self.writes.journal, slot, |hold| hold.is_orphan = true);
-            self[slot].bind_records();
-            self.start_count(slot, Epoch::NONE, None);
+            self.void_count(slot);
         }
         self.reassess(slots);
         dropped
