@@ -269,6 +269,9 @@ impl World<'_> {
             Effect::Send { link, message, .. } => {
                 let connection = &self.connections[link.0 as usize];
                 revisions::check_down(connection.revision, &message.body)?;
+                if matches!(message.body, Down::Swept(_)) {
+                    self.summary.note("link resumed past a sweep");
+                }
                 let now = Now { steady_us: self.now_us + connection.clock_origin_us, ..self.coordinator_now() };
                 let origin = match &message.body {
                     Down::Order(order) if !self.is_restored && self.has_fence => {

@@ -11,7 +11,7 @@ use super::verdict::{Verdict, hold};
 
 pub(super) fn check_down(revision: Revision, message: &Down) -> Verdict {
     let needed = match message {
-        Down::Schedules { .. } | Down::Listed { freed_to_ms: Some(_), .. } => 5,
+        Down::Swept(_) | Down::Schedules { .. } | Down::Listed { freed_to_ms: Some(_), .. } => 5,
         Down::Rules(_) => 4,
         Down::Order(Order { kind: OrderKind::Held { .. }, .. }) => 3,
         Down::Policies { .. } | Down::Ended { .. } | Down::Peeked(..) => 2,

@@ -33,6 +33,8 @@ pub enum Ability {
     Rules,
     /// Players know the windows and date records by them, and a goodbye hands holds over.
     Dates,
+    /// A player whose link resumes gives up its credit on the trackers that are listed as swept.
+    SweptLists,
 }
 
 impl Revision {
@@ -49,7 +51,7 @@ impl Revision {
             LastWords | IdleReturns | Refreshes | Peeks | Policies => 2,
             Holds | EndsAsOrders => 3,
             Rules => 4,
-            Dates => 5,
+            Dates | SweptLists => 5,
         };
         self.0 >= since
     }

@@ -148,6 +148,8 @@ pub enum Down {
     /// Part of the first list: names that have been deleted since the player's last deletion, and are in use again.
     /// Each stands for the trackers that no better name in the list stands for.
     Reborn(Vec<Name>),
+    /// Part of the first list, on a link that resumes: the trackers whose credit has been called back meanwhile.
+    Swept(Vec<Name>),
     /// Ends the first list. The player answers with its counts and `Resynced`.
     ///
     /// If the number is higher than the player's own, this is an order as far as `last_order` goes.

@@ -257,6 +257,7 @@ impl From<&Envelope<Down>> for proto::Down {
             }
             Down::Defined(names) => down::Body::Defined(page(names)),
             Down::Reborn(names) => down::Body::Reborn(page(names)),
+            Down::Swept(names) => down::Body::Swept(page(names)),
             Down::Listed { .. } => down::Body::Listed(Signal {}),
             Down::Synced => down::Body::Synced(Signal {}),
             Down::Deleted { name, .. } => down::Body::Deleted(name.to_string()),
@@ -319,6 +320,7 @@ impl TryFrom<proto::Down> for Envelope<Down> {
             }
             down::Body::Defined(page) => Down::Defined(names(&page)?),
             down::Body::Reborn(page) => Down::Reborn(names(&page)?),
+            down::Body::Swept(page) => Down::Swept(names(&page)?),
             down::Body::Listed(_) => Down::Listed { last_deletion, heard, freed_to_ms },
             down::Body::Synced(_) => Down::Synced,
             down::Body::Deleted(text) => Down::Deleted { name: name(&text)?, number: last_deletion },

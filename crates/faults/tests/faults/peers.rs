@@ -124,6 +124,7 @@ fn down() -> impl Strategy<Value = Down> {
         1 => vec(tracker(), 0..3).prop_map(Down::Defined),
         1 => (tracker(), option::of(number())).prop_map(|(name, number)| Down::Deleted { name, number }),
         1 => vec(tracker(), 0..3).prop_map(Down::Reborn),
+        1 => vec(tracker(), 0..3).prop_map(Down::Swept),
         1 => (vec(tracker(), 0..3), select(policies)).prop_map(|(names, policy)| Down::Policies { names, policy }),
         1 => (tracker(), number()).prop_map(|(tracker, epoch)| Down::Ended { tracker, epoch: Epoch(epoch) }),
         1 => (tracker(), option::of(figures)).prop_map(|(tracker, figures)| Down::Peeked(tracker, figures)),

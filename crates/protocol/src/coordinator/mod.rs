@@ -301,7 +301,9 @@ impl Coordinator {
         match admitted {
             Ok(id) => {
                 let listing = self.catalog.listing(hello.last_deletion, self.clock.wall_ms());
-                self.fleet.welcome(id, link, hello, listing, self.catalog.last_deletion(), &self.clock);
+                let heard =
+                    self.fleet.welcome(id, link, hello, |number| self.trackers.swept_since(number), &self.clock);
+                self.fleet.list(id, hello, listing, self.catalog.last_deletion(), heard, &self.clock);
             }
             Err(cause) => {
                 self.fleet.emit(Effect::End { link, player: hello.name.clone(), ending: Ending::Rejected(cause) })
@@ -518,9 +520,10 @@ impl Coordinator {
         let differs = |name: &Name| self.trackers.get(name).is_some_and(|it| *it.counts().definition() != definition);
         governed.retain(|name| ticket.is_some() || differs(name));
         governed.extend(followers);
-        if !governed.is_empty() {
+        let is_at_once = ticket.is_some() && !name.is_template();
+        if !governed.is_empty() && !is_at_once {
             // After a crash they would take the change as they are loaded, with no sweep.
-            self.fleet.note_sweep();
+            self.fleet.note_general_sweep();
         }
         if let Some(ticket) = ticket {
             let needs_holds = definition.policy() != Policy::Enforce || definition.marks.contains(&Mark::Refusal);
@@ -528,7 +531,10 @@ impl Coordinator {
             let call = call.listing(&self.fleet, |it| needs_holds && !it.has(Ability::Holds) && !it.record().retired);
             self.calls.open(ticket, call);
         }
-        self.rollouts.begin(ticket, governed);
+        match is_at_once {
+            true => governed.iter().for_each(|name| self.bring_up_to_date(name, ticket)),
+            false => self.rollouts.begin(ticket, governed),
+        }
     }
 
     /// Deletes a tracker, or a template and the trackers made from it.
@@ -545,7 +551,7 @@ impl Coordinator {
         self.history.note_deletion(|tracker| tracker == name || self.catalog.governs(name, tracker));
         if self.catalog.may_forget_a_deletion() {
             // A player that never hears of that deletion must not keep the tracker's credit.
-            self.fleet.note_sweep();
+            self.fleet.note_general_sweep();
         }
         let number = Some(self.catalog.delete(name));
         self.fleet.broadcast(&Down::Deleted { name: name.clone(), number }, &self.clock);
@@ -633,6 +639,9 @@ impl Coordinator {
     pub fn accept_clock(&mut self, now: Now, ticket: Ticket) {
         self.clock.set(now);
         let names = self.trackers.accept_clock(&mut self.clock, &mut self.fleet, &mut self.history);
+        if !names.is_empty() {
+            self.fleet.note_general_sweep();
+        }
         self.calls.open(ticket, Call::change(None, names.len(), &self.fleet));
         self.rollouts.begin(Some(ticket), names);
     }

@@ -43,6 +43,9 @@ pub struct ClusterRecord {
     /// Rises with each change that calls credit back.
     #[serde(default)]
     pub(crate) last_sweep: u64,
+    /// How many of the latest were each of one tracker, whose record has the number.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) single_sweeps: u64,
 }
 
 /// A correction of the cluster's time.
@@ -193,6 +196,9 @@ pub struct TrackerRecord {
     /// A sweep has yet to begin.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) sweeping: bool,
+    /// The number of its last sweep.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) last_sweep: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) calendar: u32,
     /// The last deletion before its life began. A record can outlast its tracker by a few commits.

@@ -113,6 +113,10 @@ impl Trackers {
             .take_while(move |&other| other == name || (name.is_template() && name.matches(other)))
     }
 
+    pub fn swept_since(&self, number: u64) -> Vec<Name> {
+        self.after("").filter(|(_, tracker)| tracker.is_swept_since(number)).map(|(name, _)| name.clone()).collect()
+    }
+
     pub fn rounds(&self) -> u64 {
         self.agenda.rounds
     }

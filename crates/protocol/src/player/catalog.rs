@@ -16,6 +16,8 @@ pub(super) struct Listing {
     pub list: Catalog,
     /// The names that were deleted while the player was away, and are in use again.
     pub reborn: BTreeSet<Name>,
+    /// The trackers that it must report, even if its link resumes.
+    pub swept: BTreeSet<Name>,
 }
 
 /// Which trackers exist, as far as the player knows.

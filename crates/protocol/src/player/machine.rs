@@ -293,7 +293,7 @@ impl<D: Disk> Player<D> {
         if !is_new {
             return Ok(());
         }
-        let Self { link, trackers, admission, listing: Listing { list, reborn }, effects, .. } = self;
+        let Self { link, trackers, admission, listing: Listing { list, reborn, swept }, effects, .. } = self;
         match (link.stage(), message.body) {
             (Stage::Greeting, Down::Welcome { cluster, patience_ms, max_trackers, revision }) => {
                 trackers.join(max_trackers, link.join(cluster, patience_ms, revision)?);
@@ -309,6 +309,7 @@ impl<D: Disk> Player<D> {
                 reborn.extend(names);
                 link.send(Up::Pong);
             }
+            (Stage::Listing, Down::Swept(names)) => swept.extend(names),
             (_, Down::Policies { names, policy }) => self.change_catalog(Entry::Policies(names, policy)),
             (_, Down::Rules(rules)) => self.change_catalog(Entry::Rules(rules)),
             (_, Down::Schedules { schedules, wall_ms }) => {
@@ -374,13 +375,14 @@ impl<D: Disk> Player<D> {
     fn resynchronise(&mut self, heard: Option<u64>) {
         let Self { link, trackers, admission, listing, goodbye, effects } = self;
         link.note_listed();
+        let swept = std::mem::take(&mut listing.swept);
         effects.dropped.extend(trackers.relist(link, admission.ids_mut(), std::mem::take(listing)));
         if let Some(goodbye) = goodbye {
             *goodbye = Goodbye::new(trackers, link);
             goodbye.send_if_due(trackers, link);
         }
         if link.is_linked() {
-            trackers.resynchronise(link, heard);
+            trackers.resynchronise(link, heard.map(|heard| (heard, &swept)));
             link.send(Up::Resynced);
         }
     }

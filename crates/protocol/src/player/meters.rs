@@ -303,16 +303,19 @@ impl<D: Disk> Meters<D> {
         }
     }
 
-    /// Seals and reports the meters that have news since the message `heard`. With none, it does so for every meter,
-    /// even one that was reported on the last link, because the coordinator may not have stored that.
-    pub fn resynchronise(&mut self, link: &mut Link, heard: Option<u64>) {
-        for slot in self.select(|meter| heard.is_none_or(|heard| meter.has_news_since(heard))) {
+    /// Seals and reports every meter, even one that was reported on the last link, because the coordinator may not have
+    /// stored that. A link that has `resumed` after some message needs only those with news since, and those that it lists.
+    pub fn resynchronise(&mut self, link: &mut Link, resumed: Option<(u64, &BTreeSet<Name>)>) {
+        let is_needed = |meter: &Meter| {
+            resumed.is_none_or(|(heard, swept)| meter.has_news_since(heard) || swept.contains(meter.tracker()))
+        };
+        for slot in self.select(is_needed) {
             // The coordinator stores each report of a goodbye as it comes, but the credit of silent meters all at once.
             let gives_back = link.stage() == Stage::Left && self[slot].credit().limit() > self[slot].credit().used();
             if !self[slot].is_sealed() || self[slot].awaits_order() {
                 self.seal(slot);
             }
-            self[slot].resynchronise(link, gives_back || heard.is_some());
+            self[slot].resynchronise(link, gives_back || resumed.is_some());
         }
     }
 

@@ -420,7 +420,12 @@ impl<D: Disk> Trackers<D> {
     }
 
     /// Takes a link's first list, and voids what was deleted while the player was away. Returns what is dropped.
-    pub fn relist(&mut self, link: &mut Link, ids: &mut Ids, Listing { list, reborn }: Listing) -> Vec<(Name, u64)> {
+    pub fn relist(
+        &mut self,
+        link: &mut Link,
+        ids: &mut Ids,
+        Listing { list, reborn, .. }: Listing,
+    ) -> Vec<(Name, u64)> {
         let ((names, has_changed), mut dropped) = (self.catalog.adopt(&mut self.writes.journal, list), Vec::new());
         if !has_changed && reborn.is_empty() {
             return dropped;
@@ -489,8 +494,8 @@ impl<D: Disk> Trackers<D> {
         }
     }
 
-    /// Reports on a new link or in a goodbye. `heard` is as in [`crate::message::Down::Listed`].
-    pub fn resynchronise(&mut self, link: &mut Link, heard: Option<u64>) {
+    /// Reports on a new link or in a goodbye. `resumed` is as in [`Meters::resynchronise`].
+    pub fn resynchronise(&mut self, link: &mut Link, resumed: Option<(u64, &BTreeSet<Name>)>) {
         // Dated records go first, since a last word may make their window's row final.
         for slot in self.meters.select(|meter| meter.date().is_some()) {
             self.move_to_backlog_if_due(link, slot);
@@ -498,7 +503,7 @@ impl<D: Disk> Trackers<D> {
         self.backlog.send(link);
         self.ended.send_closed(link);
         self.ended.send_held(link);
-        self.meters.resynchronise(link, heard);
+        self.meters.resynchronise(link, resumed);
     }
 
     /// Sends what has come up while the player was not in step.

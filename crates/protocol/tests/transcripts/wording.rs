@@ -64,6 +64,7 @@ pub fn down(message: &Down) -> Option<String> {
         Down::Welcome { .. } => "welcome".to_owned(),
         Down::Defined(list) => format!("defined {}", names(list)),
         Down::Deleted { name, .. } => format!("deleted {name}"),
+        Down::Swept(list) => format!("swept {}", names(list)),
         Down::Reborn(list) => format!("reborn {}", names(list)),
         Down::Listed { heard: Some(heard), .. } => format!("listed, resuming after message {heard}"),
         Down::Listed { freed_to_ms: Some(0), .. } => "listed, and the holds stand".to_owned(),

@@ -3,8 +3,8 @@
 //! A new link can go on where the last one ended, even at another coordinator. The store never takes a player to hold
 //! less than it does, so keeping credit over a new link is always safe. What a break can lose is reports and orders. The
 //! store notes how far it has the player's reports, and the player repeats the rest. Where it has lost an order, it is
-//! asked what it holds. Only a sweep takes away what a player would otherwise keep, so one that may have missed any
-//! starts afresh.
+//! asked what it holds. Only a sweep takes away what a player would otherwise keep, so it is told which trackers have
+//! had one since, and gives their credit up.
 
 use super::link::Link;
 use crate::compat::Ability;
@@ -33,6 +33,8 @@ pub(crate) struct Member {
     sequence: Sequence,
     /// The process that was last welcomed.
     process: Option<u64>,
+    /// The number of the last sweep before its greeting.
+    greeted_at_sweep: u64,
     /// The last order that no resumed link would make up for.
     required_order: u64,
     /// The last message that told every player of a change.
@@ -57,6 +59,7 @@ impl Member {
             lapse_ends_us,
             absent_us,
             goodbye_us: 0,
+            greeted_at_sweep: 0,
             sequence,
             process,
             required_order,
@@ -119,15 +122,22 @@ impl Member {
 
     // Its link.
 
-    /// Returns how many of the greeting process's messages the store has, if the link can resume.
-    pub(super) fn open_link(&mut self, id: LinkId, now: Now, hello: &Hello, last_sweep: u64) -> Option<u64> {
-        let is_own = |resume: &Resume| resume.process == hello.process && Some(resume.heard) <= hello.sent_before;
-        let resume = self.resume_point(last_sweep).filter(is_own);
+    /// Where the link that `hello` opens could go on from.
+    pub(super) fn resume_point(&self, hello: &Hello) -> Option<Resume> {
+        self.record.resume.filter(|resume| resume.process == hello.process && Some(resume.heard) <= hello.sent_before)
+    }
+
+    pub(super) fn open_link(&mut self, id: LinkId, now: Now, hello: &Hello, resume: Option<Resume>, last_sweep: u64) {
         // This is stored even if it is no news, so that a leader that has been replaced never sends its stale list.
         (self.edit().resume, self.record.revision) = (resume, hello.revision);
         self.sequence = Sequence { received: 0, acked: self.sequence.sent, ..self.sequence };
         (self.process, self.link) = (Some(hello.process), Some(Link::new(id, now, hello, resume.is_some())));
-        resume.map(|resume| resume.heard)
+        self.greeted_at_sweep = last_sweep;
+    }
+
+    /// Returns whether its link has resumed, and has missed a sweep since the greeting. The next then starts afresh.
+    pub(super) fn is_overtaken(&mut self, last_sweep: u64) -> bool {
+        (self.is_resumed() && self.greeted_at_sweep != last_sweep).then(|| self.edit().resume = None).is_some()
     }
 
     /// Returns the link that has ended, and the presence that follows from that.
@@ -164,9 +174,11 @@ impl Member {
         self.edit().last_order = self.sequence.sent;
     }
 
-    /// The player must handle the order that it has just been sent, before a link can resume from after it.
-    pub fn require_last_order(&mut self) {
-        (self.required_order, self.edit().resume) = (self.sequence.sent, None);
+    /// The player must handle the order that it has just been sent, before a link can resume from after it. One that
+    /// resumes from before it makes up for a sweep, and for nothing else.
+    pub fn require_last_order(&mut self, is_of_sweep: bool) {
+        self.required_order = self.sequence.sent;
+        self.edit().resume.take_if(|_| !is_of_sweep);
     }
 
     pub(super) fn note_broadcast(&mut self) {
@@ -207,13 +219,9 @@ impl Member {
         self.link.as_mut().is_some_and(Link::take_wish_for_quiet)
     }
 
-    pub(super) fn resume_point(&self, last_sweep: u64) -> Option<Resume> {
-        self.record.resume.filter(|resume| resume.sweep == last_sweep)
-    }
-
     /// Moves the resume point to `message`, if the next commit `is_whole`: it has the effects of all that came before.
     pub(super) fn move_resume_point(&mut self, message: &Envelope<Up>, is_whole: bool, sweep: u64) {
-        let is_news = matches!(message.body, Up::Report(_)) || self.resume_point(sweep).is_none();
+        let is_news = matches!(message.body, Up::Report(_)) || self.record.resume.is_none_or(|it| it.sweep != sweep);
         let is_in_step = self.is_live() && self.sequence.acked >= self.required_order;
         let heard = self.link.as_mut().and_then(|link| link.take_news(message.seq, is_news, is_whole && is_in_step));
         if let Some((heard, process)) = heard.zip(self.process) {

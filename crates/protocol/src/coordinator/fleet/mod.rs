@@ -26,6 +26,9 @@ use crate::{Name, Now};
 /// A player that stops waits for as long as it sees its reports acknowledged, so a ping follows this many.
 const REPORTS_PER_PING: u64 = 1024;
 
+/// A player that has missed the sweeps of more trackers than this starts afresh.
+const MOST_SWEPT: usize = 1024;
+
 #[derive(Debug)]
 pub(super) struct Fleet {
     settings: Arc<Settings>,
@@ -36,8 +39,10 @@ pub(super) struct Fleet {
     has_started: bool,
     /// The members that a new leader waits to be greeted by.
     awaited: BTreeSet<MemberId>,
-    /// Rises with each change that calls credit back. No link resumes from before it.
+    /// Rises with each change that calls credit back.
     last_sweep: u64,
+    /// How many of the latest were each of one tracker. No link resumes from before those.
+    single_sweeps: u64,
     connection_messages: u64,
     /// How many orders have been sent since the start.
     orders: u64,
@@ -65,6 +70,7 @@ impl Fleet {
             outbox: Vec::new(),
             has_started: cluster.started,
             last_sweep: cluster.last_sweep,
+            single_sweeps: cluster.single_sweeps,
             connection_messages: cluster.connection_messages,
             orders: 0,
             quickest_us: 0,
@@ -74,8 +80,8 @@ impl Fleet {
 
     /// Its part of the cluster's record.
     pub fn record(&self) -> ClusterRecord {
-        let Self { cluster: id, has_started: started, last_sweep, connection_messages, .. } = *self;
-        ClusterRecord { id, started, last_sweep, connection_messages, ..ClusterRecord::default() }
+        let Self { cluster: id, has_started: started, last_sweep, single_sweeps, connection_messages, .. } = *self;
+        ClusterRecord { id, started, last_sweep, single_sweeps, connection_messages, ..ClusterRecord::default() }
     }
 
     pub fn roster(&self) -> &Roster {
@@ -137,20 +143,41 @@ impl Fleet {
         self.roster.admit(hello, changes)
     }
 
-    /// Opens the link, and sends the player `listing`, which goes up to the deletion `last_deletion`.
+    /// Opens the link, and sends `Welcome`. Returns how many of the player's messages the store has, if the link resumes.
+    /// `swept_since` lists the trackers that have had a sweep after the one with a number.
     pub fn welcome(
         &mut self,
         id: MemberId,
         link: LinkId,
         hello: &Hello,
-        listing: Vec<Down>,
-        last_deletion: u64,
+        swept_since: impl Fn(u64) -> Vec<Name>,
         clock: &Clock,
-    ) {
-        let heard = self.roster.update(id, |member| member.open_link(link, clock.now(), hello, self.last_sweep));
+    ) -> Option<u64> {
+        let resume = self[id].resume_point(hello).filter(|it| it.sweep >= self.last_sweep - self.single_sweeps);
+        let swept = resume.filter(|it| it.sweep != self.last_sweep).map_or(Vec::new(), |it| swept_since(it.sweep));
+        let most = if hello.revision.has(Ability::SweptLists) { MOST_SWEPT } else { 0 };
+        let resume = if swept.len() <= most { resume } else { None };
+        self.roster.update(id, |member| member.open_link(link, clock.now(), hello, resume, self.last_sweep));
         let (patience_ms, max_trackers) = (self.settings.patience_ms, self.settings.max_trackers as u64);
         let welcome = Down::Welcome { cluster: self.cluster, patience_ms, max_trackers, revision: Revision::CURRENT };
-        [welcome].into_iter().chain(listing).for_each(|message| self.send(id, message, clock));
+        self.send(id, welcome, clock);
+        if resume.is_some() && !swept.is_empty() {
+            self.send(id, Down::Swept(swept), clock);
+        }
+        resume.map(|resume| resume.heard)
+    }
+
+    /// Sends a player that has been welcomed `listing`, which goes up to the deletion `last_deletion`.
+    pub fn list(
+        &mut self,
+        id: MemberId,
+        hello: &Hello,
+        listing: Vec<Down>,
+        last_deletion: u64,
+        heard: Option<u64>,
+        clock: &Clock,
+    ) {
+        listing.into_iter().for_each(|message| self.send(id, message, clock));
         let last_deletion = hello.revision.has(Ability::NumberedDeletions).then_some(last_deletion);
         let freed_to_ms = self.update(id, |member| member.edit().handover.as_mut().map(|handover| handover.stop()));
         self.send(id, Down::Listed { last_deletion, heard, freed_to_ms }, clock);
@@ -182,7 +209,7 @@ impl Fleet {
 
     /// The member has resynchronised. Returns false if it had resumed, and a sweep has passed it by since its greeting.
     pub fn confirm_in_step(&mut self, id: MemberId, clock: &Clock) -> bool {
-        let is_in_step = !self[id].is_resumed() || self[id].resume_point(self.last_sweep).is_some();
+        let is_in_step = !self.roster.update(id, |member| member.is_overtaken(self.last_sweep));
         if is_in_step {
             self.send(id, Down::Synced, clock);
             self.update(id, |member| member.edit().handover = None);
@@ -223,8 +250,13 @@ impl Fleet {
         self.settings.patience_us() / 30 + 2 * self.quickest_us
     }
 
-    pub fn note_sweep(&mut self) {
-        self.last_sweep += 1;
+    /// Any tracker may have changed, so each player that misses this must report them all.
+    pub fn note_general_sweep(&mut self) {
+        (self.last_sweep, self.single_sweeps) = (self.last_sweep + 1, 0);
+    }
+
+    pub fn note_single_sweep(&mut self) {
+        (self.last_sweep, self.single_sweeps) = (self.last_sweep + 1, self.single_sweeps + 1);
     }
 
     // What goes out.

@@ -28,6 +28,7 @@ pub(crate) struct Counts {
     calendar: u32,
     /// The last deletion before its life began.
     born: u64,
+    last_sweep: u64,
     current: Book,
     previous: Option<Box<Book>>,
 }
@@ -47,7 +48,7 @@ impl Counts {
     ) -> Self {
         let (name, definition, settings) = (name.clone(), declared.definition.of(name), settings.clone());
         let current = new_book(&definition, clock, history);
-        Self { name, definition, settings, calendar: declared.calendar, born, current, previous: None }
+        Self { name, definition, settings, calendar: declared.calendar, born, last_sweep: 0, current, previous: None }
     }
 
     pub fn restore(
@@ -64,13 +65,14 @@ impl Counts {
         if record.changing {
             current.targets_mut().resume_change(true);
         }
-        Self { name, definition, settings, calendar: record.calendar, born: record.born, current, previous }
+        let TrackerRecord { calendar, born, last_sweep, .. } = *record;
+        Self { name, definition, settings, calendar, born, last_sweep, current, previous }
     }
 
     pub(super) fn record(&self, sweeping: bool, round: u64, ledger: Ledger) -> TrackerRecord {
         let (current, previous) = (self.current.record(), self.previous.as_deref().map(Book::record));
-        let (calendar, born, changing) = (self.calendar, self.born, self.current.targets().is_changing());
-        TrackerRecord { current, previous, changing, sweeping, calendar, born, round, ledger }
+        let (&Self { calendar, born, last_sweep, .. }, changing) = (self, self.current.targets().is_changing());
+        TrackerRecord { current, previous, changing, sweeping, last_sweep, calendar, born, round, ledger }
     }
 
     pub fn name(&self) -> &Name {
@@ -117,6 +119,14 @@ impl Counts {
     }
 
     // Changes.
+
+    pub(super) fn last_sweep(&self) -> u64 {
+        self.last_sweep
+    }
+
+    pub(super) fn note_sweep(&mut self, number: u64) {
+        self.last_sweep = number;
+    }
 
     /// Whether `declared` says anything that it has yet to take.
     pub(super) fn differs_from(&self, declared: &DefinitionRecord) -> bool {

@@ -5,7 +5,7 @@ use super::rules::Rules;
 use crate::Name;
 use crate::book::{Book, Seat};
 use crate::coordinator::clock::Clock;
-use crate::coordinator::fleet::{Fleet, Member};
+use crate::coordinator::fleet::Fleet;
 use crate::coordinator::history::{Firing, History};
 use crate::coordinator::ready::Effect;
 use crate::ledger::{Entry, Kind};
@@ -58,11 +58,11 @@ impl<'a> Courier<'a> {
     }
 
     pub fn begin_sweep(&mut self) {
-        self.fleet.note_sweep();
+        self.fleet.note_single_sweep();
     }
 
-    pub fn require_last_order(&mut self, member: MemberId) {
-        self.fleet.update(member, Member::require_last_order);
+    pub fn require_last_order(&mut self, member: MemberId, is_of_sweep: bool) {
+        self.fleet.update(member, |member| member.require_last_order(is_of_sweep));
     }
 
     /// Sends the seat its figures, and returns the order's number.

@@ -65,6 +65,11 @@ impl Tracker {
         self.messages.rounds()
     }
 
+    /// Whether a player that has obeyed the sweeps up to `number` may have missed a change here.
+    pub fn is_swept_since(&self, number: u64) -> bool {
+        self.counts.last_sweep() > number || self.round.as_deref().is_some_and(Round::is_sweep_due)
+    }
+
     /// When it needs [`Input::Wake`].
     pub fn wake_us(&self) -> Option<u64> {
         self.round.as_ref()?.exchanges().wake_us()

@@ -525,7 +525,7 @@ impl Round {
             self.order(book, seat, OrderKind::Slack, courier);
             if courier.rules().keeps_paper_rounds() {
                 // The player has not asked for this slack, so it would not ask again if the order were lost.
-                courier.require_last_order(book[seat].member);
+                courier.require_last_order(book[seat].member, false);
             }
         }
         Step::Again
@@ -574,7 +574,7 @@ impl Round {
         for seat in book.accounts().seats() {
             if courier.reaches(book, seat) && !book[seat].is_onlooker {
                 self.order(book, seat, OrderKind::Collect { keep: 0 }, courier);
-                courier.require_last_order(book[seat].member);
+                courier.require_last_order(book[seat].member, true);
             }
         }
         Step::Again

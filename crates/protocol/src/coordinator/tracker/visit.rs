@@ -129,7 +129,7 @@ impl<'a> Visit<'a> {
             Input::Resume | Input::Wake => Urgency::Never,
             _ => Urgency::Now,
         };
-        let promises = self.promises();
+        let (promises, last_sweep) = (self.promises(), self.fleet.record().last_sweep);
         if self.roll() {
             // A record that is out of date may name a player that is about to be forgotten.
             urgency = urgency.max(Urgency::Later);
@@ -143,6 +143,9 @@ impl<'a> Visit<'a> {
             self.reaction.polled.push(poll.result(status, self.counts.book(), self.fleet.roster()));
         }
         self.with_round(Round::tidy);
+        if self.fleet.record().last_sweep != last_sweep {
+            self.counts.note_sweep(self.fleet.record().last_sweep);
+        }
         if self.promises() != promises || self.round.is_sweep_due() {
             urgency = Urgency::Now;
         }
