@@ -4,10 +4,11 @@
 //! credit, in the order of the names, with a brief pin on each part before that. Since every player goes by the same
 //! order, no two groups can wait for each other.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::answer::{Answer, Outcome};
 use super::credit::{Pin, Purpose};
+use super::deadlines::Deadlines;
 use super::disk::{Disk, Entry, Slot};
 use super::event::{Operation, Parts, Ticket};
 use super::ids::Ids;
@@ -236,12 +237,12 @@ impl Group {
 #[derive(Debug, Default)]
 pub(super) struct Groups {
     by_ticket: BTreeMap<Ticket, Group>,
-    by_unpin_us: BTreeSet<(u64, Ticket)>,
+    by_unpin_us: Deadlines<Ticket>,
 }
 
 impl Groups {
     pub fn next_timer_us(&self) -> Option<u64> {
-        self.by_unpin_us.first().map(|&(at_us, _)| at_us)
+        self.by_unpin_us.next()
     }
 
     /// The slot at which the group waits.
@@ -251,18 +252,18 @@ impl Groups {
 
     pub fn take(&mut self, ticket: Ticket) -> Group {
         let group = self.by_ticket.remove(&ticket).expect("each waiter of a group has one");
-        self.by_unpin_us.remove(&(group.unpin_us.unwrap_or(0), ticket));
+        self.by_unpin_us.shift(ticket, group.unpin_us, None);
         group
     }
 
     pub fn put(&mut self, ticket: Ticket, group: Group) {
-        self.by_unpin_us.extend(group.unpin_us.map(|at_us| (at_us, ticket)));
+        self.by_unpin_us.shift(ticket, None, group.unpin_us);
         self.by_ticket.insert(ticket, group);
     }
 
     /// Drops the pins whose time is up.
     pub fn tick(&mut self, trackers: &mut Trackers<impl Disk>, link: &mut Link) {
-        while let Some(&(_, ticket)) = self.by_unpin_us.first().filter(|&&(at_us, _)| at_us <= link.now().steady_us) {
+        while let Some(ticket) = self.by_unpin_us.first_due(link.now().steady_us) {
             let mut group = self.take(ticket);
             group.parts.iter_mut().for_each(|part| part.unpin(trackers, link));
             self.put(ticket, Group { unpin_us: None, ..group });

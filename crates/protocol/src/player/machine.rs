@@ -349,7 +349,7 @@ impl<D: Disk> Player<D> {
             (Stage::Synced, Down::Full(tracker)) => {
                 if let Some(slot) = trackers.find(link, &tracker) {
                     admission.dismiss_all(trackers, link, slot, Outcome::TooManyTrackers);
-                    trackers[slot].turn_away();
+                    trackers.meters_mut().turn_away(slot);
                 }
             }
             (Stage::Synced, Down::Peeked(tracker, figures)) => {

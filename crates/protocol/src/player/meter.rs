@@ -268,9 +268,13 @@ impl Meter {
         self.unbound() > 0 && self.is_defined && !self.is_turned_away
     }
 
-    /// Whether the coordinator has no more use for the count, and owes the meter no answer.
-    pub fn is_past(&self, wall_ms: u64) -> bool {
-        !self.awaits_order && (self.epoch == Epoch::NONE || self.forget_ms.is_some_and(|due_ms| due_ms <= wall_ms))
+    /// When the coordinator has no more use for the count, by its clock. A meter with no count may go at any time.
+    pub fn forget_at_ms(&self) -> Option<u64> {
+        if self.epoch == Epoch::NONE { Some(0) } else { self.forget_ms }
+    }
+
+    pub fn is_turned_away(&self) -> bool {
+        self.is_turned_away
     }
 
     /// The highest total reported.

@@ -2,14 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use super::deadlines::Deadlines;
 use super::disk::{Counts, Disk, Entry, Slot};
 use super::idle::Idleness;
 use super::link::{Link, Stage};
 use super::meter::Meter;
 use super::settings::Settings;
 use crate::compat::Ability;
-use crate::message::{Epoch, ReportKind};
+use crate::message::{Epoch, Expiry, ReportKind};
 use crate::{Name, Now};
+
+#[cfg(test)]
+thread_local! {
+    /// How often all the meters have been walked over.
+    pub static WALKS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
+}
 
 #[derive(Debug)]
 struct Row {
@@ -21,8 +28,8 @@ struct Row {
     /// The disk's `syncs_begun` when the meter was added, until its first order.
     added_at: Option<u64>,
     idleness: Idleness,
-    /// When it is next looked at for idle credit, or 0 if it is not.
-    next_look_us: u64,
+    /// When it is next looked at for idle credit.
+    next_look_us: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -40,11 +47,19 @@ pub(super) struct Meters<D> {
     /// The meters whose waiters are served before the next publication, unless their `service_key` is still this.
     /// Each is here once, since serving one in an outage looks at all of its waiters.
     to_serve: BTreeMap<Slot, Option<[u64; 3]>>,
-    /// When each meter's credit expires.
-    expiries: BTreeSet<(u64, Slot)>,
-    /// No meter's window ends before this, by the coordinator's clock.
-    first_end_ms: u64,
-    idle_looks: BTreeSet<(u64, Slot)>,
+    timers: Timers,
+    /// The meters that the coordinator has had no room for. Some may have tried again since.
+    turned_away: BTreeSet<Slot>,
+}
+
+#[derive(Debug, Default)]
+struct Timers {
+    /// When each meter's credit expires, and when it is next looked at for idle credit, by the steady clock.
+    expiries_us: Deadlines<Slot>,
+    looks_us: Deadlines<Slot>,
+    /// When each meter's window ends, and when its count may be forgotten, by the coordinator's clock.
+    ends_ms: Deadlines<Slot>,
+    forgets_ms: Deadlines<Slot>,
 }
 
 /// What a waiter's answer depends on.
@@ -54,7 +69,7 @@ fn service_key(meter: &Meter) -> [u64; 3] {
 
 impl<D: Disk> Meters<D> {
     pub fn new(settings: Settings, disk: D, last_serial: u64) -> Self {
-        let (by_slot, by_name, free, unpublished, to_serve, expiries, idle_looks) = Default::default();
+        let (by_slot, by_name, free, queued_runs, unpublished, to_serve, timers, turned_away) = Default::default();
         Self {
             settings,
             disk,
@@ -62,12 +77,11 @@ impl<D: Disk> Meters<D> {
             by_name,
             free,
             last_serial,
-            queued_runs: 0,
+            queued_runs,
             unpublished,
             to_serve,
-            expiries,
-            first_end_ms: u64::MAX,
-            idle_looks,
+            timers,
+            turned_away,
         }
     }
 
@@ -104,6 +118,8 @@ impl<D: Disk> Meters<D> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &Meter)> {
+        #[cfg(test)]
+        WALKS.set(WALKS.get() + 1);
         (0..).map(Slot).zip(&self.by_slot).filter_map(|(slot, row)| Some((slot, &row.as_ref()?.meter)))
     }
 
@@ -137,16 +153,19 @@ impl<D: Disk> Meters<D> {
         self.by_slot.resize_with(self.by_slot.len().max(slot.0 as usize + 1), || None);
         self.by_name.insert(meter.tracker().clone(), slot);
         self.queued_runs += meter.queued_runs();
+        self.timers.forgets_ms.shift(slot, None, meter.forget_at_ms());
         self.unpublished.push(slot);
         let idleness = Idleness::default();
-        let row = Row { meter, is_unpublished: true, handles: 0, added_at: None, idleness, next_look_us: 0 };
+        let row = Row { meter, is_unpublished: true, handles: 0, added_at: None, idleness, next_look_us: None };
         self.by_slot[slot.0 as usize] = Some(Box::new(row));
     }
 
     pub fn remove(&mut self, journal: &mut Vec<Entry>, slot: Slot) {
         self.seal(slot);
         let row = self.by_slot[slot.0 as usize].take().expect("the slot is filled");
-        self.idle_looks.remove(&(row.next_look_us, slot));
+        self.timers.looks_us.shift(slot, row.next_look_us, None);
+        self.timers.forgets_ms.shift(slot, row.meter.forget_at_ms(), None);
+        self.turned_away.remove(&slot);
         self.by_name.remove(row.meter.tracker());
         self.queued_runs -= row.meter.queued_runs();
         self.free.push(slot);
@@ -188,13 +207,15 @@ impl<D: Disk> Meters<D> {
         }
     }
 
-    /// Makes a change that may alter the length of the meter's queue, or cover an event.
+    /// Makes a change that may alter the length of the meter's queue or when it is forgotten, or may cover an event.
     pub fn edit<T>(&mut self, journal: &mut Vec<Entry>, slot: Slot, change: impl FnOnce(&mut Meter) -> T) -> T {
         let (others, meter) = (self.queued_runs - self[slot].queued_runs(), &mut self[slot]);
-        let before = meter.credit().used();
+        let (before, forget_before_ms) = (meter.credit().used(), meter.forget_at_ms());
         let output = change(meter);
         journal.extend(meter.nameless_jump(before).map(|event| Entry::Event { slot, counts: meter.counts(), event }));
+        let forget_ms = meter.forget_at_ms();
         self.queued_runs = others + meter.queued_runs();
+        self.timers.forgets_ms.shift(slot, forget_before_ms, forget_ms);
         output
     }
 
@@ -227,16 +248,16 @@ impl<D: Disk> Meters<D> {
     }
 
     pub fn clear_expiry(&mut self, slot: Slot) {
-        if let Some(expiry) = self[slot].conditions().expiry {
-            self.expiries.remove(&(expiry.at_us, slot));
-        }
+        self.shift_expiry(slot, self[slot].conditions().expiry, None);
     }
 
     pub fn set_expiry(&mut self, slot: Slot) {
-        if let Some(expiry) = self[slot].conditions().expiry {
-            self.expiries.insert((expiry.at_us, slot));
-            self.first_end_ms = self.first_end_ms.min(expiry.end_ms);
-        }
+        self.shift_expiry(slot, None, self[slot].conditions().expiry);
+    }
+
+    fn shift_expiry(&mut self, slot: Slot, from: Option<Expiry>, to: Option<Expiry>) {
+        self.timers.expiries_us.shift(slot, from.map(|it| it.at_us), to.map(|it| it.at_us));
+        self.timers.ends_ms.shift(slot, from.map(|it| it.end_ms), to.map(|it| it.end_ms));
     }
 
     pub fn seal_if_expired(&mut self, now: Now, slot: Slot) {
@@ -246,51 +267,73 @@ impl<D: Disk> Meters<D> {
     }
 
     pub fn first_expired(&self, now: Now) -> Option<Slot> {
-        self.expiries.first().filter(|&&(at_us, _)| at_us <= now.steady_us).map(|&(_, slot)| slot)
+        self.timers.expiries_us.first_due(now.steady_us)
     }
 
     /// Ends the windows that the coordinator's clock has passed ahead of their timers, as it does when it steps forward
     /// or a machine has slept.
     pub fn end_windows(&mut self, link: &mut Link, wall_ms: u64) {
-        if wall_ms < self.first_end_ms {
-            return;
-        }
-        let end_ms = |meter: &Meter| meter.conditions().expiry.map_or(u64::MAX, |expiry| expiry.end_ms);
-        for slot in self.select(|meter| end_ms(meter) <= wall_ms) {
+        for slot in BTreeSet::from_iter(self.timers.ends_ms.due(wall_ms)) {
             self.seal(slot);
             self[slot].report_if_due(link);
         }
-        self.first_end_ms = self.iter().map(|(_, meter)| end_ms(meter)).min().unwrap_or(u64::MAX);
+    }
+
+    /// The meters whose counts the coordinator has no more use for, and that nothing here needs.
+    pub fn past(&self, wall_ms: u64) -> BTreeSet<Slot> {
+        self.timers
+            .forgets_ms
+            .due(wall_ms)
+            .filter(|&slot| !self[slot].awaits_order() && !self.is_needed(slot))
+            .collect()
+    }
+
+    pub fn turn_away(&mut self, slot: Slot) {
+        self[slot].turn_away();
+        self.turned_away.insert(slot);
+    }
+
+    /// Lets the meters that were turned away with records ask again.
+    pub fn retry_turned_away(&mut self, link: &mut Link) {
+        for slot in std::mem::take(&mut self.turned_away) {
+            if self[slot].unbound() == 0 {
+                self.turned_away.extend(self[slot].is_turned_away().then_some(slot));
+            } else if self[slot].try_again() {
+                self[slot].report_if_due(link);
+            }
+        }
     }
 
     pub fn next_timer_us(&self) -> Option<u64> {
-        self.expiries.first().into_iter().chain(self.idle_looks.first()).map(|&(at_us, _)| at_us).min()
+        self.timers.expiries_us.next().into_iter().chain(self.timers.looks_us.next()).min()
     }
 
     /// Starts looking at the meter for idle credit, if it has come to need that.
     pub fn watch_idleness(&mut self, now: Now, slot: Slot) {
         let row = self.row(slot);
-        if row.next_look_us == 0 && row.meter.has_something_to_return() {
+        if row.next_look_us.is_none() && row.meter.has_something_to_return() {
             row.idleness.start(row.meter.counts().total);
             self.look_later(now, slot);
         }
     }
 
     fn look_later(&mut self, now: Now, slot: Slot) {
-        let Some(interval_us) = { self.row(slot).idleness }.interval_us(&self.settings) else { return };
-        let at_us = now.steady_us.saturating_add(interval_us);
-        self.row(slot).next_look_us = at_us;
-        self.idle_looks.insert((at_us, slot));
+        let idleness = self.row(slot).idleness;
+        self.set_next_look(slot, idleness.interval_us(&self.settings).map(|it| now.steady_us.saturating_add(it)));
+    }
+
+    fn set_next_look(&mut self, slot: Slot, at_us: Option<u64>) {
+        let before_us = std::mem::replace(&mut self.row(slot).next_look_us, at_us);
+        self.timers.looks_us.shift(slot, before_us, at_us);
     }
 
     pub fn first_due_for_look(&self, now: Now) -> Option<Slot> {
-        self.idle_looks.first().filter(|&&(at_us, _)| at_us <= now.steady_us).map(|&(_, slot)| slot)
+        self.timers.looks_us.first_due(now.steady_us)
     }
 
     /// Gives the meter's credit back if it has lain idle for long enough.
     pub fn look(&mut self, link: &mut Link, slot: Slot) {
-        let due_us = std::mem::take(&mut self.row(slot).next_look_us);
-        self.idle_looks.remove(&(due_us, slot));
+        self.set_next_look(slot, None);
         let Row { meter, idleness, .. } = self.row(slot);
         let is_quiet = link.is_synced() && !meter.awaits_order() && meter.waiters().is_empty();
         if idleness.look(meter.counts().total, is_quiet && meter.has_something_to_return()) {

@@ -9,6 +9,7 @@ mod answer;
 mod backlog;
 mod catalog;
 mod credit;
+mod deadlines;
 pub mod disk;
 mod ended;
 mod event;
@@ -29,6 +30,8 @@ mod reckoning;
 mod recovery;
 mod refusals;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod trackers;
 mod waiting;
 

@@ -203,7 +203,7 @@ impl<D: Disk> Trackers<D> {
         let (binds_records, forget_ms) = (self[slot].unbound() > 0, order.expiry.map(|expiry| expiry.forget_ms));
         if order.epoch > self[slot].epoch() {
             self.restart(link, slot, order.epoch, forget_ms);
-        } else if self[slot].set_forget_ms(forget_ms) {
+        } else if self.meters.edit(&mut self.writes.journal, slot, |meter| meter.set_forget_ms(forget_ms)) {
             // The coordinator's time has been taken back, and the count has a new end.
             self.writes.journal.extend(self.meters[slot].entries(slot));
         }
@@ -297,20 +297,14 @@ impl<D: Disk> Trackers<D> {
             return;
         }
         self.next_forget_us = link.now().steady_us.saturating_add(FORGET_EVERY_US);
-        for slot in self.meters.select(|meter| meter.is_past(wall_ms)) {
-            if !self.meters.is_needed(slot) {
-                self.meters.seal(slot);
-                if self[slot].is_kept() {
-                    self.close_count(link, slot);
-                }
-                self.meters.remove(&mut self.writes.journal, slot);
+        for slot in self.meters.past(wall_ms) {
+            self.meters.seal(slot);
+            if self[slot].is_kept() {
+                self.close_count(link, slot);
             }
+            self.meters.remove(&mut self.writes.journal, slot);
         }
-        for slot in self.meters.select(|meter| meter.unbound() > 0) {
-            if self[slot].try_again() {
-                self[slot].report_if_due(link);
-            }
-        }
+        self.meters.retry_turned_away(link);
     }
 
     /// Ends a pin. Queued records are the first to have the credit that this frees.
