@@ -77,8 +77,11 @@ fn an_embedded_player_compacts_once_its_application_has_files_again() {
             }
             assert!(journal(folder.as_ref()).len() > 9 << 20);
             drop(files);
-            tracker.record_with_id(1, "last").unwrap();
-            assert_ne!(journal(folder.as_ref()).ino(), first);
+            // Each event takes a compaction one step further, and a retry counts nothing.
+            wait_until("a compaction", || {
+                tracker.record_with_id(1, "last").unwrap();
+                journal(folder.as_ref()).ino() != first
+            });
             player.close().await.unwrap();
         });
     }

@@ -6,7 +6,7 @@ use rand::Rng;
 use rand_pcg::Pcg64Mcg;
 use tallyline_protocol::message::Generation;
 use tallyline_protocol::player::disk::{Counts, Disk, Entry, Identity, Slot};
-use tallyline_protocol::player::{Player, Recovery, Settings};
+use tallyline_protocol::player::{Player, Recovery, Settings, Snapshot};
 use tallyline_protocol::{Name, Now};
 
 /// Where in a flush the process dies.
@@ -58,6 +58,8 @@ pub(super) struct Folder {
     syncs: u64,
     /// The next start follows a loss of power that may have cost writes.
     is_in_doubt: bool,
+    /// The journal that a compaction is writing.
+    draft: Option<(Snapshot, Vec<Entry>)>,
     slots: Vec<StoredSlot>,
     order: Versions<(Generation, u64)>,
     sync_mode: bool,
@@ -80,6 +82,7 @@ impl Folder {
             synced: 1,
             syncs: 0,
             is_in_doubt: false,
+            draft: None,
             slots: Vec::new(),
             order,
             sync_mode,
@@ -116,14 +119,30 @@ impl Folder {
         self.slots.iter_mut().for_each(|slot| slot.counts.lose_power(random));
     }
 
+    pub fn start_compaction(&mut self) {
+        self.draft.get_or_insert_default();
+    }
+
+    /// Writes the next piece of a compaction, if one has started. Returns whether that has ended it.
+    pub fn compact(machine: &mut Player<Self>, most: usize) -> bool {
+        let Some((mut snapshot, mut entries)) = machine.disk_mut().draft.take() else { return false };
+        entries.extend(machine.snapshot_piece(&mut snapshot, most));
+        let is_whole = snapshot.is_whole();
+        match is_whole {
+            true => machine.disk_mut().replace_journal(entries),
+            false => machine.disk_mut().draft = Some((snapshot, entries)),
+        }
+        is_whole
+    }
+
     /// Replaces the journal durably, and leaves the slots as unsynced as they were.
-    pub fn replace_journal(&mut self, entries: Vec<Entry>) {
+    fn replace_journal(&mut self, entries: Vec<Entry>) {
         (self.synced, self.syncs) = (entries.len(), self.syncs + 1);
         (self.lengths, self.journal) = (Versions(vec![entries.len()]), entries);
     }
 
     pub fn recover(mut self, now: Now, settings: Settings) -> Player<Self> {
-        (self.tear, self.kept_nameless) = (None, false);
+        (self.tear, self.kept_nameless, self.draft) = (None, false, None);
         let mut recovery = Recovery::new(settings);
         self.journal[..self.synced].iter().for_each(|entry| recovery.apply(entry.clone()));
         if std::mem::take(&mut self.is_in_doubt) {
@@ -172,6 +191,9 @@ impl Disk for Folder {
             let is_new = |entry| self.is_new_and_nameless(entry) && !is_restated(entry, entries);
             self.kept_nameless = self.tear.is_some() && entries.iter().any(is_new);
             self.journal.extend_from_slice(entries);
+            if let Some((snapshot, draft)) = &mut self.draft {
+                draft.extend(entries.iter().filter(|entry| snapshot.needs(entry)).cloned());
+            }
             self.appended.extend_from_slice(entries);
             self.lengths.write(self.journal.len());
         }

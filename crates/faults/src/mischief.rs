@@ -96,11 +96,7 @@ impl World<'_> {
                 let step_ms = self.random.random_range(-most_ms..=most_ms);
                 self.step_clock(step_ms);
             }
-            Incident::Compact if is_awake => {
-                self.note("journal compacted");
-                let entries = self.machine(player).snapshot().collect();
-                self.machine(player).disk_mut().replace_journal(entries);
-            }
+            Incident::Compact if is_awake => self.machine(player).disk_mut().start_compaction(),
             Incident::Retire => self.operate(|world| world.retire(player))?,
             Incident::ReadExactly => self.operate(Self::read_any)?,
             Incident::Change => self.operate(Self::change_any)?,

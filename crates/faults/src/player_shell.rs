@@ -349,6 +349,9 @@ impl World<'_> {
         self.check(|checker| checker.check_step(player, now, heard, &answers))?;
         self.checker.hand_over(player, hands_over);
 
+        if Folder::compact(self.machine(player), 1 + appended.len()) {
+            self.note("journal compacted");
+        }
         if must_sync || (self.plan.sync_mode && !answers.is_empty()) {
             self.machine(player).disk_mut().sync();
         }

@@ -4,6 +4,7 @@
 //! `cargo bench --bench versus_redis -- embedded daemon`. A wrong total fails the run at once, and a missed target at
 //! its end.
 
+mod compaction;
 mod credit;
 mod daemon;
 mod distance;
@@ -27,12 +28,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Group = fn() -> Result<()>;
 
-const GROUPS: [(&str, Group); 11] = [
+const GROUPS: [(&str, Group); 12] = [
     ("credit", credit::run),
     ("embedded", embedded::run),
     ("daemon", daemon::run),
     ("keys", keys::run),
     ("holds", holds::run),
+    ("compaction", compaction::run),
     ("distance", distance::run),
     ("players", scale::many_players),
     ("trackers", scale::many_trackers),

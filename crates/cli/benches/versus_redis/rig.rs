@@ -130,15 +130,19 @@ impl Rig {
         self.proxy.as_ref().map_or(urls.join(","), |proxy| format!("http://{}", proxy.address()))
     }
 
+    pub fn data_dir(&self, player: &str) -> std::path::PathBuf {
+        self.folder.path().join(player)
+    }
+
     pub async fn embed(&self, name: &str) -> Result<Player> {
-        let options = Options::new(name, self.link(), self.folder.path().join(name));
+        let options = Options::new(name, self.link(), self.data_dir(name));
         let player = Player::open(options.timeout(Duration::from_secs(60))).await?;
         player.ready().await?;
         Ok(player)
     }
 
     pub async fn daemon(&self, name: &str, flags: &[&str]) -> Result<Daemon> {
-        let data_dir = format!("--data-dir={}", self.folder.path().join(name).display());
+        let data_dir = format!("--data-dir={}", self.data_dir(name).display());
         let own = ["player".into(), format!("--id={name}"), format!("--coordinator={}", self.link()), data_dir];
         let daemon =
             Daemon::start(own.into_iter().chain(flags.iter().map(|&flag| flag.into())).collect(), "127.0.0.1:0")?;

@@ -8,7 +8,7 @@ use tallyline_protocol::Now;
 use tallyline_protocol::player::disk::Entry;
 
 use super::Folder;
-use super::rig::{join, killed, open};
+use super::rig::{finish_compaction, join, killed, open};
 
 /// The header, the one slot that is in use, and the next.
 const WORDS: u64 = 32;
@@ -44,7 +44,8 @@ pub fn journal(input: &[u8]) -> bool {
     machine.tick(Now { steady_us: 1 << 50, wall_ms: 1 << 42 });
     machine.leave(Now { steady_us: 1 << 50, wall_ms: 1 << 42 });
     machine.flush().unwrap();
-    Folder::compact(&mut machine).unwrap();
+    Folder::advance_compaction(&mut machine).unwrap();
+    finish_compaction(&mut machine);
     drop(machine);
     open(folder.path(), boot, fsync).expect("what it has written, it reads");
     true

@@ -20,7 +20,7 @@ use super::Problem;
 const MAGIC: &[u8; 8] = b"TALLYJNL";
 const HEADER_BYTES: usize = 26;
 const FRAME_HEADER_BYTES: usize = 8;
-const ENTRIES_PER_SNAPSHOT_FRAME: usize = 4096;
+const DRAFT: &str = "journal.new";
 
 /// The journal is rewritten when its changes outweigh its snapshot by this much, which bounds the cost for each entry.
 const COMPACTION_SLACK: u64 = 8 << 20;
@@ -44,16 +44,33 @@ impl Position {
 }
 
 /// All the files that writing a journal needs, so that it cannot run out of them halfway.
+#[derive(Debug)]
 pub(super) struct Draft {
     path: PathBuf,
     folder: File,
-    file: File,
+    file: Arc<File>,
 }
 
 impl Draft {
     pub fn open(folder: &Path) -> io::Result<Self> {
-        let path = folder.join("journal.new");
-        Ok(Self { folder: File::open(folder)?, file: File::create(&path)?, path })
+        let path = folder.join(DRAFT);
+        Ok(Self { folder: File::open(folder)?, file: Arc::new(File::create(&path)?), path })
+    }
+
+    /// Removes what an unfinished compaction has left.
+    pub fn discard(folder: &Path) {
+        _ = std::fs::remove_file(folder.join(DRAFT));
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    /// Gives the file the journal's name, for good.
+    pub fn install(&self) -> io::Result<()> {
+        self.sync()?;
+        std::fs::rename(&self.path, self.path.with_file_name("journal"))?;
+        self.folder.sync_all()
     }
 }
 
@@ -68,30 +85,28 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    /// Writes a journal that holds `snapshot`, and puts it in the place of `previous`.
-    pub fn write(
-        Draft { path, folder, file }: Draft,
-        version: u32,
-        previous: Option<&Self>,
-        snapshot: impl Iterator<Item = Entry>,
-    ) -> io::Result<Self> {
-        let number = previous.map_or(1, |previous| previous.number.wrapping_add(1));
-        let (file, length) = (Arc::new(file), HEADER_BYTES as u64);
-        let mut journal = Self { file, number, snapshot_end: 0, length, buffer: Vec::new() };
-        let mut snapshot = snapshot.peekable();
-        while snapshot.peek().is_some() {
-            journal.append(&snapshot.by_ref().take(ENTRIES_PER_SNAPSHOT_FRAME).collect::<Vec<_>>())?;
-        }
-        journal.snapshot_end = journal.length;
+    /// Writes the first journal of a folder.
+    pub fn create(folder: &Path, version: u32, entries: &[Entry]) -> io::Result<()> {
+        let draft = Draft::open(folder)?;
+        let mut journal = Self::start(&draft, None);
+        journal.append(entries)?;
+        journal.end_snapshot(version)?;
+        draft.install()
+    }
 
+    /// An empty journal that is to follow `previous`. It has no header until its snapshot ends.
+    pub fn start(draft: &Draft, previous: Option<&Self>) -> Self {
+        let number = previous.map_or(1, |previous| previous.number.wrapping_add(1));
+        Self { file: draft.file.clone(), number, snapshot_end: 0, length: HEADER_BYTES as u64, buffer: Vec::new() }
+    }
+
+    /// Writes the header, which says that all the frames so far must be whole.
+    pub fn end_snapshot(&mut self, version: u32) -> io::Result<()> {
+        self.snapshot_end = self.length;
         let mut header =
-            [&MAGIC[..], &version.to_le_bytes(), &number.to_le_bytes(), &journal.length.to_le_bytes()].concat();
+            [&MAGIC[..], &version.to_le_bytes(), &self.number.to_le_bytes(), &self.length.to_le_bytes()].concat();
         header.extend(crc32fast::hash(&header).to_le_bytes());
-        journal.file.write_all_at(&header, 0)?;
-        journal.file.sync_data()?;
-        std::fs::rename(&path, path.with_file_name("journal"))?;
-        folder.sync_all()?;
-        Ok(journal)
+        self.file.write_all_at(&header, 0)
     }
 
     /// Hands each frame's entries to `apply`, with whether the frame lies past `known`. Everything up to there must be

@@ -1,5 +1,6 @@
 //! A player's data folder: `lock`, `counts` and `journal`.
 
+mod compaction;
 mod counts;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -25,6 +26,7 @@ use tallyline_protocol::Name;
 use tallyline_protocol::message::Generation;
 use tallyline_protocol::player::disk::{Counts, Disk, Entry, Slot};
 
+use self::compaction::{Compaction, Stage};
 use self::counts::{CountsFile, Header};
 use self::journal::{Draft, Journal};
 use crate::core::Machine;
@@ -66,6 +68,7 @@ pub(crate) struct Folder {
     /// The counts file's last sync, and what its header said then.
     last_sync: Cell<Option<(Instant, [u64; 5])>>,
     syncs_begun: Cell<u64>,
+    compaction: Option<Compaction>,
     /// A compaction is put off, since no file could be opened.
     lacks_files: bool,
 }
@@ -83,6 +86,9 @@ impl Disk for Folder {
 
     fn append(&mut self, entries: &[Entry]) -> Result<(), Error> {
         self.journal.append(entries).map_err(|cause| error(&self.path, cause))?;
+        if let Some(compaction) = &mut self.compaction {
+            compaction.append(entries).map_err(|cause| error(&self.path, cause))?;
+        }
         self.counts.set(Header::Written, self.journal.position().0);
         Ok(())
     }
@@ -131,10 +137,12 @@ impl Folder {
         let (path, counts, must_sync_counts) = (self.path.clone(), self.counts.clone(), self.must_sync_counts());
         let (journal, position) = (self.journal.file.clone(), self.journal.position());
         self.syncs_begun.update(|syncs| syncs + 1);
+        let next_journal = self.compaction.as_ref().and_then(Compaction::file_to_sync);
         move || {
             let sync = || {
                 if counts.get(Header::Synced) != position.0 {
                     journal.sync_data()?;
+                    next_journal.iter().try_for_each(|file| file.sync_data())?;
                     counts.set(Header::Synced, position.0);
                 }
                 if must_sync_counts { counts.sync() } else { Ok(()) }
@@ -146,34 +154,54 @@ impl Folder {
     /// Marks the folder as whole, whatever becomes of the machine. Nothing may be written after this.
     pub fn stop_cleanly(&mut self) -> Result<(), Error> {
         self.sync_job()()?;
+        // Either journal is whole by now, so it does not matter which one has the name.
+        self.compaction = None;
+        Draft::discard(&self.path);
         self.counts.set(Header::Boot, 0);
         self.sync_job()()
     }
 
-    /// Replaces a long journal with a snapshot. Call it just after a flush.
+    /// Takes one short step in replacing a long journal with a snapshot. Call it just after a flush.
     pub fn compact_if_due(machine: &mut Machine) -> Result<(), Error> {
-        if machine.disk().journal.is_bloated() { Self::compact(machine) } else { Ok(()) }
+        let folder = machine.disk();
+        let is_due = folder.compaction.as_ref().map_or(folder.journal.is_bloated(), Compaction::is_due);
+        if is_due {
+            Self::advance_compaction(machine).map_err(|cause| error(&machine.disk().path, cause))
+        } else {
+            Ok(())
+        }
     }
 
-    fn compact(machine: &mut Machine) -> Result<(), Error> {
+    fn advance_compaction(machine: &mut Machine) -> io::Result<()> {
+        let Some(mut compaction) = machine.disk_mut().compaction.take() else {
+            return machine.disk_mut().start_compaction();
+        };
+        compaction.advance(machine, VERSION)?;
         let folder = machine.disk_mut();
-        let draft = match Draft::open(&folder.path) {
-            // An application that embeds the player may use up the process's files, and the old journal still serves.
-            Err(cause) if OUT_OF_FILES.contains(&cause.raw_os_error()) => {
-                if !std::mem::replace(&mut folder.lacks_files, true) {
-                    tracing::warn!(%cause, "the journal grows until a file can be opened: raise the limit on them");
-                }
+        match compaction.stage() {
+            Stage::Installed => {
+                compaction.replace(&mut folder.journal);
+                folder.counts.set(Header::Written, folder.journal.position().0);
                 return Ok(());
             }
-            draft => draft.map_err(|cause| error(&folder.path, cause))?,
-        };
-        folder.lacks_files = false;
-        folder.syncs_begun.update(|syncs| syncs + 1);
-        let folder = machine.disk();
-        let journal = Journal::write(draft, VERSION, Some(&folder.journal), machine.snapshot());
-        let folder = machine.disk_mut();
-        folder.journal = journal.map_err(|cause| error(&folder.path, cause))?;
-        folder.counts.set(Header::Written, folder.journal.position().0);
+            // Recovery takes all that the new journal has by now to be synced.
+            Stage::Installing => folder.syncs_begun.update(|syncs| syncs + 1),
+            Stage::Writing | Stage::Syncing => {}
+        }
+        folder.compaction = Some(compaction);
+        Ok(())
+    }
+
+    fn start_compaction(&mut self) -> io::Result<()> {
+        match Draft::open(&self.path) {
+            // An application that embeds the player may use up the process's files, and the old journal still serves.
+            Err(cause) if OUT_OF_FILES.contains(&cause.raw_os_error()) => {
+                if !std::mem::replace(&mut self.lacks_files, true) {
+                    tracing::warn!(%cause, "the journal grows until a file can be opened: raise the limit on them");
+                }
+            }
+            draft => (self.compaction, self.lacks_files) = (Some(Compaction::new(draft?, &self.journal)), false),
+        }
         Ok(())
     }
 }

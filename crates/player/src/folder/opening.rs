@@ -76,7 +76,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
         }
         let generation = Generation(host::random_u64());
         let identity = Identity { name: name.clone(), generation, cluster: None, id_key: host::random() };
-        Journal::write(Draft::open(path)?, VERSION, None, [Entry::Identity(identity)].into_iter())?;
+        Journal::create(path, VERSION, &[Entry::Identity(identity)])?;
     }
 
     let was_running = counts.get(Header::Boot) != 0;
@@ -129,6 +129,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     }
     totals.into_iter().for_each(|(slot, total)| counts.close_recovered(slot, total));
     counts.bar_all_lanes();
+    Draft::discard(path);
     if counts.get(Header::Version) < VERSION.into() {
         // An older build would take a new kind of entry for a torn write, so it must be shut out before there is one.
         counts.set(Header::Version, VERSION.into());
@@ -139,7 +140,7 @@ fn recover(boot: u64, path: &Path, name: &Name, settings: Settings, fsync: bool)
     let (last_order, last_serial) = (if is_noted { counts.get(Header::LastOrder) } else { 0 }, counts.last_serial());
     let is_in_doubt = is_copy || (has_rebooted && !was_fsync);
     let (path, last_sync, syncs_begun) = (path.to_owned(), None.into(), 0.into());
-    let folder = Folder { path, counts, journal, fsync, last_sync, syncs_begun, lacks_files: false };
+    let folder = Folder { path, counts, journal, fsync, last_sync, syncs_begun, compaction: None, lacks_files: false };
     Ok((recovery.finish(host::now(), folder, last_order, last_serial), is_in_doubt))
 }
 

@@ -72,6 +72,12 @@ pub fn record(machine: &mut Machine, amount: u64, id: &str) -> Outcome {
     outcome
 }
 
+pub fn finish_compaction(machine: &mut Machine) {
+    while machine.disk().compaction.is_some() {
+        Folder::advance_compaction(machine).unwrap();
+    }
+}
+
 /// A folder whose process died having counted 12: 5 with an id, and 7 more with none.
 pub fn killed(fsync: bool) -> (TempDir, Generation) {
     let folder = TempDir::new().unwrap();

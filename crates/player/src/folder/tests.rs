@@ -2,11 +2,14 @@ use std::fs;
 
 use tallyline_protocol::Now;
 use tallyline_protocol::message::{Counted, Envelope, OrderKind, Report, ReportKind};
-use tallyline_protocol::player::{Outbox, Outcome, Settings};
+use tallyline_protocol::player::{Outbox, Outcome, Parts, Settings};
 use tempfile::TempDir;
 
+use super::Folder;
+use super::compaction::ENTRIES_PER_PIECE;
 use super::opening::open_under;
-use super::rig::{greet, join, killed, name, open, order, record};
+use super::rig::{finish_compaction, greet, join, killed, name, open, order, record};
+use crate::core::Machine;
 
 fn kinds_and_totals(reports: &[Report]) -> Vec<(ReportKind, u64)> {
     reports.iter().map(|report| (report.kind, report.total)).collect()
@@ -139,6 +142,40 @@ fn damage_is_refused_and_the_folder_is_left_as_it_is() {
 }
 
 #[test]
+fn each_step_of_a_compaction_is_small_and_a_kill_after_it_loses_nothing() {
+    const IDS: u64 = 3 * ENTRIES_PER_PIECE as u64;
+    for (fsync, boot) in [(false, 1), (true, 2)] {
+        for steps in 1.. {
+            let (folder, now) = (TempDir::new().unwrap(), Now::default());
+            let mut machine = open(folder.path(), 1, fsync).unwrap();
+            join(&mut machine);
+            // A settle of 0 leaves ids and needs no credit.
+            let count = |machine: &mut Machine, id: u64| {
+                machine.settle(now, &Parts::one(name("t"), u64::from(id >= IDS)), &name(&id.to_string()));
+                machine.flush().unwrap();
+            };
+            (0..IDS).for_each(|id| count(&mut machine, id));
+            let size = || fs::metadata(folder.path().join("journal.new")).map_or(0, |draft| draft.len());
+            for step in 0..steps {
+                let before = size();
+                Folder::advance_compaction(&mut machine).unwrap();
+                assert!(size() <= before + 40 * ENTRIES_PER_PIECE as u64);
+                count(&mut machine, IDS + step);
+            }
+            let has_ended = machine.disk().compaction.is_none();
+            drop(machine);
+
+            let mut machine = open(folder.path(), boot, fsync).unwrap();
+            (0..IDS + steps).for_each(|id| count(&mut machine, id));
+            assert_eq!((machine.hold_figures().late, join(&mut machine).1[0].total), (0, steps));
+            if has_ended {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
 fn compaction_bounds_the_journal_and_keeps_everything() {
     let folder = TempDir::new().unwrap();
     let settings = Settings { max_ids: 100, max_queued: 100, ..Settings::default() };
@@ -146,6 +183,7 @@ fn compaction_bounds_the_journal_and_keeps_everything() {
     join(&mut machine);
     let id = |number: u32| format!("{number:0>250}");
     (0..40_000).for_each(|number| _ = record(&mut machine, 1, &id(number)));
+    finish_compaction(&mut machine);
     assert!(fs::metadata(folder.path().join("journal")).unwrap().len() < 9 << 20);
 
     let mut machine = open(folder.path(), 1, false).unwrap();

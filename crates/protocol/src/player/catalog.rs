@@ -133,13 +133,24 @@ impl Catalog {
         self.names.replace(names)
     }
 
-    /// The journal entries that bring this catalog back.
-    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
-        let policies = [Policy::AdmitIfUnavailable, Policy::Shadow].map(|policy| {
-            Entry::Policies(self.policies.keys().filter(|name| self.policy(name) == policy).cloned().collect(), policy)
-        });
-        let names = self.names.iter().map(|names| Entry::Catalog(names.iter().cloned().collect()));
-        let schedules = Entry::Schedules(self.schedules.clone().into_iter().collect());
-        names.chain(policies).chain([schedules]).chain(self.rules.clone().map(Entry::Rules))
+    /// Adds the entries for up to `most` names. Returns the last of them, unless there are no more.
+    pub(super) fn write_piece(&self, piece: &mut Vec<Entry>, after: Bound<Name>, most: usize) -> Option<Name> {
+        let rest = self.names.iter().flat_map(|names| names.range((after.clone(), Bound::Unbounded)));
+        let names: Vec<_> = rest.take(most).cloned().collect();
+        let last = names.get(most - 1).cloned();
+        let range = (after.clone(), last.clone().map_or(Bound::Unbounded, Bound::Included));
+        if after == Bound::Unbounded {
+            piece.extend(self.names.is_some().then_some(Entry::Catalog(names)));
+            piece.extend(self.rules.clone().map(Entry::Rules));
+        } else {
+            piece.push(Entry::Defined(names));
+        }
+        for policy in [Policy::AdmitIfUnavailable, Policy::Shadow] {
+            let names = self.policies.range(range.clone()).filter(|&(_, &it)| it == policy);
+            piece.push(Entry::Policies(names.map(|(name, _)| name.clone()).collect(), policy));
+        }
+        piece
+            .push(Entry::Schedules(self.schedules.range(range).map(|(name, it)| (name.clone(), it.clone())).collect()));
+        last
     }
 }

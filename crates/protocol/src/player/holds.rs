@@ -3,6 +3,7 @@
 //! A hold is tied to the count in which it was made. One that was admitted with no credit has no pin, and is tied to none.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use super::credit::Pin;
 use super::disk::{Entry, Slot, StoredHold, Tie};
@@ -37,10 +38,13 @@ pub(super) struct Hold {
     pub expires_us: u64,
 }
 
+/// A hold's expiry, slot and id.
+pub(super) type Key = (u64, Slot, Name);
+
 #[derive(Debug, Default)]
 pub(super) struct Holds {
     by_slot: BTreeMap<Slot, BTreeMap<Name, Hold>>,
-    by_expiry: BTreeSet<(u64, Slot, Name)>,
+    by_expiry: BTreeSet<Key>,
     /// A goodbye has left it to the coordinator to free the pins, and it has yet to say which it has.
     is_handed_over: bool,
     capacity: usize,
@@ -59,8 +63,7 @@ impl Holds {
         self.by_slot.get(&slot)?.get(id)
     }
 
-    /// Each hold's expiry, slot and id.
-    pub fn by_expiry(&self) -> &BTreeSet<(u64, Slot, Name)> {
+    pub fn by_expiry(&self) -> &BTreeSet<Key> {
         &self.by_expiry
     }
 
@@ -148,9 +151,12 @@ impl Holds {
         !handed.is_empty()
     }
 
-    /// The journal entries that bring these holds back.
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        let holds = self.by_slot.values().flat_map(BTreeMap::values).map(|hold| Entry::Hold(hold.stored.clone()));
-        holds.chain([Entry::HandedOver(self.is_handed_over)])
+    /// Adds the entries for up to `most` holds. Returns the last of them, unless there are no more. A hold whose expiry
+    /// moves meanwhile is not missed, since that is an entry of its own.
+    pub fn write_piece(&self, piece: &mut Vec<Entry>, after: Bound<Key>, most: usize) -> Option<Key> {
+        let keys: Vec<_> = self.by_expiry.range((after, Bound::Unbounded)).take(most).collect();
+        piece.extend(keys.iter().filter_map(|(_, slot, id)| Some(Entry::Hold(self.get(*slot, id)?.stored.clone()))));
+        piece.push(Entry::HandedOver(self.is_handed_over));
+        keys.get(most - 1).map(|&key| key.clone())
     }
 }

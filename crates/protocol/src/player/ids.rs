@@ -130,16 +130,22 @@ impl Ids {
         }
     }
 
-    /// The journal entries that bring these ids back.
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        let mut ids = self.oldest_first.iter().filter(|(serial, id)| !self.is_void(id.tracker, *serial)).peekable();
-        let mut voids = self.void_templates.iter().peekable();
-        std::iter::from_fn(move || {
-            let next_serial = ids.peek().map_or(u64::MAX, |(serial, _)| *serial);
-            let void = voids.next_if(|(void_to, _)| *void_to < next_serial);
-            let void = void.map(|(_, void)| Entry::ForgetTemplateIds(void.clone()));
-            void.or_else(|| ids.next().map(|&(_, id)| Entry::Id(id)))
-        })
+    /// Adds the entries for up to `most` ids past the serial number `after`. Returns the last, unless there are no more.
+    pub fn write_piece(&self, piece: &mut Vec<Entry>, after: u64, most: usize) -> Option<u64> {
+        let mut ids = self.oldest_first.range(self.oldest_first.partition_point(|&(serial, _)| serial <= after)..);
+        let mut voids = self.void_templates.iter().skip_while(|(void_to, _)| *void_to < after).peekable();
+        let mut last = after;
+        for &(serial, id) in ids.by_ref().take(most) {
+            while let Some((_, void)) = voids.next_if(|(void_to, _)| *void_to < serial) {
+                piece.push(Entry::ForgetTemplateIds(void.clone()));
+            }
+            piece.extend((!self.is_void(id.tracker, serial)).then_some(Entry::Id(id)));
+            last = serial;
+        }
+        if ids.len() == 0 {
+            piece.extend(voids.map(|(_, void)| Entry::ForgetTemplateIds(void.clone())));
+        }
+        (ids.len() > 0).then_some(last)
     }
 }
 
@@ -188,7 +194,11 @@ mod tests {
         let [template, exact, longer] = ["t:*", "t:b", "t:c*"].map(|name| name.parse().unwrap());
         ids.apply(Entry::ForgetTemplateIds(TemplateIds { template, spared: [exact, longer].into() }));
         ids.remember("t:d", Operation::Record, "x", 1, 0);
-        ids.entries().for_each(|entry| copy.apply(entry));
+        let (mut entries, mut after) = (Vec::new(), Some(0));
+        while let Some(serial) = after {
+            after = ids.write_piece(&mut entries, serial, 2);
+        }
+        entries.into_iter().for_each(|entry| copy.apply(entry));
         for ids in [ids, copy] {
             assert_eq!(
                 trackers.map(|it| ids.amount(it, Operation::Record, "x").is_some()),

@@ -11,6 +11,7 @@ use super::holds::HoldFigures;
 use super::link::{Link, Stage};
 use super::meter::Meter;
 use super::ready::{Effects, Ready};
+use super::snapshot::Snapshot;
 use super::trackers::Trackers;
 use crate::compat::Ability;
 use crate::message::{
@@ -93,7 +94,14 @@ impl<D: Disk> Player<D> {
 
     /// The shortest journal that brings this player back, given its slots. Call it just after a flush.
     pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
-        self.link.entries().into_iter().chain(self.trackers.entries()).chain(self.admission.ids().entries())
+        let mut snapshot = Snapshot::default();
+        let next = move || (!snapshot.is_whole()).then(|| self.snapshot_piece(&mut snapshot, usize::MAX));
+        std::iter::from_fn(next).flatten()
+    }
+
+    /// The next entries of such a journal: about `most`, which must not be 0. Call it just after a flush.
+    pub fn snapshot_piece(&self, snapshot: &mut Snapshot, most: usize) -> Vec<Entry> {
+        snapshot.next_piece(&self.link, &self.trackers, self.admission.ids(), most)
     }
 
     /// What the inputs since the last call have left to store, and then to answer and send.

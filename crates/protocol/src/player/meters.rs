@@ -362,6 +362,18 @@ impl<D: Disk> Meters<D> {
         }
     }
 
+    /// Adds the entries for up to `most` slots. Returns the next slot, unless there are no more.
+    pub fn write_piece(&self, piece: &mut Vec<Entry>, from: Slot, most: usize) -> Option<Slot> {
+        let mut slots = (from.0..self.by_slot.len() as u32).map(Slot);
+        for slot in slots.by_ref().take(most) {
+            piece.extend(self.get(slot).into_iter().flat_map(|meter| meter.entries(slot)));
+            if piece.len() >= most {
+                break;
+            }
+        }
+        slots.next()
+    }
+
     pub fn note_link_ended(&mut self, acked: u64) {
         self.by_slot.iter_mut().flatten().for_each(|row| row.meter.note_link_ended(acked));
     }

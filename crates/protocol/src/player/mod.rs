@@ -30,6 +30,7 @@ mod reckoning;
 mod recovery;
 mod refusals;
 mod settings;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod trackers;
@@ -44,3 +45,4 @@ pub use machine::Player;
 pub use ready::{Effects, Outbox, Ready};
 pub use recovery::Recovery;
 pub use settings::Settings;
+pub use snapshot::Snapshot;

@@ -537,10 +537,9 @@ impl<D: Disk> Trackers<D> {
         self.meters.iter().map(|(_, meter)| unreported(meter)).fold(self.backlog.total(), u64::saturating_add)
     }
 
-    /// The journal entries that bring all this back.
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        let current = self.catalog.entries().chain(self.meters.iter().flat_map(|(slot, meter)| meter.entries(slot)));
-        current.chain(self.ended.entries()).chain(self.backlog.entries()).chain(self.holds.entries())
+    /// The journal entries that bring back the ended counts and the backlog.
+    pub fn undelivered_entries(&self) -> impl Iterator<Item = Entry> {
+        self.ended.entries().chain(self.backlog.entries())
     }
 }
 
