@@ -7,6 +7,7 @@
 mod compaction;
 mod credit;
 mod daemon;
+mod deadlines;
 mod distance;
 mod embedded;
 mod fleet;
@@ -28,13 +29,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Group = fn() -> Result<()>;
 
-const GROUPS: [(&str, Group); 12] = [
+const GROUPS: [(&str, Group); 13] = [
     ("credit", credit::run),
     ("embedded", embedded::run),
     ("daemon", daemon::run),
     ("keys", keys::run),
     ("holds", holds::run),
     ("compaction", compaction::run),
+    ("deadlines", deadlines::run),
     ("distance", distance::run),
     ("players", scale::many_players),
     ("trackers", scale::many_trackers),
