@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Name;
-use crate::book::Limits;
+use crate::book::Thresholds;
 use crate::duration::{DAY_MS, Retention};
 pub use crate::mark::Mark;
 use crate::message::{Policy, Schedule};
@@ -228,8 +228,8 @@ impl Definition {
         }
     }
 
-    pub(crate) fn limits(&self) -> Limits<'_> {
-        Limits { threshold: self.threshold, marks: &self.marks, is_enforced: self.policy() == Policy::Enforce }
+    pub(crate) fn thresholds(&self) -> Thresholds<'_> {
+        Thresholds { threshold: self.threshold, marks: &self.marks, is_enforced: self.policy() == Policy::Enforce }
     }
 
     /// The settings that this definition gives `tracker`.

@@ -1,10 +1,10 @@
 //! The Tallyline protocol: two state machines, and the strategies that advise one of them.
 //!
 //! Nothing here reads a clock, a file or a socket. Time is an argument, inputs are method calls, and outputs leave
-//! through `flush`, which stores before it lets anything be sent. The daemons and the simulators drive the same code.
+//! in a `Ready`, which stores before it lets anything be sent. The daemons and the simulators drive the same code.
 //!
 //! One rule stands under everything: *each player has a limit on its cumulative count, and the limits sum to at most
-//! the threshold*. `book/mod.rs` enforces it at the coordinator.
+//! the threshold*. `book/mod.rs` enforces it at the coordinator, and `player/credit.rs` at a player.
 //!
 //! This crate is internal to Tallyline and makes no promise of stability.
 

@@ -15,7 +15,7 @@ pub(crate) use self::account::Account;
 pub(crate) use self::record::BookRecord;
 use self::record::{AccountRecord, Folded};
 pub(crate) use self::seat::{BySeat, Seat};
-pub(crate) use self::targets::{Limits, Target, Targets};
+pub(crate) use self::targets::{Target, Targets, Thresholds};
 use crate::MAX_COUNT;
 use crate::message::{Epoch, Pinned, Report, Violation};
 use crate::presence::{MemberId, Presence};
@@ -93,9 +93,9 @@ fn saturate(value: i128) -> u64 {
 }
 
 impl Book {
-    pub fn new(epoch: Epoch, span: Option<Span>, limits: Limits<'_>) -> Self {
-        let record = BookRecord { epoch, span, is_unbounded: !limits.is_enforced, ..BookRecord::default() };
-        Self { targets: Targets::new(limits), ..Self::restore(&record, |_| Presence::Left) }
+    pub fn new(epoch: Epoch, span: Option<Span>, thresholds: Thresholds<'_>) -> Self {
+        let record = BookRecord { epoch, span, is_unbounded: !thresholds.is_enforced, ..BookRecord::default() };
+        Self { targets: Targets::new(thresholds), ..Self::restore(&record, |_| Presence::Left) }
     }
 
     pub fn restore(record: &BookRecord, presence: impl Fn(MemberId) -> Presence) -> Self {
@@ -359,8 +359,8 @@ impl Book {
     }
 
     /// Notes whether players must have credit to admit.
-    pub fn note_policy(&mut self, limits: Limits<'_>) {
-        self.is_unbounded |= !limits.is_enforced;
+    pub fn note_policy(&mut self, thresholds: Thresholds<'_>) {
+        self.is_unbounded |= !thresholds.is_enforced;
     }
 
     /// Every count is in after a change, so the alarms that now lie ahead are armed.

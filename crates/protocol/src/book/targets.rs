@@ -8,7 +8,7 @@ use crate::mark::Mark;
 
 /// What a tracker's definition asks of each count.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits<'a> {
+pub(crate) struct Thresholds<'a> {
     pub threshold: u64,
     pub marks: &'a [Mark],
     /// Players admit only what they have credit for.
@@ -39,11 +39,11 @@ pub(crate) struct Targets {
 }
 
 impl Targets {
-    pub(super) fn new(limits: Limits<'_>) -> Self {
+    pub(super) fn new(thresholds: Thresholds<'_>) -> Self {
         let mut targets = Self::default();
-        targets.change(limits, 0);
+        targets.change(thresholds, 0);
         // No event crosses a threshold of 0, so a count that starts there starts spent.
-        Self { spent: limits.threshold == 0, is_changing: false, is_moved: false, ..targets }
+        Self { spent: thresholds.threshold == 0, is_changing: false, is_moved: false, ..targets }
     }
 
     pub(super) fn restore(record: &BookRecord) -> Self {
@@ -97,23 +97,23 @@ impl Targets {
         self.spent = false;
     }
 
-    fn threshold_under(&self, limits: Limits<'_>) -> u64 {
-        limits.threshold.saturating_add(self.topped_up).min(MAX_COUNT)
+    fn threshold_under(&self, thresholds: Thresholds<'_>) -> u64 {
+        thresholds.threshold.saturating_add(self.topped_up).min(MAX_COUNT)
     }
 
-    pub fn agree_with(&self, limits: Limits<'_>) -> bool {
-        let has_marks =
-            self.marks.len() == limits.marks.len() && self.marks.iter().all(|(mark, _)| limits.marks.contains(mark));
-        self.threshold == self.threshold_under(limits) && has_marks
+    pub fn agree_with(&self, thresholds: Thresholds<'_>) -> bool {
+        let has_marks = self.marks.len() == thresholds.marks.len()
+            && self.marks.iter().all(|(mark, _)| thresholds.marks.contains(mark));
+        self.threshold == self.threshold_under(thresholds) && has_marks
     }
 
     /// Takes a new threshold, new marks and a top-up. What has fired stays fired until the change is finished.
-    pub fn change(&mut self, limits: Limits<'_>, top_up: u64) {
+    pub fn change(&mut self, thresholds: Thresholds<'_>, top_up: u64) {
         self.topped_up += top_up;
         // A change that leaves them as they are fires nothing, so an event that crosses meanwhile must still be named.
-        self.is_changing |= !self.agree_with(limits);
-        self.marks = limits.marks.iter().map(|&mark| (mark, self.marks.contains(&(mark, true)))).collect();
-        let threshold = self.threshold_under(limits);
+        self.is_changing |= !self.agree_with(thresholds);
+        self.marks = thresholds.marks.iter().map(|&mark| (mark, self.marks.contains(&(mark, true)))).collect();
+        let threshold = self.threshold_under(thresholds);
         self.is_moved |= std::mem::replace(&mut self.threshold, threshold) != threshold;
         self.marks.sort_by_key(|(mark, _)| mark.value(threshold));
     }

@@ -441,9 +441,9 @@ impl Coordinator {
             self.visit(name, Input::Dated { member, dated, ended, bytes }).is_none_or(|it| it.lacks_window);
         let (clock, roster) = (&self.clock, self.fleet.roster());
         if has_no_book && !self.history.take_dated(member, dated, clock, roster) && ended.is_some() {
-            let mut book = Book::new(Epoch::NONE, ended, definition.limits());
+            let mut book = Book::new(Epoch::NONE, ended, definition.thresholds());
             if let Some(amount) = ended.and_then(|span| self.receipts.top_ups(name, self.catalog.birth(name), span)) {
-                book.targets_mut().change(definition.limits(), amount);
+                book.targets_mut().change(definition.thresholds(), amount);
                 book.targets_mut().arm();
             }
             let row = new_row(name, &book, &definition, book.targets().unfired().collect(), clock);

@@ -15,7 +15,7 @@ use crate::Name;
 use crate::presence::MemberId;
 
 #[derive(Debug)]
-struct Entry {
+struct Tracked {
     tracker: Tracker,
     /// It is among those that a later flush stores.
     is_postponed: bool,
@@ -43,23 +43,23 @@ struct Agenda {
 
 impl Agenda {
     /// Has the tracker reviewed by its first deadline after `after_ms`.
-    fn schedule(&mut self, entry: &mut Entry, after_ms: u64) {
-        let at_ms = entry.tracker.next_deadline_ms(after_ms);
-        if let Some(at_ms) = at_ms.filter(|&at_ms| entry.review_ms.is_none_or(|review_ms| at_ms < review_ms)) {
-            entry.review_ms = Some(at_ms);
-            self.reviews.add(at_ms, entry.tracker.counts().name());
+    fn schedule(&mut self, tracked: &mut Tracked, after_ms: u64) {
+        let at_ms = tracked.tracker.next_deadline_ms(after_ms);
+        if let Some(at_ms) = at_ms.filter(|&at_ms| tracked.review_ms.is_none_or(|review_ms| at_ms < review_ms)) {
+            tracked.review_ms = Some(at_ms);
+            self.reviews.add(at_ms, tracked.tracker.counts().name());
         }
     }
 
     fn visit(
         &mut self,
-        entry: &mut Entry,
+        tracked: &mut Tracked,
         input: Input<'_>,
         clock: &Clock,
         fleet: &mut Fleet,
         history: &mut History,
     ) -> Reaction {
-        let Entry { tracker, is_postponed, .. } = entry;
+        let Tracked { tracker, is_postponed, .. } = tracked;
         let (wake_us, rounds) = (tracker.wake_us(), tracker.rounds());
         let mut reaction = tracker.take(input, *is_postponed, clock, fleet, history);
         let name = tracker.counts().name();
@@ -76,38 +76,38 @@ impl Agenda {
         self.stalled.extend(reaction.is_stalled.then(|| name.clone()));
         self.polled.append(&mut reaction.polled);
         self.rounds += tracker.rounds() - rounds;
-        self.schedule(entry, clock.wall_ms());
+        self.schedule(tracked, clock.wall_ms());
         reaction
     }
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Trackers {
-    entries: BTreeMap<Name, Box<Entry>>,
+    by_name: BTreeMap<Name, Box<Tracked>>,
     agenda: Agenda,
 }
 
 impl Trackers {
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.by_name.len()
     }
 
     pub fn get(&self, name: &str) -> Option<&Tracker> {
-        self.entries.get(name).map(|entry| &entry.tracker)
+        self.by_name.get(name).map(|tracked| &tracked.tracker)
     }
 
     pub fn contains(&self, name: &str) -> bool {
-        self.entries.contains_key(name)
+        self.by_name.contains_key(name)
     }
 
     /// Those whose names sort after `name`.
     pub fn after(&self, name: &str) -> impl Iterator<Item = (&Name, &Tracker)> + use<'_> {
-        self.entries.range::<str, _>((Excluded(name), Unbounded)).map(|(name, entry)| (name, &entry.tracker))
+        self.by_name.range::<str, _>((Excluded(name), Unbounded)).map(|(name, tracked)| (name, &tracked.tracker))
     }
 
     /// The tracker `name`, or all that it matches if it is a template.
     pub fn matching(&self, name: &Name) -> impl Iterator<Item = &Name> {
-        let names = self.entries.range::<str, _>((Included(name.strip_suffix('*').unwrap_or(name)), Unbounded));
+        let names = self.by_name.range::<str, _>((Included(name.strip_suffix('*').unwrap_or(name)), Unbounded));
         names
             .map(|(other, _)| other)
             .take_while(move |&other| other == name || (name.is_template() && name.matches(other)))
@@ -124,16 +124,16 @@ impl Trackers {
     pub fn insert(&mut self, tracker: Tracker, clock: &Clock) {
         // One that is loaded may have passed a deadline while no coordinator ran.
         let after_ms = if tracker.counts().open_book(clock).is_some() { clock.wall_ms() } else { 0 };
-        let mut entry = Box::new(Entry { tracker, is_postponed: false, review_ms: None });
-        self.agenda.schedule(&mut entry, after_ms);
-        self.entries.insert(entry.tracker.counts().name().clone(), entry);
+        let mut tracked = Box::new(Tracked { tracker, is_postponed: false, review_ms: None });
+        self.agenda.schedule(&mut tracked, after_ms);
+        self.by_name.insert(tracked.tracker.counts().name().clone(), tracked);
     }
 
     /// Ends the tracker, if it is in memory, and has its record removed.
     pub fn remove(&mut self, name: &Name, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
-        if let Some(entry) = self.entries.remove(name) {
-            entry.tracker.wake_us().inspect(|&at_us| _ = self.agenda.timers.remove(&(at_us, name.clone())));
-            entry.tracker.end(clock, fleet, history).into_iter().for_each(|ticket| self.note_gone(ticket));
+        if let Some(tracked) = self.by_name.remove(name) {
+            tracked.tracker.wake_us().inspect(|&at_us| _ = self.agenda.timers.remove(&(at_us, name.clone())));
+            tracked.tracker.end(clock, fleet, history).into_iter().for_each(|ticket| self.note_gone(ticket));
         }
         self.agenda.removals.push(name.clone());
     }
@@ -148,21 +148,21 @@ impl Trackers {
         fleet: &mut Fleet,
         history: &mut History,
     ) -> Option<Reaction> {
-        Some(self.agenda.visit(self.entries.get_mut(name)?, input, clock, fleet, history))
+        Some(self.agenda.visit(self.by_name.get_mut(name)?, input, clock, fleet, history))
     }
 
     pub fn visit_all(&mut self, input: Input<'_>, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
-        self.entries.values_mut().for_each(|entry| _ = self.agenda.visit(entry, input, clock, fleet, history));
+        self.by_name.values_mut().for_each(|tracked| _ = self.agenda.visit(tracked, input, clock, fleet, history));
     }
 
     /// Tells the member's trackers of its new presence. Returns whether it has pins in a current count.
     pub fn follow(&mut self, member: MemberId, clock: &Clock, fleet: &mut Fleet, history: &mut History) -> bool {
         let mut has_pins = false;
-        for entry in self.entries.values_mut() {
-            let counts = entry.tracker.counts();
+        for tracked in self.by_name.values_mut() {
+            let counts = tracked.tracker.counts();
             if counts.books().any(|book| book.find(member).is_some()) {
                 has_pins |= counts.book().account_of(member).is_some_and(|account| account.pinned > 0);
-                self.agenda.visit(entry, Input::Presence(member), clock, fleet, history);
+                self.agenda.visit(tracked, Input::Presence(member), clock, fleet, history);
             }
         }
         has_pins
@@ -173,7 +173,7 @@ impl Trackers {
         // The record of a tracker that the wrong time has dropped must not come back to life.
         self.store_removals(usize::MAX);
         let (from_ms, is_rewind) = (clock.wall_ms(), clock.now().wall_ms < clock.wall_ms());
-        let trackers = self.entries.values_mut().map(|entry| &mut entry.tracker);
+        let trackers = self.by_name.values_mut().map(|tracked| &mut tracked.tracker);
         let mut trackers: Vec<_> = trackers.filter(|it| is_rewind && it.counts().book().span().is_some()).collect();
         trackers.iter_mut().for_each(|tracker| tracker.roll(clock, fleet, history));
         clock.accept();
@@ -191,15 +191,15 @@ impl Trackers {
     pub fn review(&mut self, is_declared: impl Fn(&Name) -> bool, clock: &Clock) -> (Vec<Name>, Vec<Name>) {
         let (mut ended, mut stale, wall_ms) = (Vec::new(), Vec::new(), clock.wall_ms());
         for name in self.agenda.reviews.take_due(wall_ms) {
-            let Some(entry) = self.entries.get_mut(&name) else { continue };
-            if entry.review_ms.take_if(|at_ms| *at_ms <= wall_ms).is_none() {
+            let Some(tracked) = self.by_name.get_mut(&name) else { continue };
+            if tracked.review_ms.take_if(|at_ms| *at_ms <= wall_ms).is_none() {
                 continue;
             }
-            entry.tracker.rest_if_done(wall_ms);
-            self.agenda.schedule(entry, wall_ms);
-            if entry.tracker.counts().is_to_close(clock) {
+            tracked.tracker.rest_if_done(wall_ms);
+            self.agenda.schedule(tracked, wall_ms);
+            if tracked.tracker.counts().is_to_close(clock) {
                 ended.push(name);
-            } else if entry.tracker.is_stale(wall_ms) && !is_declared(&name) {
+            } else if tracked.tracker.is_stale(wall_ms) && !is_declared(&name) {
                 stale.push(name);
             }
         }
@@ -208,13 +208,13 @@ impl Trackers {
 
     /// Takes out of `members` those that have more to say of some count.
     pub fn keep_known(&self, members: &mut BTreeSet<MemberId>, wall_ms: u64, roster: &Roster) {
-        self.entries.values().for_each(|entry| entry.tracker.keep_known(members, wall_ms, roster));
+        self.by_name.values().for_each(|tracked| tracked.tracker.keep_known(members, wall_ms, roster));
     }
 
     /// Folds the accounts of `members` into sums, and has the next flush store every record that may name them.
     pub fn fold(&mut self, members: &BTreeSet<MemberId>) {
         let folded =
-            self.entries.iter_mut().filter_map(|(name, entry)| entry.tracker.fold(members).then(|| name.clone()));
+            self.by_name.iter_mut().filter_map(|(name, tracked)| tracked.tracker.fold(members).then(|| name.clone()));
         self.agenda.dirty.extend(folded);
         self.store_everything();
     }
@@ -258,7 +258,7 @@ impl Trackers {
     pub fn store_postponed(&mut self, count: usize) {
         let Agenda { postponed, dirty, .. } = &mut self.agenda;
         let is_postponed =
-            |name: &Name| self.entries.get_mut(name).is_some_and(|it| std::mem::take(&mut it.is_postponed));
+            |name: &Name| self.by_name.get_mut(name).is_some_and(|it| std::mem::take(&mut it.is_postponed));
         dirty.extend(postponed.drain(postponed.len().saturating_sub(count)..).filter(is_postponed));
     }
 
@@ -277,7 +277,7 @@ impl Trackers {
     }
 
     pub fn take_changes(&mut self) -> Changes<Name, TrackerRecord> {
-        let change = |name: Name| (name.clone(), self.entries.get(&name).map(|entry| entry.tracker.record()));
+        let change = |name: Name| (name.clone(), self.by_name.get(&name).map(|tracked| tracked.tracker.record()));
         std::mem::take(&mut self.agenda.dirty).into_iter().map(change).collect()
     }
 }

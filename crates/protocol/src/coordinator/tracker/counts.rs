@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::crossing;
-use super::rules::Rules;
+use super::settings::TrackerSettings;
 use crate::Name;
 use crate::book::{Book, Seat};
 use crate::coordinator::clock::Clock;
@@ -34,7 +34,7 @@ pub(crate) struct Counts {
 }
 
 fn new_book(definition: &Definition, clock: &Clock, history: &mut History) -> Book {
-    Book::new(history.next_epoch(), clock.span(definition), definition.limits())
+    Book::new(history.next_epoch(), clock.span(definition), definition.thresholds())
 }
 
 impl Counts {
@@ -61,7 +61,7 @@ impl Counts {
         let restore = |record| Book::restore(record, |member| roster[member].presence());
         let (name, definition, settings) = (name.clone(), declared.definition.of(name), settings.clone());
         let (mut current, previous) = (restore(&record.current), record.previous.as_ref().map(restore).map(Box::new));
-        current.note_policy(definition.limits());
+        current.note_policy(definition.thresholds());
         if record.changing {
             current.targets_mut().resume_change(true);
         }
@@ -79,8 +79,8 @@ impl Counts {
         &self.name
     }
 
-    pub(super) fn rules(&self) -> Rules<'_> {
-        Rules::new(&self.definition, &self.settings, self.previous())
+    pub(super) fn settings(&self) -> TrackerSettings<'_> {
+        TrackerSettings::new(&self.definition, &self.settings, self.previous())
     }
 
     pub fn definition(&self) -> &Arc<Definition> {
@@ -114,8 +114,11 @@ impl Counts {
     }
 
     /// What a round works on, and what it goes by.
-    pub(super) fn split(&mut self) -> (&mut Book, (&Name, Rules<'_>)) {
-        (&mut self.current, (&self.name, Rules::new(&self.definition, &self.settings, self.previous.as_deref())))
+    pub(super) fn split(&mut self) -> (&mut Book, (&Name, TrackerSettings<'_>)) {
+        (
+            &mut self.current,
+            (&self.name, TrackerSettings::new(&self.definition, &self.settings, self.previous.as_deref())),
+        )
     }
 
     // Changes.
@@ -135,7 +138,7 @@ impl Counts {
 
     /// Whether it was stored before `declared` had reached it.
     pub fn is_behind(&self, declared: &DefinitionRecord, clock: &Clock) -> bool {
-        let has_targets = self.current.targets().agree_with(self.definition.limits());
+        let has_targets = self.current.targets().agree_with(self.definition.thresholds());
         self.calendar != declared.calendar || self.has_other_end(clock) || !has_targets
     }
 
@@ -158,8 +161,8 @@ impl Counts {
 
     /// Gives the count the definition's threshold and marks, and `top_up` more than it had.
     pub(super) fn retarget(&mut self, top_up: u64) {
-        self.current.note_policy(self.definition.limits());
-        self.current.targets_mut().change(self.definition.limits(), top_up);
+        self.current.note_policy(self.definition.thresholds());
+        self.current.targets_mut().change(self.definition.thresholds(), top_up);
     }
 
     /// The cluster's time has gone back from `from_ms`. The count goes on until the next true boundary.
@@ -279,7 +282,7 @@ impl Counts {
         // The last window may have had no count. It gets one, so that its alarms fire once for all such records.
         let is_last = ended.zip(self.current.span()).is_some_and(|(ended, current)| ended.end_ms == current.start_ms);
         if is_last && !has_row && self.previous().is_none_or(|book| book.is_forgotten(clock.wall_ms())) {
-            self.previous = Some(Box::new(Book::new(history.next_epoch(), ended, self.definition.limits())));
+            self.previous = Some(Box::new(Book::new(history.next_epoch(), ended, self.definition.thresholds())));
         }
         let is_theirs = |book: &&mut Book| book.span().is_some_and(|span| span.holds(dated.at_ms));
         let Some(book) = self.previous.as_deref_mut().filter(is_theirs) else { return false };

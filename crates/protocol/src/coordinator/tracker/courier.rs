@@ -1,7 +1,7 @@
 //! A round's one way out of its tracker. It can look at the players and the time, send orders, and fire alarms.
 
 use super::message_count::MessageCount;
-use super::rules::Rules;
+use super::settings::TrackerSettings;
 use crate::Name;
 use crate::book::{Book, Seat};
 use crate::coordinator::clock::Clock;
@@ -14,7 +14,7 @@ use crate::presence::MemberId;
 
 pub(super) struct Courier<'a> {
     tracker: &'a Name,
-    rules: Rules<'a>,
+    settings: TrackerSettings<'a>,
     messages: &'a mut MessageCount,
     clock: &'a Clock,
     fleet: &'a mut Fleet,
@@ -23,17 +23,17 @@ pub(super) struct Courier<'a> {
 
 impl<'a> Courier<'a> {
     pub fn new(
-        (tracker, rules): (&'a Name, Rules<'a>),
+        (tracker, settings): (&'a Name, TrackerSettings<'a>),
         messages: &'a mut MessageCount,
         clock: &'a Clock,
         fleet: &'a mut Fleet,
         history: &'a mut History,
     ) -> Self {
-        Self { tracker, rules, messages, clock, fleet, history }
+        Self { tracker, settings, messages, clock, fleet, history }
     }
 
-    pub fn rules(&self) -> Rules<'a> {
-        self.rules
+    pub fn settings(&self) -> TrackerSettings<'a> {
+        self.settings
     }
 
     pub fn fleet(&self) -> &Fleet {
@@ -80,9 +80,9 @@ impl<'a> Courier<'a> {
             limit: account.limit,
             cap: book.cap(seat),
             spent: book.is_spent() && !book.targets().is_changing(),
-            adaptive: !self.rules.keeps_paper_rounds(),
+            adaptive: !self.settings.keeps_paper_rounds(),
             threshold: Some(book.threshold()),
-            is_kept: self.rules.keeps_history(),
+            is_kept: self.settings.keeps_history(),
             is_out_of_reach: matches!(kind, OrderKind::Refuse { reach: Some(_) })
                 && !(self.fleet.may_grant() && book.has_credit_due_back()),
             awaits_refusal: book.targets().awaits_refusal(),
@@ -102,7 +102,7 @@ impl<'a> Courier<'a> {
 
     fn enter(&mut self, book: &Book, member: MemberId, kind: Kind, credit: u64) -> Entry {
         let (tracker, player) = (self.tracker.clone(), self.fleet[member].name().clone());
-        let paper = kind.is_in_paper() || !self.rules.keeps_paper_rounds();
+        let paper = kind.is_in_paper() || !self.settings.keeps_paper_rounds();
         let mut entry =
             Entry { tracker, player, kind, paper, round: 0, remainder: 0, threshold: book.threshold(), credit };
         self.messages.add(&mut entry);

@@ -84,7 +84,7 @@ pub(super) struct Exchanges {
     confirmations_owed: u32,
     excesses: Vec<Excess>,
     polls: Polls,
-    /// The earliest deadline, at which [`Exchanges::review`] is due.
+    /// The earliest deadline, at which [`Exchanges::wake`] is due.
     wake_us: Option<u64>,
 }
 
@@ -315,7 +315,7 @@ impl Exchanges {
             if book[seat].is_live() {
                 (self.seats[seat].asked_us, self.seats[seat].is_awaited) = (courier.uptime_us(), owed != Owed::Reading);
                 *self.owed_count(owed) += u32::from(owed != Owed::Reading);
-                self.wake_by(courier.uptime_us() + courier.rules().patience_us());
+                self.wake_by(courier.uptime_us() + courier.settings().patience_us());
             }
         }
         if matches!(kind, OrderKind::Slack | OrderKind::Grant | OrderKind::Single) {
@@ -339,7 +339,7 @@ impl Exchanges {
 
     /// Sends its figures again to each holder whose `remaining` has grown stale.
     pub fn refresh_holders(&mut self, book: &mut Book, courier: &mut Courier) {
-        if book.gone() < book.threshold() / 11 || !courier.rules().limits_doubt() {
+        if book.gone() < book.threshold() / 11 || !courier.settings().limits_doubt() {
             return;
         }
         for seat in self.seats.seats() {
@@ -435,12 +435,12 @@ impl Exchanges {
 
     /// When the seat's answer is overdue, if it owes one.
     fn due_us(&self, seat: Seat, courier: &Courier) -> Option<u64> {
-        self.seats[seat].owed.map(|_| self.seats[seat].asked_us + courier.rules().patience_us())
+        self.seats[seat].owed.map(|_| self.seats[seat].asked_us + courier.settings().patience_us())
     }
 
     /// Acts on the answers that are overdue, and returns whether it has given up any. `defaulters` gets the members
     /// that have answered a later ping, and not the order before it.
-    pub fn review(&mut self, book: &mut Book, defaulters: &mut Vec<MemberId>, courier: &Courier) -> bool {
+    pub fn wake(&mut self, book: &mut Book, defaulters: &mut Vec<MemberId>, courier: &Courier) -> bool {
         let (now_us, mut has_given_up) = (courier.uptime_us(), false);
         self.wake_us = None;
         for seat in self.seats.seats() {
@@ -456,7 +456,7 @@ impl Exchanges {
                 self.set_presence(book, seat, Presence::Unreachable);
                 has_given_up = true;
             }
-            self.wake_by(now_us + courier.rules().patience_us());
+            self.wake_by(now_us + courier.settings().patience_us());
         }
         has_given_up
     }
@@ -466,8 +466,8 @@ impl Exchanges {
     /// The seat's request has just been granted. If that passes the bound, it has a moment in which to use the credit.
     fn watch_excess(&mut self, book: &Book, seat: Seat, courier: &Courier) {
         let Some(request) = self.request(seat) else { return };
-        let bound = courier.rules().bound(book, seat, request);
-        if courier.rules().is_past(bound, &book[seat], request) {
+        let bound = courier.settings().bound(book, seat, request);
+        if courier.settings().is_past(bound, &book[seat], request) {
             self.call_back_soon(seat, bound, courier);
         } else if let Some(excess) = self.excesses.iter_mut().find(|excess| excess.seat == seat) {
             excess.bound = bound;
@@ -476,14 +476,15 @@ impl Exchanges {
 
     /// The seat may have come by credit past `max_credit` in some other way than a grant, such as a link that resumes.
     pub fn check_max_credit(&mut self, book: &Book, seat: Seat, courier: &Courier) {
-        if let Some(bound) = courier.rules().max_credit().filter(|&it| book[seat].credit() - book[seat].collected > it)
+        if let Some(bound) =
+            courier.settings().max_credit().filter(|&it| book[seat].credit() - book[seat].collected > it)
         {
             self.call_back_soon(seat, bound, courier);
         }
     }
 
     fn call_back_soon(&mut self, seat: Seat, bound: u64, courier: &Courier) {
-        let due_us = courier.uptime_us() + courier.rules().excess_us();
+        let due_us = courier.uptime_us() + courier.settings().excess_us();
         self.excesses.retain(|excess| excess.seat != seat);
         self.excesses.push(Excess { seat, bound, due_us });
         self.wake_by(due_us);

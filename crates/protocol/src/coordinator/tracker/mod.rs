@@ -8,7 +8,7 @@ mod exchanges;
 mod message_count;
 mod polls;
 mod round;
-mod rules;
+mod settings;
 mod visit;
 
 use std::collections::BTreeSet;
@@ -109,13 +109,13 @@ impl Tracker {
 
     /// When it counts as idle. Trackers share these times, so that few commits are made for them.
     fn idle_ms(&self) -> u64 {
-        let step_ms = self.counts.rules().idle_ms();
+        let step_ms = self.counts.settings().idle_ms();
         (self.active_ms / step_ms + 2) * step_ms
     }
 
     pub fn rest_if_done(&mut self, wall_ms: u64) {
         // A new round would cost one of the paper's algorithms messages that the paper does not have.
-        let is_idle = wall_ms >= self.idle_ms() && !self.counts.rules().keeps_paper_rounds();
+        let is_idle = wall_ms >= self.idle_ms() && !self.counts.settings().keeps_paper_rounds();
         if self.round.take_if(|round| round.can_end(self.counts.book(), is_idle)).is_some() {
             self.messages.pack();
         }

@@ -125,14 +125,14 @@ impl Round {
 
     /// Granting may have resumed, so the players that were told that there is no credit must hear again.
     pub fn resume(&mut self, courier: &Courier) {
-        if courier.fleet().may_grant() && courier.rules().admits_if_unavailable() {
+        if courier.fleet().may_grant() && courier.settings().admits_if_unavailable() {
             self.lift_blocks();
         }
     }
 
     /// The players that the first round waits for have joined.
     pub fn start(&mut self, courier: &Courier) {
-        if self.stage == Stage::Closed && courier.rules().keeps_paper_rounds() {
+        if self.stage == Stage::Closed && courier.settings().keeps_paper_rounds() {
             self.stage = Stage::Due;
         }
         self.resume(courier);
@@ -227,9 +227,9 @@ impl Round {
     }
 
     /// Acts on the deadlines that have passed. Returns the members that have let an order go unanswered.
-    pub fn review(&mut self, book: &mut Book, courier: &mut Courier) -> Vec<MemberId> {
+    pub fn wake(&mut self, book: &mut Book, courier: &mut Courier) -> Vec<MemberId> {
         let mut defaulters = Vec::new();
-        self.is_disturbed |= self.exchanges.review(book, &mut defaulters, courier);
+        self.is_disturbed |= self.exchanges.wake(book, &mut defaulters, courier);
         self.exchanges.recall_excesses(book, self.is_sweep_due, courier);
         defaulters
     }
@@ -377,7 +377,7 @@ impl Round {
 
     /// Nothing may be granted. A player that is allowed to admit without credit is told that there is none to be had.
     fn refuse_while_stopped(&mut self, book: &mut Book, courier: &mut Courier) -> Step {
-        match courier.rules().admits_if_unavailable().then(|| self.exchanges.next_request()).flatten() {
+        match courier.settings().admits_if_unavailable().then(|| self.exchanges.next_request()).flatten() {
             Some((seat, _)) => self.order(book, seat, OrderKind::Refuse { reach: Some(0) }, courier),
             None => Step::Wait,
         }
@@ -396,7 +396,7 @@ impl Round {
             let is_inflated = is_blocked && !courier.fleet()[account.member].has(Ability::HonestDemand);
             self.grant(book, seat, request, if is_inflated { 0 } else { request.demand }, courier)
         } else if self.stage == Stage::Open && !book.is_spent() {
-            let bound = courier.rules().bound(book, seat, request);
+            let bound = courier.settings().bound(book, seat, request);
             match self.consult(book, courier, |strategy, view| strategy.request(view, seat, request, bound)) {
                 Proposal::Credit(credit) => self.grant(book, seat, request, credit, courier),
                 Proposal::Single if request.want > 0 => {
@@ -431,7 +431,7 @@ impl Round {
 
     fn grant(&mut self, book: &mut Book, seat: Seat, request: Request, credit: u64, courier: &mut Courier) -> Step {
         let before = book[seat].limit;
-        let credit = self.bounded(credit, courier.rules().largest_grant(book, seat, request)).max(request.want);
+        let credit = self.bounded(credit, courier.settings().largest_grant(book, seat, request)).max(request.want);
         if request.waiting || credit > 0 {
             book.raise(seat, credit);
         }
@@ -498,7 +498,7 @@ impl Round {
             self.stage = Stage::Closed;
             return Step::Wait;
         }
-        if courier.rules().keeps_paper_rounds() {
+        if courier.settings().keeps_paper_rounds() {
             self.seat_everyone(book, courier.fleet().roster());
         }
         (self.stage, self.is_disturbed) = (Stage::Open, false);
@@ -520,10 +520,10 @@ impl Round {
             }
         }
         for (seat, slack) in slacks.into_iter().filter(|&(seat, _)| !unserved[seat]) {
-            let slack = self.bounded(slack, courier.rules().bound(book, seat, Request::OWED_AN_ORDER));
+            let slack = self.bounded(slack, courier.settings().bound(book, seat, Request::OWED_AN_ORDER));
             book.raise(seat, slack);
             self.order(book, seat, OrderKind::Slack, courier);
-            if courier.rules().keeps_paper_rounds() {
+            if courier.settings().keeps_paper_rounds() {
                 // The player has not asked for this slack, so it would not ask again if the order were lost.
                 courier.require_last_order(book[seat].member, false);
             }
@@ -585,7 +585,7 @@ impl Round {
         if self.strategy.is_some() {
             self.consult(book, courier, |strategy, view| strategy.close(view, is_disturbed));
         }
-        self.stage = if !is_disturbed && courier.rules().keeps_paper_rounds() { Stage::Due } else { Stage::Closed };
+        self.stage = if !is_disturbed && courier.settings().keeps_paper_rounds() { Stage::Due } else { Stage::Closed };
         if book.targets().is_changing() && !self.is_sweep_due {
             // Every count is in, so the alarms that the change has passed can fire.
             book.finish_change();
@@ -597,7 +597,7 @@ impl Round {
     }
 
     fn consult<T>(&mut self, book: &Book, courier: &Courier, ask: impl FnOnce(&mut dyn Strategy, &View<'_>) -> T) -> T {
-        let strategy = self.strategy.get_or_insert_with(|| courier.rules().strategy().build());
-        ask(strategy.as_mut(), &View { book, players: courier.fleet().roster(), tuning: courier.rules().tuning() })
+        let strategy = self.strategy.get_or_insert_with(|| courier.settings().strategy().build());
+        ask(strategy.as_mut(), &View { book, players: courier.fleet().roster(), tuning: courier.settings().tuning() })
     }
 }

@@ -106,8 +106,8 @@ impl<'a> Visit<'a> {
     }
 
     fn with_round<T>(&mut self, work: impl FnOnce(&mut Round, &mut Book, &mut Courier) -> T) -> T {
-        let (book, rules) = self.counts.split();
-        work(self.round, book, &mut Courier::new(rules, self.messages, self.clock, self.fleet, self.history))
+        let (book, settings) = self.counts.split();
+        work(self.round, book, &mut Courier::new(settings, self.messages, self.clock, self.fleet, self.history))
     }
 
     /// This changes whenever something is promised that the store must be able to answer for.
@@ -198,7 +198,7 @@ impl<'a> Visit<'a> {
             Input::Resume => self.with_round(|round, _, courier| round.resume(courier)),
             Input::Wake => {
                 let unanswered = |member| (member, Violation("an order went unanswered"));
-                self.reaction.violations = self.with_round(Round::review).into_iter().map(unanswered).collect();
+                self.reaction.violations = self.with_round(Round::wake).into_iter().map(unanswered).collect();
             }
         }
     }
@@ -241,7 +241,7 @@ impl<'a> Visit<'a> {
         let before = self.counts.redefine(declared);
         if let Some(before) = before {
             let targets = self.counts.book().targets();
-            let moves_alarms = targets.is_changing() || !targets.agree_with(self.counts.definition().limits());
+            let moves_alarms = targets.is_changing() || !targets.agree_with(self.counts.definition().thresholds());
             self.replace_count(&before);
             if moves_alarms {
                 self.counts.book_mut().targets_mut().resume_change(false);

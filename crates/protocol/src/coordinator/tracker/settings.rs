@@ -17,7 +17,7 @@ const EARNED_TIMES: u64 = 3;
 const SPARE_PARTS: u64 = 100;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Rules<'a> {
+pub(super) struct TrackerSettings<'a> {
     definition: &'a Definition,
     settings: &'a Settings,
     /// What a player counted in the last window goes toward what it has earned.
@@ -30,7 +30,7 @@ fn pins_within(bound: u64, account: &Account) -> Option<u64> {
     Some(account.pinned - account.collected).filter(|&pins| pins <= bound / 2)
 }
 
-impl<'a> Rules<'a> {
+impl<'a> TrackerSettings<'a> {
     pub fn new(definition: &'a Definition, settings: &'a Settings, previous: Option<&'a Book>) -> Self {
         Self { definition, settings, previous }
     }
