@@ -424,6 +424,23 @@ fn credit_past_the_bound_comes_back_though_an_order_crosses_the_end_of_a_hold() 
 }
 
 #[test]
+fn a_tracker_has_one_place_among_the_deadlines_however_often_it_falls_idle() {
+    let monthly = Definition { window: "month".parse().unwrap(), ..definition(StrategyName::Adaptive, 1000) };
+    let mut bench = Bench::new(monthly, 1);
+    let mut use_and_pause = || {
+        assert_eq!(bench.acquire(0, 1), Some(Outcome::Admitted));
+        bench.stations[0].process += 1;
+        bench.reconnect(0);
+        for _ in 0..250 {
+            bench.pass(500);
+            bench.settle();
+        }
+        format!("{:?}", bench.coordinator).matches("\"default\"").count()
+    };
+    assert_eq!([use_and_pause(), use_and_pause()], [use_and_pause(), use_and_pause()]);
+}
+
+#[test]
 fn a_tracker_rests_once_it_is_idle_and_its_credit_is_back_and_shows_the_same_rounds() {
     let mut bench = Bench::new(definition(StrategyName::Adaptive, 1000), 2);
     let is_at_rest = |bench: &Bench| bench.coordinator.overview().is_at_rest("default");

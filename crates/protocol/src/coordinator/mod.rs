@@ -15,7 +15,6 @@ mod overview;
 mod ready;
 mod receipts;
 mod requests;
-mod reviews;
 mod rollouts;
 mod settings;
 mod status;

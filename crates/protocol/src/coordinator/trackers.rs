@@ -8,7 +8,6 @@ use super::clock::Clock;
 use super::fleet::{Fleet, Roster};
 use super::history::History;
 use super::ready::Ticket;
-use super::reviews::Reviews;
 use super::stored::{Changes, TrackerRecord};
 use super::tracker::{Input, Reaction, Tracker, Urgency};
 use crate::Name;
@@ -28,7 +27,8 @@ struct Tracked {
 struct Agenda {
     /// The next deadline of each round that has one, by the uptime.
     timers: BTreeSet<(u64, Name)>,
-    reviews: Reviews,
+    /// When each tracker is next due for a look, by the cluster's time.
+    reviews: BTreeSet<(u64, Name)>,
     /// Those that would have granted, had a new leader been greeted.
     stalled: BTreeSet<Name>,
     /// Those that the next flush stores, and those that some later one does.
@@ -46,8 +46,9 @@ impl Agenda {
     fn schedule(&mut self, tracked: &mut Tracked, after_ms: u64) {
         let at_ms = tracked.tracker.next_deadline_ms(after_ms);
         if let Some(at_ms) = at_ms.filter(|&at_ms| tracked.review_ms.is_none_or(|review_ms| at_ms < review_ms)) {
-            tracked.review_ms = Some(at_ms);
-            self.reviews.add(at_ms, tracked.tracker.counts().name());
+            let name = tracked.tracker.counts().name();
+            tracked.review_ms.replace(at_ms).inspect(|&before_ms| _ = self.reviews.remove(&(before_ms, name.clone())));
+            self.reviews.insert((at_ms, name.clone()));
         }
     }
 
@@ -133,6 +134,7 @@ impl Trackers {
     pub fn remove(&mut self, name: &Name, clock: &Clock, fleet: &mut Fleet, history: &mut History) {
         if let Some(tracked) = self.by_name.remove(name) {
             tracked.tracker.wake_us().inspect(|&at_us| _ = self.agenda.timers.remove(&(at_us, name.clone())));
+            tracked.review_ms.inspect(|&at_ms| _ = self.agenda.reviews.remove(&(at_ms, name.clone())));
             tracked.tracker.end(clock, fleet, history).into_iter().for_each(|ticket| self.note_gone(ticket));
         }
         self.agenda.removals.push(name.clone());
@@ -184,17 +186,17 @@ impl Trackers {
     }
 
     pub fn is_review_due(&self, wall_ms: u64) -> bool {
-        self.agenda.reviews.next_ms().is_some_and(|at_ms| at_ms <= wall_ms)
+        self.agenda.reviews.first().is_some_and(|&(at_ms, _)| at_ms <= wall_ms)
     }
 
     /// Looks at the trackers that are due. Returns those whose count must go into the history, and those to drop.
     pub fn review(&mut self, is_declared: impl Fn(&Name) -> bool, clock: &Clock) -> (Vec<Name>, Vec<Name>) {
         let (mut ended, mut stale, wall_ms) = (Vec::new(), Vec::new(), clock.wall_ms());
-        for name in self.agenda.reviews.take_due(wall_ms) {
-            let Some(tracked) = self.by_name.get_mut(&name) else { continue };
-            if tracked.review_ms.take_if(|at_ms| *at_ms <= wall_ms).is_none() {
-                continue;
-            }
+        while self.is_review_due(wall_ms)
+            && let Some((_, name)) = self.agenda.reviews.pop_first()
+        {
+            let tracked = self.by_name.get_mut(&name).expect("a tracker takes its review with it");
+            tracked.review_ms = None;
             tracked.tracker.rest_if_done(wall_ms);
             self.agenda.schedule(tracked, wall_ms);
             if tracked.tracker.counts().is_to_close(clock) {
