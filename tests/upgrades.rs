@@ -12,7 +12,7 @@ const FIRST: &str = "cc3b283";
 const LAST: &str = "d1c6e34";
 
 /// The releases whose format version is below this build's.
-const OF_OLDER_FORMATS: &[&str] = &[FIRST];
+const OF_OLDER_FORMATS: &[&str] = &[FIRST, LAST];
 
 fn released(release: &str) -> PathBuf {
     let folder = std::env::var_os("TALLYLINE_RELEASES").expect("run .ci/upgrade, which sets TALLYLINE_RELEASES");
