@@ -49,12 +49,14 @@ pub(super) struct Draft {
     path: PathBuf,
     folder: File,
     file: Arc<File>,
+    /// The same file, opened again. A lost write is reported once to each opening, and others sync the first.
+    own: File,
 }
 
 impl Draft {
     pub fn open(folder: &Path) -> io::Result<Self> {
         let path = folder.join(DRAFT);
-        Ok(Self { folder: File::open(folder)?, file: Arc::new(File::create(&path)?), path })
+        Ok(Self { folder: File::open(folder)?, file: Arc::new(File::create(&path)?), own: File::open(&path)?, path })
     }
 
     /// Removes what an unfinished compaction has left.
@@ -63,7 +65,7 @@ impl Draft {
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.own.sync_data()
     }
 
     /// Gives the file the journal's name, for good.
@@ -118,6 +120,8 @@ impl Journal {
         mut apply: impl FnMut(Vec<Entry>, bool),
     ) -> Result<Self, Problem> {
         let file = OpenOptions::new().read(true).write(true).open(folder.join("journal"))?;
+        // The last process may have died just after it gave the file this name.
+        File::open(folder)?.sync_all()?;
         let size = file.metadata()?.len();
         let mut reader = BufReader::with_capacity(1 << 16, &file);
         let (number, snapshot_end) = read_header(&mut reader, version)?;
