@@ -63,37 +63,46 @@ fn a_reboot_loses_nothing_after_a_clean_stop_or_with_fsync() {
 }
 
 /// A folder with a record of 5 on a new tracker, perhaps synced. Returns whether the order that binds it needs a sync.
-fn bind_first_record(folder: &TempDir, is_synced: bool, fsync: bool) -> bool {
+fn bind_first_record(folder: &TempDir, id: Option<&str>, is_synced: bool, fsync: bool) -> bool {
     let (mut machine, now, mut outbox) = (open(folder.path(), 1, fsync).unwrap(), Now::default(), Outbox::default());
     greet(&mut machine);
     machine.flush().unwrap();
-    machine.open(now, &name("t")).unwrap();
-    record(&mut machine, 5, "x");
+    let slot = machine.open(now, &name("t")).unwrap();
+    machine.record(now, slot, 5, id.map(name));
+    machine.flush().unwrap();
     if is_synced {
         machine.disk().sync_job()().unwrap();
     }
-    let unbound = fs::read(folder.path().join("journal")).unwrap();
+    let unbound = ["journal", "counts"].map(|file| (file, fs::read(folder.path().join(file)).unwrap()));
     machine
         .receive(now, Envelope { seq: 5, ack: 0, clock_us: 0, body: order(OrderKind::Collect { keep: 0 }) })
         .unwrap();
     machine.ready().carry_out(&mut outbox).unwrap();
-    // A loss of power takes the order out of the journal again.
-    fs::write(folder.path().join("journal"), unbound).unwrap();
+    // A loss of power takes the order out of the folder again.
+    drop(machine);
+    unbound.into_iter().for_each(|(file, bytes)| fs::write(folder.path().join(file), bytes).unwrap());
     outbox.take(fsync).1
 }
 
 #[test]
 fn a_record_on_a_new_tracker_needs_a_sync_only_with_fsync() {
     for fsync in [false, true] {
-        assert_eq!(bind_first_record(&TempDir::new().unwrap(), false, fsync), fsync);
+        assert_eq!(bind_first_record(&TempDir::new().unwrap(), None, false, fsync), fsync);
     }
+}
+
+#[test]
+fn a_record_with_an_id_is_synced_before_it_is_reported_and_a_reboot_keeps_it() {
+    let folder = TempDir::new().unwrap();
+    assert!(bind_first_record(&folder, Some("x"), false, false));
+    assert_eq!(open(folder.path(), 2, false).unwrap().unreported(), 5);
 }
 
 #[test]
 fn a_reboot_keeps_a_synced_record_and_drops_one_that_may_have_been_reported_without_a_sync() {
     for is_synced in [false, true] {
         let folder = TempDir::new().unwrap();
-        assert_eq!(bind_first_record(&folder, is_synced, false), is_synced);
+        assert_eq!(bind_first_record(&folder, None, is_synced, false), is_synced);
         // The second start shows that what the first has dropped stays dropped.
         for _ in 0..2 {
             assert_eq!(open(folder.path(), 2, false).unwrap().unreported(), if is_synced { 5 } else { 0 });

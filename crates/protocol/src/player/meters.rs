@@ -221,6 +221,8 @@ impl<D: Disk> Meters<D> {
 
     pub fn count(&mut self, journal: &mut Vec<Entry>, slot: Slot, amount: u64, id: Option<Name>) {
         let merge = self.queued_runs >= self.settings.max_queued;
+        // A record with an id needs a sync before it is reported, since recovery cannot drop it and keep its id.
+        self.row(slot).added_at.take_if(|_| id.is_some());
         let event = self.edit(journal, slot, |meter| meter.count(amount, id, merge)).filter(|event| event.id.is_some());
         journal.extend(event.map(|event| Entry::Event { slot, counts: self[slot].counts(), event }));
     }

@@ -79,6 +79,8 @@ impl Recovery {
             Entry::Event { slot, counts, event } => {
                 let Some(meter) = self.meters.get_mut(&slot) else { return };
                 meter.counts = counts;
+                // Records with an id are synced before they are reported. Were they dropped, a retry would count nothing.
+                meter.is_in_doubt &= event.id.is_none();
                 while meter.events.pop_front_if(|event| event.end < counts.used).is_some() {}
                 if meter.events.len() < self.settings.max_queued {
                     meter.events.push_back(event);
