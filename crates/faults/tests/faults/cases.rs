@@ -435,9 +435,11 @@ fn a_tracker_has_one_place_among_the_deadlines_however_often_it_falls_idle() {
             bench.pass(500);
             bench.settle();
         }
-        format!("{:?}", bench.coordinator).matches("\"default\"").count()
+        let state = format!("{:?}", bench.coordinator);
+        let (reviews, _) = state.split_once("reviews: ").unwrap().1.split_once("stalled: ").unwrap();
+        reviews.matches("default").count()
     };
-    assert_eq!([use_and_pause(), use_and_pause()], [use_and_pause(), use_and_pause()]);
+    assert_eq!([use_and_pause(), use_and_pause(), use_and_pause()], [1; 3]);
 }
 
 #[test]
