@@ -102,7 +102,8 @@ impl Exchanges {
     /// Whether nothing is under way with any player, and new ones would lose nothing that a holder has been told.
     pub fn are_quiet(&self, book: &Book) -> bool {
         let is_quiet = |(seat, exchange): (Seat, &Exchange)| {
-            let is_told = book[seat].is_live_holder() && (exchange.holds_single || exchange.others_thousandths > 0);
+            let has_credit = book[seat].is_live_holder() || (book[seat].is_live() && book[seat].credit() > 0);
+            let is_told = has_credit && (exchange.holds_single || exchange.others_thousandths > 0);
             exchange.owed.is_none() && exchange.block == Block::None && !is_told
         };
         self.wake_us.is_none() && !self.are_busy() && self.seats.iter().all(is_quiet)
