@@ -2,6 +2,7 @@
 
 use rand::Rng;
 use tallyline_protocol::compat::Ability;
+use tallyline_protocol::coordinator::Adjustment;
 use tallyline_protocol::coordinator::Tally;
 use tallyline_protocol::definition::{Change, Definition, Fallback, Follows, Mark};
 use tallyline_protocol::player::{Operation, Outcome};
@@ -21,6 +22,7 @@ impl World<'_> {
             Self::serve_around_trouble,
             Self::never_wait,
             Self::abandon_a_grant,
+            Self::miss_a_reset,
             Self::overspend,
             Self::restore,
             Self::fall_quiet,
@@ -119,6 +121,31 @@ impl World<'_> {
         let (player, wait_us) = (self.any_player(), pick(&mut self.random, &[None, Some(1)]));
         self.call(player, tracker, 200, wait_us)?;
         self.run_until(EXCESS_US + PATIENCE_US / 2, |_| false)
+    }
+
+    /// A player with credit is cut off while a tracker is reset, and must not use that credit once its link has resumed.
+    fn miss_a_reset(&mut self, tracker: usize) -> Verdict {
+        self.note("trial: a missed reset");
+        self.make_room(tracker, 300)?;
+        let player = self.any_player();
+        self.acquire(player, tracker, 1)?;
+        self.run_until(PATIENCE_US / 2, |_| false)?;
+        self.befall(Incident::Partition, player, self.now_us + 2 * PATIENCE_US)?;
+        self.run_until(3 * PATIENCE_US / 2, |_| false)?;
+        let count = |world: &Self| world.status(tracker).map(|status| status.current).unwrap_or_default();
+        let before = count(self);
+        self.operate(|world| world.adjust_any(Adjustment::Reset))?;
+        self.run_until(PATIENCE_US, |_| false)?;
+        self.await_recovery()?;
+        self.acquire(player, tracker, 1)?;
+        let is_admitted = self.clients.last_outcome == Some(Outcome::Admitted);
+        self.operate(|world| world.read(tracker))?;
+        self.calm_down()?;
+        let after = count(self);
+        if is_admitted && after.span.is_none() && after.epoch != before.epoch {
+            hold!(NeverOver, "a reset ends old credit", after.at_least > 0, "an acquire is not in {after:?}");
+        }
+        Ok(())
     }
 
     /// Records go on far past the threshold, and nobody asks for the total.
